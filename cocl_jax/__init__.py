@@ -1,0 +1,56 @@
+"""Long-tailed classification that can say "unknown": COCL (AAAI 2024) in JAX.
+
+The names below, and the modules `cocl_jax.losses`, `cocl_jax.scores` and `cocl_jax.priors`, are
+the public interface. Everything else may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cocl_jax import losses, priors, scores
+    from cocl_jax.errors import UserError
+    from cocl_jax.inference.classifier import Classifier, Prediction
+    from cocl_jax.methods.base import Batch, Method
+    from cocl_jax.metrics import ood_metrics
+    from cocl_jax.runs.config import base_config
+    from cocl_jax.scores import calibrated_probabilities
+
+__version__ = "0.1.0"
+__all__ = [
+    "Batch",
+    "Classifier",
+    "Method",
+    "Prediction",
+    "UserError",
+    "base_config",
+    "calibrated_probabilities",
+    "losses",
+    "ood_metrics",
+    "priors",
+    "scores",
+]
+
+# Imported on first use, so that `cocl --help` does not wait for JAX.
+_HOMES = {
+    "Batch": "methods.base",
+    "Classifier": "inference.classifier",
+    "Method": "methods.base",
+    "Prediction": "inference.classifier",
+    "UserError": "errors",
+    "base_config": "runs.config",
+    "calibrated_probabilities": "scores",
+    "ood_metrics": "metrics",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"cocl_jax.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"cocl_jax.{name}")
+    raise AttributeError(f"module 'cocl_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

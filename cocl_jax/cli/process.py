@@ -1,0 +1,82 @@
+"""Settings of the whole process. Commands make them; `import cocl_jax` never does."""
+
+import contextlib
+import ctypes
+import logging
+import os
+import platform
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+
+
+def keep_freed_memory() -> None:
+    """glibc would give XLA's buffers back after each step, and fault them in again for the next."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, -1), (_M_ARENA_MAX, 1)):
+            libc.mallopt(option, value)
+
+
+def cache_compilations() -> None:
+    """Must run before JAX is imported. JAX's own environment variables take precedence."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    with contextlib.suppress(OSError):
+        (cache := home / "cocl-jax" / "compiled").mkdir(parents=True, exist_ok=True)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+
+
+def speak_only_for_ourselves() -> None:
+    """Our log goes to standard error. The libraries' does only when COCL_DEBUG is set."""
+    ours = logging.getLogger("cocl_jax")
+    ours.handlers, ours.propagate = [_Messages()], False
+    ours.setLevel(logging.DEBUG if is_debugging() else logging.INFO)
+    if not is_debugging():
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+        logging.getLogger().addHandler(logging.NullHandler())
+        logging.getLogger("huggingface_hub").disabled = True
+        warnings.simplefilter("ignore")
+
+
+def is_debugging() -> bool:
+    return bool(os.environ.get("COCL_DEBUG"))
+
+
+def configure() -> None:
+    os.environ.setdefault("NO_GCE_CHECK", "true")
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    keep_freed_memory()
+    cache_compilations()
+    speak_only_for_ourselves()
+
+
+@contextlib.contextmanager
+def stop_on_signal() -> Iterator[threading.Event]:
+    """SIGTERM or Ctrl-C sets the event, so that training can save. A second Ctrl-C does not wait."""
+    stop = threading.Event()
+
+    def request(number: int, _: object) -> None:
+        if stop.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        stop.set()
+
+    previous = {number: signal.signal(number, request) for number in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        yield stop
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

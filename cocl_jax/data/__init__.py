@@ -1,0 +1,1 @@
+"""From sources of pictures to the batches that the step sees."""

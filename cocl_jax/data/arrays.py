@@ -1,0 +1,64 @@
+"""Pictures in `.npy` and `.npz` files, or in an array in memory."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from cocl_jax.data.image_set import ImageSet, InMemory, Picture
+from cocl_jax.data.pictures import to_uint8
+from cocl_jax.errors import UserError
+
+_CHANNELS = (1, 3, 4)
+
+
+def as_nhwc(images: np.ndarray, name: str) -> np.ndarray:
+    """Views NHWC, NCHW or NHW pictures as NHWC."""
+    if images.ndim == 3:
+        return images[..., None]
+    if images.ndim == 4:
+        first, last = images.shape[1] in _CHANNELS, images.shape[3] in _CHANNELS
+        if first != last:
+            return images.transpose(0, 2, 3, 1) if first else images
+    raise UserError(
+        f"{name} has shape {images.shape}, which is not clearly (N, H, W, C), (N, C, H, W) or "
+        "(N, H, W) with 1, 3 or 4 channels. Save it as one of those."
+    )
+
+
+def from_array(images: np.ndarray, name: str, labels: np.ndarray | None = None) -> ImageSet:
+    images = as_nhwc(images, name)
+    if images.size and images.dtype != np.uint8:
+        try:
+            to_uint8(np.array([images.min(), images.max()]))
+        except (UserError, TypeError) as error:
+            raise UserError(
+                f"{name} must hold integers in 0-255 or floats in 0-1. Rescale it."
+            ) from error
+    store = InMemory(images)
+    pictures = [Picture(f"{name}[{row}]", store, row) for row in range(len(images))]
+    if labels is None:
+        return ImageSet.of(pictures)
+    if labels.size != len(images):
+        raise UserError(f"{name} has {labels.size} labels for {len(images)} images. Give one each.")
+    if labels.dtype.kind == "f" and (labels == np.round(labels)).all():
+        labels = labels.astype(int)
+    return ImageSet.of(pictures, labels.ravel().astype(str).tolist())
+
+
+def read_arrays(path: Path) -> ImageSet:
+    try:
+        loaded = np.load(path, mmap_mode="r", allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            images, labels = np.asarray(loaded), None
+        else:
+            with loaded:
+                images, labels = loaded.get("images"), loaded.get("labels")
+    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise UserError(
+            f"{path} is damaged or holds pickled objects, which are never loaded. "
+            "Save plain arrays with numpy.save or numpy.savez."
+        ) from error
+    if images is None:
+        raise UserError(f"{path} has no `images`. Save it with savez(images=..., labels=...).")
+    return from_array(images, str(path), labels)

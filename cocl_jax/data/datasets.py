@@ -1,0 +1,140 @@
+"""Opens every set that a config names, and gives each its role."""
+
+import copy
+import dataclasses
+import logging
+import os
+from pathlib import Path
+
+from ml_collections import ConfigDict
+
+from cocl_jax.data import splits
+from cocl_jax.data.decoding import Decoder
+from cocl_jax.data.image_set import ImageSet, MissingData
+from cocl_jax.data.sources import Sources
+from cocl_jax.errors import UserError
+
+_log = logging.getLogger(__name__)
+_BUILT_IN_IMBALANCE = {"cifar10": 100.0, "cifar100": 100.0}
+
+
+@dataclasses.dataclass(frozen=True)
+class Known:
+    """The labelled pictures, all numbered by the same classes."""
+
+    train: ImageSet
+    test: ImageSet
+    calibration: ImageSet | None
+
+
+def sources_of(config: ConfigDict) -> Sources:
+    return Sources(config.data.dir, config.data.image_size, config.data.download)
+
+
+def decoder_of(config: ConfigDict) -> Decoder:
+    return Decoder(config.data.image_size, config.data.resize, config.data.threads)
+
+
+def _given_splits(folder: str) -> dict[str, str]:
+    """The sub-folders of a folder that holds nothing but `train/`, `val/` and `test/`, by role."""
+    if not os.path.isdir(folder):
+        return {}
+    children = [c for c in Path(folder).iterdir() if c.is_dir() and c.name[0] not in "._"]
+    given = {splits.ROLE_OF_FOLDER.get(child.name.lower(), ""): str(child) for child in children}
+    return given if "train" in given and "" not in given and len(given) > 1 else {}
+
+
+def pin_paths(config: ConfigDict) -> ConfigDict:
+    """The config with absolute paths, so that its run can be evaluated from anywhere."""
+    config, sources = copy.deepcopy(config), sources_of(config)
+    data = config.data
+    for role in ("train", "test", "calibration", "outliers"):
+        data[role] = sources.absolute(data[role])
+    for role, folder in _given_splits(data.train).items():
+        if role == "train" or not data[role]:
+            data[role] = folder
+    ood = sources.named(data.ood)
+    data.ood = ",".join(f"{name}={sources.absolute(source)}" for name, source in ood.items())
+    if "://" not in data.dir:
+        data.dir = os.path.abspath(os.path.expanduser(data.dir))
+    return config
+
+
+def open_labelled(config: ConfigDict, role: str) -> ImageSet:
+    source = config.data[role]
+    images = sources_of(config).open(source, "train" if role == "train" else "test")
+    return splits.labelled(images, source)
+
+
+def _open_training(config: ConfigDict) -> ImageSet:
+    if not config.data.train:
+        raise UserError("data.train is empty. Give your pictures: --config.data.train=FOLDER")
+    images = splits.without_empty_classes(open_labelled(config, "train"))
+    if len(images.class_names) < 2:
+        raise UserError(f"{config.data.train} has one class. Training needs at least two.")
+    imbalance = config.data.imbalance or _BUILT_IN_IMBALANCE.get(config.data.train.split(":")[0])
+    if imbalance and imbalance > 1:
+        images = splits.without_empty_classes(splits.long_tailed(images, imbalance))
+    return images
+
+
+def open_outliers(config: ConfigDict) -> ImageSet:
+    outliers = sources_of(config).open(config.data.outliers, "train")
+    return splits.at_most(outliers, config.data.max_outliers or len(outliers), config.seed)
+
+
+def _split(config: ConfigDict, opened: dict[str, ImageSet]) -> Known:
+    shares = {"test": config.data.test_share, "calibration": config.data.calibration_share}
+    wanted = {role: share for role, share in shares.items() if role not in opened}
+    *held_out, train = splits.stratified(opened["train"], list(wanted.values()), config.seed)
+    sets = dict(zip(wanted, held_out, strict=True))
+    for role in shares.keys() - wanted.keys():
+        sets[role] = splits.with_classes(opened[role], train.class_names, config.data[role])
+    if not len(sets["test"]):
+        raise UserError("Too few pictures to hold any out for testing. Add some, or set data.test.")
+    return Known(train, sets["test"], sets["calibration"] or None)
+
+
+def open_for_training(config: ConfigDict, with_outliers: bool) -> tuple[Known, ImageSet | None]:
+    """Tries every set before it gives up, so that one message lists all that is missing."""
+    roles = ["train"] + [role for role in ("test", "calibration") if config.data[role]]
+    opened, missing = {}, {}
+    for role in roles + ["outliers"] * with_outliers:
+        if role == "outliers" and not config.data.outliers:
+            raise UserError(
+                f"The method {config.method.name} trains on outliers, but data.outliers is empty. "
+                "Name some, or use --config=custom, which needs none."
+            )
+        if role != "train" and config.data[role] == config.data.train and "train" in missing:
+            continue
+        try:
+            if role == "train":
+                opened[role] = _open_training(config)
+            elif role == "outliers":
+                opened[role] = open_outliers(config)
+            else:
+                opened[role] = open_labelled(config, role)
+        except MissingData as error:
+            missing[role] = f"  data.{role}: {error}"
+    if missing:
+        raise MissingData("\n".join(["Data is missing:", *missing.values()]))
+    return _split(config, opened), opened.get("outliers")
+
+
+def open_ood(config: ConfigDict) -> tuple[dict[str, ImageSet], dict[str, str]]:
+    """The OOD test sets that are there, and what is the matter with each of the others."""
+    sources, found, missing = sources_of(config), {}, {}
+    for name, source in sources.named(config.data.ood).items():
+        try:
+            found[name] = sources.open(source)
+        except MissingData as error:
+            missing[name] = str(error)
+            continue
+        if found[name].is_known.all():
+            raise UserError(f"Every picture of the OOD set {name} has an sc_label. Leave it out.")
+    return found, missing
+
+
+def warn_of_missing(missing: dict[str, str]) -> None:
+    for name, problem in missing.items():
+        _log.warning("The OOD set %s is left out: %s", name, problem)

@@ -1,0 +1,132 @@
+"""A set of pictures: names, labels, and a way to read each one. It holds no pixels."""
+
+import dataclasses
+import hashlib
+import os
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from cocl_jax.data.pictures import Raw
+from cocl_jax.errors import UserError
+
+NO_LABEL = -1
+
+
+class MissingData(UserError):
+    """A source that is not there, as opposed to one that is there and wrong."""
+
+
+class Store(Protocol):
+    """Where pictures lie. Several threads may read at once."""
+
+    def read(self, key: Any) -> Raw: ...
+
+    def stamp(self, key: Any) -> object:
+        """Something cheap that changes with the picture, and not with where the set lies."""
+
+
+class Files:
+    def read(self, key: str) -> bytes:
+        with open(key, "rb") as file:
+            return file.read()
+
+    def stamp(self, key: str) -> object:
+        return os.path.basename(key), os.path.getsize(key) if os.path.exists(key) else None
+
+
+@dataclasses.dataclass(frozen=True)
+class InMemory:
+    items: Any
+
+    def read(self, key: int) -> Raw:
+        return self.items[key]
+
+    def stamp(self, key: int) -> object:
+        item = self.items[key]
+        return zlib.crc32(item if isinstance(item, bytes) else item.tobytes())
+
+
+class Picture(NamedTuple):
+    name: str
+    store: Store
+    key: Any
+
+    def read(self) -> Raw:
+        return self.store.read(self.key)
+
+
+def is_integer(name: str) -> bool:
+    return re.fullmatch(r"[0-9]+", name) is not None
+
+
+def class_order(names: Iterable[str]) -> tuple[str, ...]:
+    """Alphabetical, or by value when every name is a number."""
+    alphabetical = sorted(set(names))
+    numeric = all(map(is_integer, alphabetical))
+    return tuple(sorted(alphabetical, key=int) if numeric else alphabetical)
+
+
+def comparable(name: str) -> str:
+    """macOS and Linux spell the same accented name with different code points."""
+    return unicodedata.normalize("NFC", name)
+
+
+@dataclasses.dataclass(frozen=True)
+class ImageSet:
+    pictures: list[Picture]
+    labels: np.ndarray
+    class_names: tuple[str, ...]
+    is_known: np.ndarray  # SC-OOD marks the pictures of an OOD set that show a known class
+
+    @classmethod
+    def of(
+        cls,
+        pictures: list[Picture],
+        classes: Sequence[str | None] | None = None,
+        class_names: Sequence[str] | None = None,
+    ) -> "ImageSet":
+        """From each picture's class name, if it has one."""
+        classes = classes or [None] * len(pictures)
+        names = class_names or class_order(name for name in classes if name is not None)
+        index: dict[str | None, int] = {name: label for label, name in enumerate(names)}
+        labels = np.array([index.get(name, NO_LABEL) for name in classes], np.int32)
+        return cls(pictures, labels, tuple(names), np.zeros(len(pictures), bool))
+
+    def __len__(self) -> int:
+        return len(self.pictures)
+
+    def take(self, rows: np.ndarray) -> "ImageSet":
+        """The pictures at the given indices, or under the given mask."""
+        rows = np.arange(len(self))[rows]
+        pictures = [self.pictures[row] for row in rows.tolist()]
+        return ImageSet(pictures, self.labels[rows], self.class_names, self.is_known[rows])
+
+    def classes(self) -> list[str | None]:
+        return [None if label == NO_LABEL else self.class_names[label] for label in self.labels]
+
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.labels[self.labels != NO_LABEL], minlength=len(self.class_names))
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr(self.class_names).encode() + self.labels.tobytes())
+        for picture in self.pictures:
+            digest.update(repr(picture.store.stamp(picture.key)).encode())
+        return digest.hexdigest()[:32]
+
+
+def join(sets: Sequence[ImageSet]) -> ImageSet:
+    """One set from several, matching classes by name."""
+    if len(sets) == 1:
+        return sets[0]
+    same_classes = len({part.class_names for part in sets}) == 1
+    joined = ImageSet.of(
+        [picture for part in sets for picture in part.pictures],
+        [name for part in sets for name in part.classes()],
+        sets[0].class_names if same_classes else None,
+    )
+    return dataclasses.replace(joined, is_known=np.concatenate([part.is_known for part in sets]))

@@ -1,0 +1,53 @@
+"""Finds the pictures that an image list or a CSV file names."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+import numpy as np
+
+from cocl_jax.data import tables
+from cocl_jax.data.image_set import Files, ImageSet, MissingData, Picture
+from cocl_jax.errors import UserError
+
+SUFFIXES = (".txt", ".lst", ".csv", ".tsv")
+MAX_BYTES = 2**30
+# Where the benchmarks keep their pictures, beside the folder that holds their lists.
+_PICTURE_FOLDERS = {
+    "imglist": ("images",),
+    "benchmark_imglist": ("images_classic", "images_largescale"),
+}
+
+
+def _roots(path: Path, data_dir: str) -> list[str]:
+    beside = [
+        str(parent.parent / name)
+        for parent in path.absolute().parents
+        for name in _PICTURE_FOLDERS.get(parent.name, ())
+    ]
+    return [str(path.parent), data_dir, *beside]
+
+
+def read_list(path: Path, data_dir: str, allow_absent: bool = False) -> ImageSet:
+    if path.stat().st_size > MAX_BYTES:
+        raise UserError(f"{path} is larger than the 1 GB limit for a list. Split it into several.")
+    parse = tables.parse_csv if path.suffix.lower() in (".csv", ".tsv") else tables.parse_list
+    try:
+        rows = parse(tables.decode(path.read_bytes()))
+    except UserError as error:
+        raise UserError(f"Cannot read {path}: {error}") from error
+
+    roots, files, pictures, absent = _roots(path, data_dir), Files(), [], []
+    for row in rows:
+        tried = [os.path.join(root, row.path) for root in roots]
+        found = next(filter(os.path.isfile, tried), None)
+        if found is None:
+            absent.append(tried[0])
+        pictures.append(Picture(found or tried[0], files, found or tried[0]))
+    if absent and not allow_absent:
+        raise MissingData(
+            f"{len(absent)} of the {len(rows)} files that {path} names are absent; the first path "
+            f"tried was {absent[0]}. Put them beside the list or under data.dir, or correct it."
+        )
+    images = ImageSet.of(pictures, [row.label for row in rows])
+    return dataclasses.replace(images, is_known=np.array([row.is_known for row in rows], bool))

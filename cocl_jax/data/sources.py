@@ -1,0 +1,117 @@
+"""Sources: the one kind of string that names pictures, wherever pictures are wanted."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+from cocl_jax.data import archives, arrays, downloads, lists, noise, pictures, trees
+from cocl_jax.data.image_set import Files, ImageSet, MissingData, Picture, join
+from cocl_jax.errors import UserError, suggest
+
+_DEMO = Path(__file__).parent / "demo"
+
+
+def is_named(part: str) -> bool:
+    """Whether this is a built-in name, and not a path."""
+    return part.partition(":")[0] in downloads.DOWNLOADS or part.startswith(
+        ("tfds:", "noise:", "demo:")
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Sources:
+    data_dir: str = "data"
+    image_size: int = 32
+    may_download: bool = True
+    allow_absent: bool = False  # a list's absent files fail when they are read, not at once
+
+    def _find(self, part: str) -> Path | None:
+        candidates = (os.path.expanduser(part), os.path.join(self.data_dir, part))
+        return next((Path(path) for path in candidates if os.path.exists(path)), None)
+
+    def parts(self, source: str) -> list[str]:
+        """A source's comma-separated parts. A path that exists is never split."""
+        pieces, parts = source.split(","), []
+        while pieces:
+            lengths = range(len(pieces), 1, -1)
+            length = next((n for n in lengths if self._find(",".join(pieces[:n]).strip())), 1)
+            parts.append(",".join(pieces[:length]).strip())
+            pieces = pieces[length:]
+        return [part for part in parts if part]
+
+    def absolute(self, source: str) -> str:
+        """The same source, written so that it means the same from any working directory."""
+        found = [(part, None if is_named(part) else self._find(part)) for part in self.parts(source)]
+        return ",".join(os.path.abspath(path) if path else part for part, path in found)
+
+    def named(self, sets: str) -> dict[str, str]:
+        """`NAME=SOURCE,...` by name. A set with no name is called after its source."""
+        found: dict[str, str] = {}
+        previous = None
+        for piece in sets.split(",") if sets.strip() else []:
+            if previous and self._find(f"{found[previous]},{piece}"):
+                found[previous] += f",{piece}"
+                continue
+            name, equals, source = (text.strip() for text in piece.partition("="))
+            if not equals or self._find(piece.strip()):
+                source = piece.strip()
+                name = Path(source).name.partition(".")[0]
+            if not name or not source or name in found:
+                raise UserError(
+                    f"Cannot use the OOD set {piece!r}. Write NAME=SOURCE, with a new name for each."
+                )
+            found[name], previous = source, name
+        return found
+
+    def open(self, source: str, split: str = "test") -> ImageSet:
+        """Lists the pictures without decoding them. `split` is for built-in names that give none."""
+        opened, missing = [], []
+        for part in self.parts(source):
+            try:
+                opened.append(self._open_part(part, split))
+            except MissingData as error:
+                missing.append(str(error))
+                continue
+            if not len(opened[-1]):
+                raise UserError(f"{part} holds no pictures. Check the path and the file types.")
+        if missing or not opened:
+            raise MissingData(" ".join(missing) or "No source is given. Name a folder or a file.")
+        return join(opened)
+
+    def _open_part(self, part: str, split: str) -> ImageSet:
+        kind, _, rest = part.partition(":")
+        if not is_named(part):
+            return self._open_path(part)
+        if kind == "noise":
+            return noise.read_noise(rest, self.image_size)
+        if kind == "demo":
+            return self._open_path(str(_DEMO / f"{rest}.npz"))
+        from cocl_jax.data import prepared  # tensorflow-datasets is slow to import
+
+        if kind == "tfds":
+            return prepared.read_tfds(rest, split, self.data_dir)
+        return prepared.read_builtin(part, split, self.data_dir, self.may_download)
+
+    def _open_path(self, part: str) -> ImageSet:
+        path = self._find(part)
+        if path is None:
+            advice = downloads.by_hand(part, self.data_dir) or "Check the path."
+            if part.isalnum():
+                advice += f" Or a built-in set? {suggest(part, downloads.DOWNLOADS)}"
+            where = "" if os.path.isabs(part) else f", here or in {self.data_dir}"
+            raise MissingData(f"{part} was not found{where}. {advice}")
+        name = path.name.lower()
+        if path.is_dir():
+            return trees.read_folder(path)
+        if name.endswith(archives.SUFFIXES):
+            return archives.read_archive(path)
+        if name.endswith((".npy", ".npz")):
+            return arrays.read_arrays(path)
+        if name.endswith(lists.SUFFIXES):
+            return lists.read_list(path, self.data_dir, self.allow_absent)
+        if name.endswith(pictures.SUFFIXES):
+            return ImageSet.of([Picture(str(path), Files(), str(path))])
+        raise UserError(
+            f"Cannot tell what {path} is. Give a folder, a picture, a tar or zip archive, "
+            "an .npy or .npz, a .txt list or a .csv."
+        )

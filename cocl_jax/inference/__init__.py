@@ -1,0 +1,1 @@
+"""From pixels to a class, a score and a verdict."""

@@ -1,0 +1,87 @@
+"""The one pure path from pixels to scores, which evaluation, prediction and export all take."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cocl_jax import scores
+from cocl_jax.inference import thresholds
+from cocl_jax.methods.base import Method
+from cocl_jax.models.network import Network, normalize
+
+# These compare a picture's features with those of the training pictures.
+FEATURE_SCORES = ("mahalanobis", "knn")
+_LOGIT_SCORES = {"msp": scores.max_softmax, "energy": scores.energy, "max_logit": scores.max_logit}
+
+Arrays = dict[str, Any]
+
+
+def fit_score(score: str, features: np.ndarray, labels: np.ndarray) -> Arrays:
+    """What a feature score needs to remember of the training pictures."""
+    if score == "knn":
+        return {"training_features": features}
+    means, whitening = scores.fit_gaussians(features, labels)
+    return {"means": means, "whitening": whitening}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    network: Network
+    method: Method
+    class_counts: np.ndarray
+    score: str
+
+    def forward(self, weights: Arrays, pixels: Array) -> Arrays:
+        """`weights` has "variables", and "detector" if other weights give the score."""
+        x = normalize(pixels.astype(jnp.float32) / 255)
+
+        def apply(variables: Arrays) -> Any:
+            layer = self.method.adjust_classifier(variables["params"]["classifier"])
+            params = variables["params"] | {"classifier": layer}
+            return self.network.apply(variables | {"params": params}, x)
+
+        classifier = apply(weights["variables"])
+        detector = apply(weights["detector"]) if "detector" in weights else classifier
+        return {
+            "logits": classifier.logits,
+            "detector_logits": detector.logits,
+            "features": detector.features,
+            "embeddings": detector.embeddings,
+        }
+
+    def _ood_score(self, fitted: Arrays, outputs: Arrays) -> Array:
+        if self.score == "mahalanobis":
+            return scores.mahalanobis(outputs["features"], fitted["means"], fitted["whitening"])
+        if self.score == "knn":
+            neighbour = 50 if len(self.class_counts) <= 100 else 1000
+            return scores.knn(outputs["features"], fitted["training_features"], neighbour)
+        logits = self.method.calibrate(outputs["detector_logits"], self.class_counts)
+        if self.score == "method":
+            return self.method.score(logits, self.class_counts)
+        return _LOGIT_SCORES[self.score](logits[:, : len(self.class_counts)])
+
+    def decide(self, fitted: Arrays, outputs: Arrays) -> Arrays:
+        """`fitted` has what the score needs, and "thresholds" once there are any."""
+        calibrated = self.method.calibrate(outputs["logits"], self.class_counts)
+        known = calibrated[:, : len(self.class_counts)]
+        ood_score = self._ood_score(fitted, outputs)
+        decision = {
+            "label": known.argmax(axis=-1),
+            "confidence": jax.nn.softmax(known).max(axis=-1),
+            "ood_score": ood_score,
+            "probabilities": jax.nn.softmax(calibrated),
+            "strangeness": thresholds.strangeness(ood_score, known),
+        }
+        if "thresholds" in fitted:
+            verdict = thresholds.is_unknown(decision["strangeness"], fitted["thresholds"])
+            decision["is_unknown"] = verdict
+        return decision
+
+    def __call__(self, constants: tuple[Arrays, Arrays], pixels: Array) -> Arrays:
+        weights, fitted = constants
+        outputs = self.forward(weights, pixels)
+        return outputs | self.decide(fitted, outputs)

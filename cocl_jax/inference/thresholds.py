@@ -1,0 +1,56 @@
+"""Conformal thresholds: the rare classes are accepted at the promised rate too.
+
+See docs/own-data.md for the guarantee.
+"""
+
+import math
+from fractions import Fraction
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cocl_jax.priors import by_falling_count
+
+# A pool expects at least this many rejections among its pictures: 60 pictures at 95%.
+_REJECTIONS_PER_POOL = 3
+
+
+def conformal_quantile(scores: np.ndarray, acceptance: float) -> float:
+    """A new score, exchangeable with these, is at or below this with probability `acceptance`."""
+    rank = math.ceil(Fraction(str(acceptance)) * (len(scores) + 1))
+    return float(np.sort(scores)[rank - 1]) if rank <= len(scores) else math.inf
+
+
+def pools(sizes: np.ndarray, class_counts: np.ndarray, acceptance: float) -> np.ndarray:
+    """Each class's pool. From the rarest up, classes join until their held-out `sizes` suffice."""
+    enough = round(_REJECTIONS_PER_POOL / (1 - acceptance))
+    pool_of, pool, size = np.zeros(len(sizes), int), 0, 0
+    for label in by_falling_count(class_counts)[::-1]:
+        pool_of[label], size = pool, size + sizes[label]
+        if size >= enough:
+            pool, size = pool + 1, 0
+    return np.minimum(pool_of, max(pool - 1, 0))  # an unfilled last pool joins the one before
+
+
+def strangeness(ood_scores: Array, class_logits: Array) -> Array:
+    """(N, K): how badly each picture fits each class."""
+    return ood_scores[:, None] + 0 * class_logits
+
+
+def fit(
+    strange: np.ndarray, labels: np.ndarray, class_counts: np.ndarray, acceptance: float
+) -> np.ndarray:
+    """A threshold for each class, from the `strangeness` of held-out pictures."""
+    own = strange[np.arange(len(labels)), labels]
+    pool_of = pools(np.bincount(labels, minlength=len(class_counts)), class_counts, acceptance)
+    limits = [
+        conformal_quantile(own[pool_of[labels] == pool], acceptance)
+        for pool in range(pool_of.max() + 1)
+    ]
+    return np.array(limits, np.float32)[pool_of]
+
+
+def is_unknown(strange: Array, thresholds: Array) -> Array:
+    """Whether no class accepts the picture."""
+    return jnp.min(strange - thresholds, axis=-1) > 0

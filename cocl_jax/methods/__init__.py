@@ -1,0 +1,53 @@
+"""The methods, by the name that `config.method.name` gives them."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from cocl_jax.errors import UserError, require_choice
+from cocl_jax.methods.base import Method
+from cocl_jax.methods.berl import BERL
+from cocl_jax.methods.class_prior import ClassPrior
+from cocl_jax.methods.cocl import COCL
+from cocl_jax.methods.energy_oe import EnergyOE
+from cocl_jax.methods.ocl import OCL
+from cocl_jax.methods.oe import OE
+from cocl_jax.methods.open_sampling import OpenSampling
+from cocl_jax.methods.pascl import PASCL
+from cocl_jax.python_files import import_file
+
+METHODS: dict[str, type[Method]] = {
+    "msp": Method,
+    "oe": OE,
+    "energy_oe": EnergyOE,
+    "ocl": OCL,
+    "pascl": PASCL,
+    "open_sampling": OpenSampling,
+    "class_prior": ClassPrior,
+    "berl": BERL,
+    "cocl": COCL,
+}
+
+
+def find(name: str) -> type[Method]:
+    """A shipped method, or a researcher's own, named `FILE.py:CLASS`."""
+    file, _, class_name = name.rpartition(":")
+    if not file.endswith(".py"):
+        require_choice("method.name", name, METHODS)
+        return METHODS[name]
+    found = vars(import_file(Path(file))).get(class_name)
+    if not (isinstance(found, type) and issubclass(found, Method)):
+        raise UserError(f"{file} has no class {class_name} that derives from cocl_jax.Method.")
+    return found
+
+
+def defaults(name: str) -> dict[str, Any]:
+    return dataclasses.asdict(find(name)())
+
+
+def build(settings: Mapping[str, Any]) -> Method:
+    """The method that `config.method` describes."""
+    kind = find(settings["name"])
+    names = [field.name for field in dataclasses.fields(kind)]
+    return kind(**{name: settings[name] for name in names if name in settings})

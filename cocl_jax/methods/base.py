@@ -1,0 +1,96 @@
+"""What a method is: a loss, a score and their settings."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from cocl_jax import losses, scores
+from cocl_jax.models.network import Outputs
+
+# The total under "loss", beside any terms to log.
+Terms = dict[str, Array]
+
+
+class Batch(NamedTuple):
+    """What a loss sees: always the whole batch, however many devices share it."""
+
+    known: Outputs  # .logits, .features and .embeddings of the labelled pictures
+    labels: Array
+    outliers: Outputs
+    class_counts: np.ndarray
+    key: Array  # fresh at each step
+    prototypes: Array | None = None
+    outlier_shares: Array | None = None  # see `Stage.needs_outlier_shares`
+
+
+def cross_entropy(batch: Batch) -> Terms:
+    loss = losses.id_loss(batch.known.logits, batch.labels)
+    return {"loss": loss, "id_loss": loss}
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """A stretch of training with one loss and a fresh optimiser.
+
+    Attributes:
+        share: its part of the run's length.
+        views: augmented copies of each known picture; the rows hold one whole view after another.
+        settings: keys of `config.train` that differ in this stage.
+        trains: given a parameter's path, such as "backbone/bn1/scale", whether it changes.
+        keeps_detector: the weights that enter this stage are kept, and give the OOD score.
+        needs_outlier_shares: the loss gets the share of the outliers that the weights entering
+            this stage give to each class.
+    """
+
+    loss: Callable[[Batch], Terms]
+    share: float = 1.0
+    uses_outliers: bool = True
+    views: int = 1
+    settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    trains: Callable[[str], bool] = lambda path: True
+    keeps_detector: bool = False
+    needs_outlier_shares: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """Plain cross-entropy with the maximum softmax score, and the base of every other method.
+
+    A subclass is a frozen dataclass whose fields become the keys of `config.method`.
+    """
+
+    outlier_class: ClassVar[bool] = False  # a (K+1)-th logit
+    uses_outliers: ClassVar[bool] = False
+
+    @property
+    def projection(self) -> bool:
+        """Whether embeddings come from a projection head instead of being the features."""
+        return False
+
+    def num_prototypes(self, class_counts: np.ndarray) -> int:
+        return 0
+
+    def loss(self, batch: Batch) -> Terms:
+        return cross_entropy(batch)
+
+    def stages(self) -> list[Stage]:
+        return [Stage(self.loss, uses_outliers=self.uses_outliers)]
+
+    def adjust_classifier(self, layer: dict[str, Array]) -> dict[str, Array]:
+        """Changes the last layer's kernel and bias after training."""
+        return layer
+
+    def calibrate(self, logits: Array, class_counts: np.ndarray) -> Array:
+        """The logits that the class and the score come from."""
+        return logits
+
+    def score(self, logits: Array, class_counts: np.ndarray) -> Array:
+        """From calibrated logits; larger means more out-of-distribution."""
+        return scores.max_softmax(logits)
+
+    def as_trained(self) -> "Method":
+        """The plainest method that trains the same weights; studies train each such one once."""
+        return self

@@ -1,0 +1,103 @@
+"""ResNet-18, -34 and -50 (v1.5), with PyTorch's padding, initialisation and layer names."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax import Array
+
+from cocl_jax.models import convolution
+
+# Blocks in each stage, and whether they are bottlenecks.
+ARCHITECTURES = {
+    "resnet18": ((2, 2, 2, 2), False),
+    "resnet34": ((3, 4, 6, 3), False),
+    "resnet50": ((3, 4, 6, 3), True),
+}
+STAGES = 4
+
+fan_in_uniform = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+_he_normal = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
+
+
+class Conv(nn.Module):
+    features: int
+    size: int
+    stride: int = 1
+    kernel_init: nn.initializers.Initializer = fan_in_uniform
+    cpu_convolution: bool = False
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        shape = (self.size, self.size, x.shape[-1], self.features)
+        kernel = self.param("kernel", self.kernel_init, shape).astype(x.dtype)
+        convolve = convolution.for_cpu if self.cpu_convolution else convolution.native
+        return convolve(x, kernel, self.stride)
+
+
+class Block(nn.Module):
+    width: int
+    stride: int
+    bottleneck: bool
+    conv: Callable[..., nn.Module]
+    norm: Callable[..., nn.Module]
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        layers = [(self.width, 3, self.stride), (self.width, 3, 1)]
+        if self.bottleneck:
+            layers = [(self.width, 1, 1), layers[0], (4 * self.width, 1, 1)]
+        y = x
+        for number, layer in enumerate(layers, start=1):
+            y = self.conv(*layer, name=f"conv{number}")(y if number == 1 else nn.relu(y))
+            y = self.norm(name=f"bn{number}")(y)
+        if self.stride != 1 or x.shape != y.shape:
+            x = self.conv(y.shape[-1], 1, self.stride, name="shortcut_conv")(x)
+            x = self.norm(name="shortcut_bn")(x)
+        return nn.relu(x + y)
+
+
+class ResNet(nn.Module):
+    """Normalised NHWC pictures to a feature map.
+
+    Attributes:
+        stem: "cifar" is one 3x3 convolution; "imagenet" is 7x7 at stride 2, then a max-pool.
+        axis_name: the `pmap` axis that BatchNorm's statistics span, if any.
+    """
+
+    architecture: str = "resnet18"
+    width: int = 64
+    stem: str = "cifar"
+    dtype: Any = jnp.float32
+    cpu_convolution: bool = False
+    axis_name: str | None = None
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool, start: int = 0, stop: int = STAGES) -> Array:
+        """Runs stages `start` to `stop`, as in a slice. The stem belongs to the first stage."""
+        kernel_init = fan_in_uniform if self.stem == "cifar" else _he_normal
+        conv = partial(Conv, kernel_init=kernel_init, cpu_convolution=self.cpu_convolution)
+        norm = partial(
+            nn.BatchNorm,
+            use_running_average=not train,
+            momentum=0.9,
+            dtype=self.dtype,
+            axis_name=self.axis_name,
+        )
+        depths, bottleneck = ARCHITECTURES[self.architecture]
+        x = x.astype(self.dtype)
+        for stage in range(start, stop):
+            if stage == 0:
+                size, stride = (3, 1) if self.stem == "cifar" else (7, 2)
+                x = nn.relu(norm(name="bn1")(conv(self.width, size, stride, name="conv1")(x)))
+                if self.stem == "imagenet":
+                    # After a ReLU, zeros pad as well as -inf does, and they export to ONNX right.
+                    x = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
+                    x = nn.max_pool(x, window_shape=(3, 3), strides=(2, 2), padding="VALID")
+            for index in range(depths[stage]):
+                stride = 2 if stage > 0 and index == 0 else 1
+                name = f"layer{stage + 1}_{index}"
+                x = Block(self.width * 2**stage, stride, bottleneck, conv, norm, name=name)(x)
+        return x

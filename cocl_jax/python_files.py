@@ -1,0 +1,37 @@
+"""Imports the Python files that users name: configs, studies and methods."""
+
+import functools
+import sys
+import traceback
+from pathlib import Path
+from types import ModuleType
+
+from cocl_jax.errors import UserError
+
+
+def import_file(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise UserError(f"There is no file {path}. Check the path.")
+    return _import(path.resolve(), path.read_bytes())
+
+
+def explain(error: Exception, path: Path) -> UserError:
+    """An exception from a user's file as one line, with the line of the file that raised it."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == str(path.resolve())]
+    where = f"{path}, line {lines[-1]}" if lines else path
+    return UserError(f"Correct {where}: {type(error).__name__}: {' '.join(str(error).split())}")
+
+
+@functools.cache
+def _import(path: Path, source: bytes) -> ModuleType:
+    module = ModuleType(f"cocl_user_file_{abs(hash(path))}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses look their module up here
+    try:
+        exec(compile(source, path, "exec"), vars(module))
+    except UserError:
+        raise
+    except Exception as error:
+        raise explain(error, path) from error
+    return module

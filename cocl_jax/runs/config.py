@@ -1,0 +1,109 @@
+"""Turns a config file and overrides into one checked config."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from flax.traverse_util import flatten_dict, unflatten_dict
+from ml_collections import ConfigDict
+
+from cocl_jax import methods
+from cocl_jax.errors import UserError, suggest
+from cocl_jax.python_files import explain, import_file
+from cocl_jax.runs.defaults import DEFAULTS, validate
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel holds the configs inside the package; a checkout keeps them beside it.
+SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+
+
+def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
+    """The values by dotted key."""
+    nested = config.to_dict() if isinstance(config, ConfigDict) else dict(config)
+    return dict(flatten_dict(nested, sep="."))
+
+
+def _nest(values: Mapping[str, Any]) -> ConfigDict:
+    return ConfigDict(unflatten_dict(dict(values), sep="."), type_safe=False)
+
+
+def locate(name: str, shipped: Path = SHIPPED) -> tuple[Path, list[str]]:
+    """The file and arguments of `FILE.py`, a shipped file's name, or either with `:ARGUMENT`."""
+    file, *arguments = [name] if Path(name).is_file() else name.rsplit(":", 1)
+    known = {path.stem: path for path in shipped.glob("*.py")}
+    if Path(file).is_file():
+        return Path(file), arguments
+    if file in known:
+        return known[file], arguments
+    raise UserError(f"There is no file or shipped name {file}. {suggest(Path(file).stem, known)}")
+
+
+def base_config(name: str | None = None) -> ConfigDict:
+    """What a config file starts from: the defaults, or the config file or shipped config `name`.
+
+    >>> config = base_config("cifar10lt")
+    >>> config.train.epochs = 10
+    >>> config.data.train
+    'cifar10'
+    """
+    if name is None:
+        return _nest(DEFAULTS)
+    path, arguments = locate(name)
+    module = import_file(path)
+    try:
+        return _nest(DEFAULTS | flatten(module.get_config(*arguments)))
+    except UserError:
+        raise
+    except Exception as error:
+        raise explain(error, path) from error
+
+
+def name_of(name: str) -> str:
+    path, arguments = locate(name)
+    return "_".join([path.stem, *arguments])
+
+
+def _convert(key: str, value: Any, default: Any) -> Any:
+    """`value`, from a flag or a file, as the type of the key's default."""
+    text = str(value).strip().lower()
+    if isinstance(default, str):
+        if isinstance(value, list | tuple):
+            return ",".join(map(str, value))
+        return "" if value is None else str(value)
+    if isinstance(default, bool):
+        if text in _TRUTH:
+            return _TRUTH[text]
+        raise UserError(f"{key} cannot be {value!r}. Give true or false.")
+    if default is None and text in ("none", ""):
+        return None
+    whole = isinstance(default, int)
+    with contextlib.suppress(ValueError):
+        if math.isfinite(number := float(text)) and (number.is_integer() or not whole):
+            return int(number) if whole else number
+    raise UserError(f"{key} cannot be {value!r}. Give a {'whole ' if whole else ''}number.")
+
+
+def resolve(base: ConfigDict | Mapping[str, Any], overrides: Mapping[str, Any]) -> ConfigDict:
+    """Applies overrides by dotted key, fills in the method's own defaults, and checks it all."""
+    values = DEFAULTS | flatten(base)
+    method = str(overrides.get("method.name", values["method.name"]))
+    if method != values["method.name"]:  # one method's settings mean nothing to another
+        values = {k: v for k, v in values.items() if k in DEFAULTS or not k.startswith("method.")}
+    defaults = DEFAULTS | {f"method.{k}": v for k, v in methods.defaults(method).items()}
+    values = defaults | values | dict(overrides)
+    for key in values.keys() - defaults.keys():
+        if key.startswith("method."):
+            own = [known for known in defaults if known.startswith("method.")]
+            raise UserError(f"The method {method} has no key {key}. {suggest(key, own)}")
+        raise UserError(f"There is no config key {key}. {suggest(key, defaults)}")
+    values = {key: _convert(key, value, defaults[key]) for key, value in values.items()}
+    if method not in methods.METHODS:
+        file, _, class_name = method.rpartition(":")
+        values["method.name"] = f"{Path(file).resolve()}:{class_name}"
+    validate(values)
+    config = _nest(values)
+    methods.build(config.method)
+    return config.lock()

@@ -1,0 +1,114 @@
+"""Every config key, with its default and the values that it accepts."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from cocl_jax.errors import UserError, require_choice
+from cocl_jax.losses import VARIANTS
+from cocl_jax.models.resnet import ARCHITECTURES
+
+# docs/configuration.md explains each key. None stands for an optional number.
+DEFAULTS: dict[str, Any] = {
+    "seed": 0,
+    "parallel": "jit",
+    "data.dir": "data",
+    "data.train": "",
+    "data.test": "",
+    "data.calibration": "",
+    "data.outliers": "",
+    "data.ood": "",
+    "data.imbalance": None,
+    "data.test_share": 0.15,
+    "data.calibration_share": 0.0,
+    "data.max_outliers": 0,
+    "data.max_unreadable": 0.1,
+    "data.image_size": 32,
+    "data.resize": "squash",
+    "data.crop": "pad",
+    "data.color_jitter": True,
+    "data.device_megabytes": 2048,
+    "data.threads": 0,
+    "data.download": True,
+    "model.name": "resnet18",
+    "model.width": 64,
+    "model.stem": "cifar",
+    "model.pretrained": "",
+    "model.frozen_stages": 0,
+    "model.dtype": "auto",
+    "model.cpu_convolution": True,
+    "method.name": "cocl",
+    "method.variant": "paper",
+    "train.epochs": 100,
+    "train.steps": 0,
+    "train.min_steps": 0,
+    "train.equal_passes": False,
+    "train.batch_size": 128,
+    "train.outlier_batch_size": 256,
+    "train.optimizer": "adam",
+    "train.learning_rate": 1e-3,
+    "train.weight_decay": 5e-4,
+    "train.warmup_share": 0.0,
+    "train.decay_every": "epoch",
+    "train.log_every": 50,
+    "train.checkpoint_seconds": 120.0,
+    "eval.score": "method",
+    "eval.acceptance": 0.95,
+    "eval.paper_ood": "",
+}
+
+SCORES = ("method", "msp", "energy", "max_logit", "mahalanobis", "knn")
+
+_CHOICES = {
+    "parallel": ("jit", "pmap"),
+    "data.resize": ("squash", "center_crop"),
+    "data.crop": ("pad", "resized", "none"),
+    "model.name": tuple(ARCHITECTURES),
+    "model.stem": ("cifar", "imagenet"),
+    "model.dtype": ("auto", "float32", "bfloat16"),
+    "method.variant": VARIANTS,
+    "train.optimizer": ("adam", "sgd"),
+    "train.decay_every": ("epoch", "step"),
+    "eval.score": SCORES,
+}
+
+# Any other number outside `method` must be at least 0.
+_RANGES = {
+    "seed": (0, 2**31 - 1),
+    "data.imbalance": (1, math.inf),
+    "data.test_share": (0.01, 0.5),
+    "data.calibration_share": (0, 0.5),
+    "data.max_unreadable": (0, 1),
+    "data.image_size": (8, 2048),
+    "model.width": (1, 1024),
+    "model.frozen_stages": (0, 4),
+    "train.epochs": (1, math.inf),
+    "train.batch_size": (1, math.inf),
+    "train.outlier_batch_size": (1, math.inf),
+    "train.warmup_share": (0, 0.9),
+    "train.log_every": (1, math.inf),
+    "eval.acceptance": (0.5, 0.999),
+}
+
+# These leave the trained weights alone, so they may change when a run resumes. The sources are
+# among them because data is compared by its fingerprint, not by where it lies.
+FREE_ON_RESUME = frozenset(
+    {"parallel", "model.cpu_convolution", "model.pretrained"}
+    | {f"data.{key}" for key in ("dir", "train", "test", "calibration", "outliers", "ood")}
+    | {f"data.{key}" for key in ("max_unreadable", "threads", "download")}
+    | {"train.steps", "train.log_every", "train.checkpoint_seconds"}
+    | {key for key in DEFAULTS if key.startswith("eval.")}
+)
+
+
+def validate(values: Mapping[str, Any]) -> None:
+    for key, choices in _CHOICES.items():
+        require_choice(key, values[key], choices)
+    for key, value in values.items():
+        if isinstance(value, int | float) and (key in DEFAULTS or key.endswith("_weight")):
+            low, high = _RANGES.get(key, (0, math.inf))
+            if not low <= value <= high:
+                allowed = f"at least {low}" if high == math.inf else f"between {low} and {high}"
+                raise UserError(f"{key} is {value}, but must be {allowed}.")
+    if values["model.frozen_stages"] and not values["model.pretrained"]:
+        raise UserError("Frozen stages need model.pretrained. Set it, or model.frozen_stages=0.")

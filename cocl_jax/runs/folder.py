@@ -1,0 +1,173 @@
+"""The files of a run folder, which may lie on a disk or in a bucket."""
+
+import contextlib
+import dataclasses
+import importlib.metadata
+import io
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+from etils import epath
+from ml_collections import ConfigDict
+
+from cocl_jax import __version__, methods
+from cocl_jax.errors import UserError, some
+from cocl_jax.runs import config as configs
+from cocl_jax.runs.defaults import FREE_ON_RESUME
+
+FORMAT = 1
+_LOCK = ".lock"
+
+
+def absolute(path: str | os.PathLike[str]) -> epath.Path:
+    text = os.fspath(path)
+    return epath.Path(text if "://" in text else Path(text).expanduser().resolve())
+
+
+def write_whole(path: epath.Path, content: bytes) -> None:
+    """Readers see the old file or the new one, never a part."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_bytes(content)
+        partial.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise UserError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another "
+            "place; what was there is unchanged."
+        ) from error
+
+
+def write_json(path: epath.Path, content: Any) -> None:
+    write_whole(path, json.dumps(content, indent=2, ensure_ascii=False).encode() + b"\n")
+
+
+def write_arrays(path: epath.Path, arrays: Mapping[str, Any]) -> None:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, allow_pickle=False, **arrays)
+    write_whole(path, buffer.getvalue())
+
+
+def read_arrays(path: epath.Path) -> dict[str, np.ndarray]:
+    return dict(np.load(io.BytesIO(path.read_bytes()), allow_pickle=False))
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """A run folder and what its `config.json` says."""
+
+    path: epath.Path
+    config: ConfigDict
+    class_names: tuple[str, ...]
+    class_counts: np.ndarray
+    fingerprints: dict[str, str]
+
+    @classmethod
+    def open(cls, workdir: str | os.PathLike[str]) -> "Run":
+        path = absolute(workdir)
+        file = path / "config.json"
+        if not file.exists():
+            raise UserError(f"{workdir} is not a run folder: it has no config.json. Check the path.")
+        try:
+            record = json.loads(file.read_bytes())
+            if record["format"] > FORMAT:
+                raise UserError(
+                    f"{workdir} is in format {record['format']}, and this version of cocl-jax "
+                    f"reads up to format {FORMAT}. Upgrade cocl-jax."
+                )
+            _refuse_bundled_code(record["config"]["method"]["name"], path)
+            config = configs.resolve(record["config"], {})
+            names, counts = tuple(record["class_names"]), np.array(record["class_counts"])
+            return cls(path, config, names, counts, record["fingerprints"])
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+            raise UserError(
+                f"{file} is damaged or not a run's ({error!r}). Restore it or use another workdir."
+            ) from error
+
+    def write(self) -> None:
+        libraries = ("jax", "flax", "optax", "orbax-checkpoint")
+        versions = {name: importlib.metadata.version(name) for name in libraries}
+        record = {
+            "format": FORMAT,
+            "versions": {"cocl-jax": __version__} | versions,
+            "config": self.config.to_dict(),
+            "class_names": self.class_names,
+            "class_counts": self.class_counts.tolist(),
+            "fingerprints": self.fingerprints,
+        }
+        write_json(self.path / "config.json", record)
+
+    def require_same_config(self, config: ConfigDict) -> None:
+        old, new = configs.flatten(self.config), configs.flatten(config)
+        keys = sorted((old.keys() | new.keys()) - FREE_ON_RESUME)
+        if old["method.name"] != new["method.name"]:
+            keys = ["method.name"]
+        changes = [f"{k} was {old[k]} and is now {new[k]}" for k in keys if old[k] != new[k]]
+        if changes:
+            raise UserError(
+                f"{self.path} holds a run with another config: {some(changes)}. "
+                "Repeat its settings to resume it, or choose another --workdir."
+            )
+
+    def require_same_data(self, fingerprints: Mapping[str, str]) -> None:
+        changed = [
+            role
+            for role in ("train", "outliers", "pretrained")
+            if self.fingerprints.get(role) != fingerprints.get(role)
+        ]
+        if changed:
+            raise UserError(
+                f"The {' and '.join(changed)} data changed since {self.path} began: something was "
+                "added, removed, moved or edited. Put it back to resume, or use another --workdir."
+            )
+
+
+def _refuse_bundled_code(method: str, folder: epath.Path) -> None:
+    """Opening a run that someone sent must not execute a file that came with it."""
+    if method in methods.METHODS:
+        return
+    file = Path(method.rpartition(":")[0])
+    if not file.is_absolute() or file.resolve().is_relative_to(str(folder)):
+        raise UserError(
+            f"The run names the method {method}. If you trust that file, keep it outside the run "
+            "folder and give its absolute path in config.json."
+        )
+
+
+def existing_run(path: epath.Path) -> Run | None:
+    """The run in `path`, if any. Refuses a folder that holds something else."""
+    if (path / "config.json").exists():
+        return Run.open(path)
+    if path.exists() and not path.is_dir():
+        raise UserError(f"{path} is a file. Give a folder as --workdir.")
+    ours = ("checkpoints", "history.jsonl", "metrics.json", "report.html")
+    if taken := [name for name in ours if (path / name).exists()]:
+        raise UserError(f"{path} has {some(taken)} but no config.json. Choose another --workdir.")
+    return None
+
+
+@contextlib.contextmanager
+def exclusive(path: epath.Path) -> Iterator[None]:
+    """Holds the folder against a second trainer. A bucket has no locks, so it is not held."""
+    if "://" in str(path):
+        yield
+        return
+    lock = filelock.FileLock(path / _LOCK, blocking=False)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise UserError(
+            f"Another run is still using {path}. Wait for it, or choose another --workdir."
+        ) from error
+    try:
+        yield
+    finally:
+        lock.release()

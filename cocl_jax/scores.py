@@ -1,0 +1,88 @@
+"""Calibration, and scores of how unfamiliar a picture is. Larger always means more unfamiliar."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from cocl_jax.errors import UserError
+from cocl_jax.losses import unit_length
+
+
+def calibrated_logits(logits: ArrayLike, class_counts: ArrayLike, tau: float = 1.0) -> Array:
+    """`logits - tau * log(share of the class)`; an outlier class, if there is one, has share 1."""
+    logits, counts = jnp.asarray(logits), jnp.asarray(class_counts, jnp.float32)
+    extra = logits.shape[-1] - len(counts)
+    if extra not in (0, 1):
+        raise UserError(
+            f"{logits.shape[-1]} logits do not fit {len(counts)} class counts. "
+            "Give one count for each known class, and none for the outlier class."
+        )
+    return logits - tau * jnp.pad(jnp.log(counts / counts.sum()), (0, extra))
+
+
+def calibrated_probabilities(logits: ArrayLike, class_counts: ArrayLike, tau: float = 1.0) -> Array:
+    """Eq. 8: probabilities from (..., K+1) `logits` and the (K,) training pictures in each class.
+
+    The class is the largest of the first K, and the last is the probability of an outlier.
+
+    >>> p = calibrated_probabilities(jnp.zeros(3), jnp.array([3, 1]))  # 4/3 : 4 : 1
+    >>> [round(float(x), 3) for x in p]
+    [0.211, 0.632, 0.158]
+    """
+    return jax.nn.softmax(calibrated_logits(logits, class_counts, tau))
+
+
+def energy(logits: Array) -> Array:
+    """`-logsumexp(logits)`, spelt out in operations that every export format has."""
+    top = jax.lax.stop_gradient(logits.max(axis=-1))
+    return -top - jnp.log(jnp.exp(logits - top[..., None]).sum(axis=-1))
+
+
+def outlier_log_odds(logits: Array) -> Array:
+    """The last class's log-odds: it ranks as that class's probability does, and never saturates."""
+    return logits[..., -1] + energy(logits[..., :-1])
+
+
+def max_logit(logits: Array) -> Array:
+    return -logits.max(axis=-1)
+
+
+def max_softmax(logits: Array) -> Array:
+    """The log-odds against the likeliest class: it ranks as `-max(softmax)`, without saturating."""
+    is_top = jnp.arange(logits.shape[-1]) == logits.argmax(axis=-1)[..., None]
+    return max_logit(logits) - energy(jnp.where(is_top, -1e30, logits))
+
+
+def fit_gaussians(
+    features: np.ndarray, labels: np.ndarray, ridge: float = 1e-5
+) -> tuple[np.ndarray, np.ndarray]:
+    """Class means of unit-length features, and a matrix that whitens their shared covariance."""
+    unit = np.asarray(unit_length(features), np.float64)
+    classes, index = np.unique(labels, return_inverse=True)
+    means = np.stack([unit[labels == label].mean(axis=0) for label in classes])
+    centred = unit - means[index]
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(unit))
+    whitening = axes / np.sqrt(np.maximum(variances, 0) + ridge)
+    return means.astype(np.float32), whitening.astype(np.float32)
+
+
+def _squared_distances(rows: Array, others: Array) -> Array:
+    products = jnp.matmul(rows, others.T, precision="highest")
+    return jnp.square(rows).sum(axis=-1, keepdims=True) - 2 * products + (others**2).sum(axis=-1)
+
+
+def mahalanobis(features: Array, means: Array, whitening: Array) -> Array:
+    """Squared distance to the nearest class of `fit_gaussians`."""
+    # Whitened features lie far from the origin, where float32 would lose their differences.
+    centre = means.mean(axis=0)
+    rows = jnp.matmul(unit_length(features) - centre, whitening, precision="highest")
+    classes = jnp.matmul(means - centre, whitening, precision="highest")
+    return _squared_distances(rows, classes).min(axis=-1)
+
+
+def knn(features: Array, training_features: Array, k: int) -> Array:
+    """Squared distance to the k-th nearest training feature, all at unit length."""
+    distances = _squared_distances(unit_length(features), unit_length(training_features))
+    return -jax.lax.top_k(-distances, min(k, len(training_features)))[0][:, -1]

@@ -1,0 +1,1 @@
+"""The step, its spread over devices, and the loop."""

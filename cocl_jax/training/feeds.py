@@ -1,0 +1,107 @@
+"""Gets pictures to the step: all at once if they fit on the device, or else batch by batch."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from cocl_jax import hosts, progress
+from cocl_jax.data import datasets, decoding
+from cocl_jax.data.image_set import ImageSet
+from cocl_jax.training.parallel import Jit
+from cocl_jax.training.plan import Phase
+from cocl_jax.training.step import Data
+
+Encode = Callable[[np.ndarray], np.ndarray]
+_BATCH = 64
+# The CPU backend uses a host array in place, without a copy, only if it is aligned like this.
+_ALIGNMENT = 64
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _blank(config: ConfigDict) -> np.ndarray:
+    return np.zeros((1, config.data.image_size, config.data.image_size, 3), np.uint8)
+
+
+def fits_on_device(config: ConfigDict, pictures: int, encode: Encode) -> bool:
+    needed = pictures * encode(_blank(config)).nbytes
+    return config.data.crop != "resized" and needed <= config.data.device_megabytes * 2**20
+
+
+def load(
+    config: ConfigDict, images: ImageSet, role: str, encode: Encode
+) -> tuple[np.ndarray, ImageSet]:
+    """The readable pictures, as one array and as a set. Each host decodes only its share."""
+    mine, example = images.take(hosts.my_rows(len(images))), encode(_blank(config))
+    array, filled = _aligned((len(mine), *example.shape[1:]), example.dtype), 0
+    problems: list[str | None] = []
+    with progress.bar(f"Reading {role}", len(mine)) as bar:
+        for batch in datasets.decoder_of(config).batches(mine.pictures, _BATCH):
+            readable = encode(batch.pixels)[[error is None for error in batch.errors]]
+            array[filled : filled + len(readable)] = readable
+            filled += len(readable)
+            problems += batch.errors
+            bar.update(len(batch.names))
+    problems = [problem for share in hosts.collect(problems) for problem in share]
+    rows = decoding.readable_rows(images, problems, role, config.data.max_unreadable)
+    return hosts.concatenate(array[:filled]), images.take(rows)
+
+
+@dataclasses.dataclass(frozen=True)
+class Resident:
+    """Whole sets, copied to every device once."""
+
+    data: Data
+
+    @contextlib.contextmanager
+    def open(self, phase: Phase, start: int) -> Iterator[Callable[[], Data]]:
+        data = self.data if phase.stage.uses_outliers else self.data._replace(outliers=None)
+        yield lambda: data
+
+
+@dataclasses.dataclass(frozen=True)
+class Streamed:
+    """One batch for each step, of which each host decodes only its own rows."""
+
+    config: ConfigDict
+    train: ImageSet
+    outliers: ImageSet | None
+    devices: Jit
+
+    @contextlib.contextmanager
+    def open(self, phase: Phase, start: int) -> Iterator[Callable[[], Data]]:
+        from cocl_jax.data.streaming import Stream  # grain is slow to import
+
+        stream = functools.partial(
+            Stream,
+            decoder=datasets.decoder_of(self.config),
+            random_crop=self.config.data.crop == "resized",
+            max_unreadable=self.config.data.max_unreadable,
+        )
+        steps, host = range(start, phase.stop), (jax.process_index(), jax.process_count())
+        known = stream(self.train, "training", seed=2 * self.config.seed)
+        batches = [known.batches(steps, phase.batch_size, phase.stage.views, *host)]
+        if self.outliers and phase.stage.uses_outliers:
+            outliers = stream(self.outliers, "outlier", seed=2 * self.config.seed + 1)
+            batches.append(outliers.batches(steps, phase.outlier_batch_size, 1, *host))
+
+        def next_batch() -> Data:
+            images, labels = next(batches[0])
+            outliers = next(batches[1])[0] if batches[1:] else None
+            return self.devices.shard(Data(images, labels, outliers))  # type: ignore[arg-type]
+
+        try:
+            yield next_batch
+        finally:
+            for generator in batches:
+                generator.close()

@@ -1,0 +1,121 @@
+"""Drives the compiled step: logging, checkpoints and stopping."""
+
+import contextlib
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from cocl_jax import hosts
+from cocl_jax.errors import UserError
+from cocl_jax.runs import checkpoints
+from cocl_jax.runs.folder import Run
+from cocl_jax.runs.history import History
+from cocl_jax.training import states
+from cocl_jax.training.step import Data, State, Step
+
+# An accelerator's step takes milliseconds, so the host looks in only now and then.
+_ACCELERATOR_STEPS_BETWEEN_LOOKS = 50
+_SECONDS_BETWEEN_FLUSHES = 5
+_PROFILED_LOOKS = range(1, 4)  # the first one compiles
+
+
+@dataclasses.dataclass
+class _Interval:
+    """The steps since the last line of history."""
+
+    began: float = dataclasses.field(default_factory=time.monotonic)
+    steps: int = 0
+    sums: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def add(self, steps: int, sums: dict[str, float]) -> None:
+        self.steps += steps
+        self.sums = {name: self.sums.get(name, 0) + value for name, value in sums.items()}
+
+    def line(self, number: int, pictures_per_step: int) -> dict[str, float]:
+        speed = self.steps * pictures_per_step / (time.monotonic() - self.began)
+        means = {name: total / self.steps for name, total in self.sums.items()}
+        return {"step": number, **means, "images_per_second": round(speed, 1)}
+
+
+def _advance(
+    step: Step, compiled: Callable[..., Any], state: State, feed: Callable[[], Data], count: int
+) -> tuple[State, dict[str, float]]:
+    """Takes `count` steps, waiting for the device only at the end."""
+    calls, results = [count] if step.resident else [1] * count, []
+    for steps in calls:
+        state, sums = compiled(state, feed(), step.devices.replicate(np.int32(steps)))
+        results.append(sums)
+    results = step.devices.fetch(results)
+    for index, sums in enumerate(results):
+        if broken := [name for name, value in sums.items() if not math.isfinite(value)]:
+            number = int(step.devices.fetch(state.step)) - (len(results) - 1 - index)
+            terms = [name for name in broken if name != "loss"] or broken
+            raise UserError(
+                f"{' and '.join(terms)} turned NaN or infinite at step {number}. Any earlier "
+                "checkpoint is kept. Lower train.learning_rate, and use a new --workdir."
+            )
+    return state, {name: sum(float(sums[name]) for sums in results) for name in results[0]}
+
+
+@dataclasses.dataclass
+class Loop:
+    run: Run
+    history: History | None  # only the first host has one
+    bar: tqdm
+    stop_requested: threading.Event
+    profile_dir: str | None = None
+
+    def run_phase(
+        self, step: Step, state: State, feed: Callable[[], Data], stop: int
+    ) -> tuple[int, dict[str, Any]]:
+        """Trains until step `stop` or a request to stop, and returns what it saved last."""
+        settings, number = self.run.config.train, int(state.step)
+        stride = 1 if step.devices.platform == "cpu" else _ACCELERATOR_STEPS_BETWEEN_LOOKS
+        compiled, state = step.devices.compile(step), step.devices.replicate(state)
+        interval, looks = _Interval(), 0
+        saved_at = flushed_at = time.monotonic()
+        with contextlib.ExitStack() as trace:
+            while True:
+                if self.profile_dir and looks == _PROFILED_LOOKS.start:
+                    trace.enter_context(jax.profiler.trace(self.profile_dir))
+                elif looks == _PROFILED_LOOKS.stop:
+                    trace.close()
+                count = min(stride, stop - number, settings.log_every - number % settings.log_every)
+                state, sums = _advance(step, compiled, state, feed, count)
+                number, looks = number + count, looks + 1
+                interval.add(count, sums)
+                self.bar.set_postfix(loss=f"{sums['loss'] / count:.3f}", refresh=False)
+                self.bar.update(count)
+
+                overdue = time.monotonic() - saved_at >= settings.checkpoint_seconds
+                stopping, saving = hosts.any_host(self.stop_requested.is_set(), overdue)
+                ending = stopping or number == stop
+                if self.history and (ending or number % settings.log_every == 0):
+                    self.history.append(interval.line(number, step.phase.pictures_per_step))
+                    interval = _Interval()
+                stale = time.monotonic() - flushed_at > _SECONDS_BETWEEN_FLUSHES
+                if self.history and (ending or saving or stale):
+                    self.history.flush()
+                    flushed_at = time.monotonic()
+                if ending or saving:
+                    arrays = self._save(number, step.devices.fetch(state))
+                    saved_at = time.monotonic()
+                if ending:
+                    return number, arrays
+
+    def _save(self, number: int, state: State) -> dict[str, Any]:
+        arrays = states.to_arrays(state)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(arrays)):
+            raise UserError(
+                f"The weights turned NaN or infinite by step {number}. Any earlier checkpoint is "
+                "kept. Lower train.learning_rate, and use a new --workdir."
+            )
+        checkpoints.save(self.run.path, number, arrays)
+        return arrays

@@ -1,0 +1,53 @@
+"""Makes the training state, and turns it into a checkpoint's plain arrays and back."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cocl_jax.errors import UserError
+from cocl_jax.models.network import Network, Variables
+from cocl_jax.training.step import State, Step
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _initialize(network: Network, key: Array) -> Variables:
+    return network.init(key, jnp.zeros((1, 8, 8, 3)))
+
+
+def initial_variables(network: Network, seed: int, backbone: Variables | None = None) -> Variables:
+    key = jax.random.fold_in(jax.random.PRNGKey(seed), 2)
+    variables = jax.device_get(_initialize(network, key))
+    for collection, pretrained in (backbone or {}).items():
+        variables[collection]["backbone"] = pretrained
+    return variables
+
+
+def begin_phase(step: Step, seed: int, variables: Variables, kept: dict[str, Any]) -> State:
+    """The state at the start of `step`'s phase, on the host."""
+    optimizer = jax.jit(step.optimizer.init)(variables["params"])
+    start = np.array(step.phase.start, np.int32)
+    return jax.device_get(State(start, jax.random.PRNGKey(seed), variables, optimizer, kept))  # type: ignore[arg-type]
+
+
+def to_arrays(state: State) -> dict[str, Any]:
+    """Optimiser leaves go by position, so that a checkpoint does not depend on optax's classes."""
+    leaves = {f"{index:04}": leaf for index, leaf in enumerate(jax.tree.leaves(state.optimizer))}
+    return {"variables": state.variables, "optimizer": leaves} | state.kept
+
+
+def kept_in(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: tree for name, tree in arrays.items() if name not in ("variables", "optimizer")}
+
+
+def from_arrays(step: Step, seed: int, number: int, arrays: dict[str, Any]) -> State:
+    """The state in the middle of `step`'s phase."""
+    fresh = begin_phase(step, seed, arrays["variables"], kept_in(arrays))
+    expected, structure = jax.tree.flatten(fresh.optimizer)
+    leaves = [np.asarray(leaf) for _, leaf in sorted(arrays["optimizer"].items())]
+    if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in expected]:
+        raise UserError("The checkpoint does not fit this run's optimiser. Use another --workdir.")
+    return fresh._replace(step=np.array(number, np.int32), optimizer=structure.unflatten(leaves))  # type: ignore[arg-type]

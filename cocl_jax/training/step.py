@@ -1,0 +1,137 @@
+"""One training step: draw, augment, loss, update. Pure, and the same for every method."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from cocl_jax.data import order
+from cocl_jax.data.augment import augment
+from cocl_jax.methods.base import Batch, Terms
+from cocl_jax.models.network import Network, Outputs, Variables
+from cocl_jax.training import plan
+from cocl_jax.training.parallel import Jit
+
+
+class State(NamedTuple):
+    step: Array
+    key: Array  # the seed, as data, so that runs with other seeds share the compiled step
+    variables: Variables
+    optimizer: optax.OptState
+    kept: dict[str, Any]  # what an earlier stage left: "detector", "outlier_shares"
+
+
+class Data(NamedTuple):
+    """Whole sets on the device, or else one streamed batch with an axis for the views."""
+
+    images: Array
+    labels: Array
+    outliers: Array | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Step:
+    """When `resident`, `Data` holds whole sets: pixels, or the frozen stages' output if any."""
+
+    network: Network
+    phase: plan.Phase
+    class_counts: np.ndarray
+    devices: Jit
+    resident: bool = True
+    pad: bool = True
+    color_jitter: bool = True
+    frozen_stages: int = 0
+
+    @property
+    def optimizer(self) -> optax.GradientTransformation:
+        return plan.optimizer(self.phase, self.frozen_stages)
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [self.phase.batch_size] * self.phase.stage.views + [self.phase.outlier_batch_size]
+
+    def draw(self, state: State, data: Data) -> tuple[list[Array], Array]:
+        """This device's rows of each view and then of the outliers, and all the labels."""
+        views, outliers = self.phase.stage.views, data.outliers
+        if not self.resident:
+            parts = [data.images[:, view] for view in range(views)]
+            parts += [] if outliers is None else [outliers[:, 0]]
+            return parts, self.devices.whole(data.labels)
+        keys = jax.random.split(jax.random.fold_in(state.key, 0))
+        rows = order.batch_rows(keys[0], state.step, len(data.images), self.phase.batch_size)
+        parts = [data.images[self.devices.mine(rows)]] * views
+        if outliers is not None:
+            size = self.phase.outlier_batch_size
+            outlier_rows = order.batch_rows(keys[1], state.step, len(outliers), size)
+            parts.append(outliers[self.devices.mine(outlier_rows)])
+        return parts, data.labels[rows]
+
+    def inputs(self, state: State, data: Data) -> tuple[Array, Array, Array]:
+        """The network's input, the labels of its known rows, and a key for the loss."""
+        parts, labels = self.draw(state, data)
+        step_key = jax.random.fold_in(jax.random.fold_in(state.key, 1), state.step)
+        loss_key, *part_keys = jax.random.split(step_key, len(parts) + 1)
+        x = self.devices.join(parts)
+        if not (self.resident and self.frozen_stages):
+            keys = [jax.random.split(*pair) for pair in zip(part_keys, self._sizes, strict=False)]
+            row_keys = self.devices.join([self.devices.mine(part) for part in keys])
+            x = augment(row_keys, x, pad=self.pad, color_jitter=self.color_jitter)
+            if self.frozen_stages:
+                x = self.network.apply(state.variables, x, self.frozen_stages, method="first_stages")
+        return x, jnp.tile(labels, self.phase.stage.views), loss_key
+
+    def terms(self, state: State, params: Any, outputs: Outputs, labels: Array, key: Array) -> Terms:
+        """The stage's loss on the whole batch, from this device's rows of the network's output."""
+        fields = [self.devices.separate(rows, self._sizes) for rows in outputs]
+        batch = Batch(
+            known=Outputs(*(jnp.concatenate(parts[:-1]) for parts in fields)),
+            labels=labels,
+            outliers=Outputs(*(parts[-1] for parts in fields)),
+            class_counts=self.class_counts,
+            key=key,
+            prototypes=params.get("prototypes"),
+            outlier_shares=state.kept.get("outlier_shares"),
+        )
+        return self.phase.stage.loss(batch)
+
+    def gradients(self, state: State, x: Array, labels: Array, key: Array) -> tuple[Any, Terms, Any]:
+        """The gradients, the loss terms, and BatchNorm's new statistics."""
+
+        def loss(params: Any) -> tuple[Array, Any]:
+            variables = state.variables | {"params": params}
+            outputs, changed = self.network.apply(
+                variables, x, True, self.frozen_stages, mutable=["batch_stats"]
+            )
+            terms = self.terms(state, params, outputs, labels, key)
+            return terms["loss"], (terms, changed["batch_stats"])
+
+        gradients, (terms, statistics) = jax.grad(loss, has_aux=True)(state.variables["params"])
+        return self.devices.average(gradients), terms, statistics
+
+    def update(self, state: State, x: Array, labels: Array, key: Array) -> tuple[State, Terms]:
+        gradients, terms, statistics = self.gradients(state, x, labels, key)
+        params = state.variables["params"]
+        updates, optimizer = self.optimizer.update(gradients, state.optimizer, params)
+        variables = {"params": optax.apply_updates(params, updates), "batch_stats": statistics}
+        return state._replace(step=state.step + 1, variables=variables, optimizer=optimizer), terms
+
+    def __call__(self, state: State, data: Data, count: Array) -> tuple[State, Terms]:
+        """Takes `count` steps and sums their terms. It stops after a loss that is not finite."""
+
+        @jax.jit  # so that finding the terms' names does not trace the step a second time
+        def one(state: State, data: Data) -> tuple[State, Terms]:
+            return self.update(state, *self.inputs(state, data))
+
+        def goes_on(carry: tuple[State, Terms]) -> Array:
+            return (carry[0].step < state.step + count) & jnp.isfinite(carry[1]["loss"])
+
+        def advance(carry: tuple[State, Terms]) -> tuple[State, Terms]:
+            after, terms = one(carry[0], data)
+            return after, jax.tree.map(jnp.add, carry[1], terms)
+
+        zeros = {name: jnp.zeros(()) for name in one.eval_shape(state, data)[1]}
+        return jax.lax.while_loop(goes_on, advance, (state, zeros))
