@@ -121,20 +121,16 @@ def open_for_training(config: ConfigDict, with_outliers: bool) -> tuple[Known, I
     return _split(config, opened), opened.get("outliers")
 
 
-def open_ood(config: ConfigDict) -> tuple[dict[str, ImageSet], dict[str, str]]:
-    """The OOD test sets that are there, and what is the matter with each of the others."""
-    sources, found, missing = sources_of(config), {}, {}
+def open_ood(config: ConfigDict) -> tuple[dict[str, ImageSet], list[str]]:
+    """The OOD test sets that are there, and the names of the others."""
+    sources, found, missing = sources_of(config), {}, []
     for name, source in sources.named(config.data.ood).items():
         try:
             found[name] = sources.open(source)
         except MissingData as error:
-            missing[name] = str(error)
+            _log.warning("The OOD set %s is left out: %s", name, error)
+            missing.append(name)
             continue
         if found[name].is_known.all():
             raise UserError(f"Every picture of the OOD set {name} has an sc_label. Leave it out.")
     return found, missing
-
-
-def warn_of_missing(missing: dict[str, str]) -> None:
-    for name, problem in missing.items():
-        _log.warning("The OOD set %s is left out: %s", name, problem)

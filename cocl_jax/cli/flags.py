@@ -1,0 +1,151 @@
+"""The commands and their flags. It imports nothing heavy, so that `--help` answers at once."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from cocl_jax import __version__
+from cocl_jax.errors import UserError, suggest
+
+_OVERRIDE = "--config."
+_TAKE_OVERRIDES = ("train", "evaluate", "prepare", "check", "sweep")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message}. See `{self.prog} --help`.")
+
+
+def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    overrides = "--config.KEY=VALUE sets a key of the config.\n\n" * (name in _TAKE_OVERRIDES)
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=f"{overrides}example:\n  cocl {name} {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+
+def _add_cluster(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("several hosts (found without flags under Slurm)").add_argument
+    add("--distributed", action="store_true", help="let JAX find the hosts, as on a Cloud TPU pod")
+    add("--coordinator_address", metavar="HOST:PORT", help="where the first process listens")
+    add("--num_processes", type=int, metavar="N", help="how many processes take part")
+    add("--process_id", type=int, metavar="I", help="this one's number, from 0")
+
+
+def _add_run_commands(commands: Any) -> None:
+    config = "a config file, or a shipped config's name"
+    train = _command(
+        commands,
+        "train",
+        "train a model and evaluate it; the same command again resumes",
+        "--config=custom --config.data.train=photos/ --workdir=runs/birds",
+    )
+    train.add_argument("--config", required=True, help=config)
+    train.add_argument("--workdir", help="the run's folder (default: runs/<config name>)")
+    train.add_argument("--profile", metavar="DIR", help="write a profiler trace of a few steps")
+    _add_cluster(train)
+
+    evaluate = _command(
+        commands,
+        "evaluate",
+        "score a trained run on its test sets",
+        "--workdir=runs/demo --ood=noise=noise:gaussian --score=energy --output=energy.json",
+    )
+    add = evaluate.add_argument
+    add("--workdir", required=True, help="the run's folder")
+    add("--ood", action="append", metavar="NAME=SOURCE", help="replaces the OOD sets; may repeat")
+    add("--score", help="method, msp, energy, max_logit, mahalanobis, knn or fused")
+    add("--output", metavar="FILE.json", help="write the metrics here, and leave the run as it is")
+    _add_cluster(evaluate)
+
+    summary = "fetch and convert all the data that a config needs"
+    prepare = _command(commands, "prepare", summary, "--config=cifar100lt --config.data.dir=data")
+    prepare.add_argument("--config", required=True, help=config)
+
+    summary = "run a study over settings and seeds, and write its tables"
+    sweep = _command(commands, "sweep", summary, "ablation --config=cifar10lt --seeds=3 --dry_run")
+    add = sweep.add_argument
+    add("study", help="a study file, or a shipped study's name")
+    add("--config", required=True, help=config)
+    add("--workdir", help="shared by all studies of a config (default: runs/<config name>_studies)")
+    add("--seeds", type=int, default=1, metavar="N", help="runs of each row (default: 1)")
+    add("--baseline", metavar="ROW", help="the row that others are compared with (default: first)")
+    add("--shard", default="0/1", metavar="I/N", help="do only machine I's part, counting from 0")
+    add("--dry_run", "--dry-run", action="store_true", help="list the work, and do none of it")
+    add("--tables_only", action="store_true", help="write the tables from what has finished")
+    _add_cluster(sweep)
+
+
+def _add_picture_commands(commands: Any) -> None:
+    summary = "look for problems in your pictures before training"
+    add = _command(commands, "check", summary, "photos/ --outliers=other_photos/").add_argument
+    add("source", nargs="?", help="the training pictures")
+    add("--test", metavar="SOURCE", help="test pictures, if they are separate")
+    add("--outliers", metavar="SOURCE", help="pictures of none of the classes")
+    add("--config", default="custom", help="check the sets that this config names")
+
+    summary = "name the class of each picture, or call it unknown"
+    example = "--workdir=runs/birds new_photos/ --output=predictions.csv"
+    add = _command(commands, "predict", summary, example).add_argument
+    add("sources", nargs="+", metavar="source", help="pictures, folders, archives, lists or arrays")
+    add("--workdir", required=True, help="the run's folder")
+    add("--output", metavar="FILE", help="a .csv or .jsonl file (default: CSV on standard output)")
+
+    summary = "write the model as one file that needs no JAX"
+    example = "--workdir=runs/birds --output=birds.onnx"
+    add = _command(commands, "export", summary, example).add_argument
+    add("--workdir", required=True, help="the run's folder")
+    add("--output", required=True, metavar="FILE", help="an .onnx or .stablehlo file")
+
+
+def _split_overrides(arguments: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Takes out `--config.KEY=VALUE` and `--config.KEY VALUE`."""
+    others, overrides, rest = [], {}, iter(arguments)
+    for argument in rest:
+        if not argument.startswith(_OVERRIDE):
+            others.append(argument)
+            continue
+        key, equals, value = argument.removeprefix(_OVERRIDE).partition("=")
+        if not equals and (value := next(rest, "--")).startswith("--"):
+            raise UserError(f"{argument} has no value. Write {argument}=VALUE.")
+        overrides[key] = value
+    return others, overrides
+
+
+def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """The parser of `cocl`, and that of each command."""
+    parser = _Parser(
+        prog="cocl",
+        description='Classifiers for long-tailed pictures that can say "unknown".',
+        epilog="example: cocl train --config=demo",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"cocl-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="command")
+    _add_run_commands(commands)
+    _add_picture_commands(commands)
+    return parser, dict(commands.choices)
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    others, overrides = _split_overrides(arguments)
+    parser, commands = build_parsers()
+    flags, unknown = parser.parse_known_args(others or ["--help"])
+    if flags.command == "predict":  # argparse stops taking sources at the first flag
+        flags.sources += [word for word in unknown if not word.startswith("-")]
+        unknown = [word for word in unknown if word.startswith("-")]
+    if flags.command not in _TAKE_OVERRIDES:
+        unknown += [_OVERRIDE + key for key in overrides]
+    if unknown:
+        word = unknown[0].partition("=")[0]
+        known = list(commands[flags.command]._option_string_actions)
+        advice = f"Did you mean {_OVERRIDE}{word[2:]}?" if "." in word[2:] else suggest(word, known)
+        if not word.startswith("--") or word.startswith(_OVERRIDE):
+            advice = f"See `cocl {flags.command} --help`."
+        raise UserError(f"cocl {flags.command} does not take {word}. {advice}")
+    flags.overrides = overrides
+    return flags

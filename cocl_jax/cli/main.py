@@ -1,0 +1,45 @@
+"""The `cocl` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from cocl_jax.cli import cluster, flags, process
+from cocl_jax.errors import UserError
+
+
+def _run(arguments: Sequence[str]) -> None:
+    parsed = flags.parse(arguments)
+    process.configure()
+    cluster.join(parsed)
+    from cocl_jax.cli.commands import COMMANDS  # JAX reads its settings as it is imported
+
+    COMMANDS[parsed.command](parsed)
+
+
+def _explain(error: Exception) -> str | None:
+    """What to tell the user, unless the error is a fault of ours."""
+    if isinstance(error, UserError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename or 'a file'}. Mend that, and run this again."
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "Out of memory. Lower train.batch_size, data.image_size or data.device_megabytes."
+    return cluster.explain(error)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        _run(sys.argv[1:] if arguments is None else arguments)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return cluster.leave(130)
+    except BrokenPipeError:  # as with `| head`; Python would complain again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        message = _explain(error)
+        if message is None or process.is_debugging():
+            raise
+        print(f"error: {message}", file=sys.stderr)
+        return cluster.leave(1)
+    return 0

@@ -1,0 +1,1 @@
+"""Training followed by evaluation: of one run, or of a study of many."""
