@@ -48,7 +48,7 @@ def _advance(
     step: Step, compiled: Callable[..., Any], state: State, feed: Callable[[], Data], count: int
 ) -> tuple[State, dict[str, float]]:
     """Takes `count` steps, waiting for the device only at the end."""
-    calls, results = [count] if step.resident else [1] * count, []
+    calls, results = [count] if step.loops else [1] * count, []
     for steps in calls:
         state, sums = compiled(state, feed(), step.devices.replicate(np.int32(steps)))
         results.append(sums)

@@ -119,12 +119,21 @@ class Step:
         variables = {"params": optax.apply_updates(params, updates), "batch_stats": statistics}
         return state._replace(step=state.step + 1, variables=variables, optimizer=optimizer), terms
 
-    def __call__(self, state: State, data: Data, count: Array) -> tuple[State, Terms]:
-        """Takes `count` steps and sums their terms. It stops after a loss that is not finite."""
+    @property
+    def loops(self) -> bool:
+        """Inside a loop, XLA's CPU convolution has gradients a hundred times slower."""
+        return self.resident and self.devices.platform != "cpu"
 
-        @jax.jit  # so that finding the terms' names does not trace the step a second time
-        def one(state: State, data: Data) -> tuple[State, Terms]:
-            return self.update(state, *self.inputs(state, data))
+    def __call__(self, state: State, data: Data, count: Array) -> tuple[State, Terms]:
+        """Takes one step, or `count` if it `loops`."""
+        return self.many(state, data, count) if self.loops else self.one(state, data)
+
+    def one(self, state: State, data: Data) -> tuple[State, Terms]:
+        return self.update(state, *self.inputs(state, data))
+
+    def many(self, state: State, data: Data, count: Array) -> tuple[State, Terms]:
+        """Takes `count` steps and sums their terms. It stops after a loss that is not finite."""
+        one = jax.jit(self.one)  # so that finding the terms' names does not trace it a second time
 
         def goes_on(carry: tuple[State, Terms]) -> Array:
             return (carry[0].step < state.step + count) & jnp.isfinite(carry[1]["loss"])
