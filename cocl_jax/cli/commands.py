@@ -7,23 +7,108 @@ from collections.abc import Callable
 from ml_collections import ConfigDict
 
 from cocl_jax import hosts
-from cocl_jax.cli import process
-from cocl_jax.experiments import single
+from cocl_jax.cli import predictions, process
+from cocl_jax.errors import UserError
+from cocl_jax.evaluation import checkup, summary
+from cocl_jax.evaluation import evaluate as evaluation
+from cocl_jax.evaluation.figures_of_merit import Metrics
+from cocl_jax.evaluation.tables import Table
+from cocl_jax.experiments import preparation, single
+from cocl_jax.experiments import sweep as sweeps
+from cocl_jax.experiments.comparison import Comparison
+from cocl_jax.experiments.study import Study
+from cocl_jax.inference import export as exports
+from cocl_jax.inference.classifier import Classifier
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import folder
 
 _log = logging.getLogger(__name__)
 
 
-def _config(flags: Namespace) -> ConfigDict:
-    return configs.resolve(configs.base_config(flags.config), flags.overrides)
+def _config(flags: Namespace, **given: str | None) -> ConfigDict:
+    sources = {f"data.{key}": source for key, source in given.items() if source is not None}
+    return configs.resolve(configs.base_config(flags.config), flags.overrides | sources)
+
+
+def _show(*parts: Table | str | None) -> None:
+    if hosts.is_first():
+        texts = (part.as_text() if isinstance(part, Table) else part for part in parts)
+        print("\n\n".join(filter(None, texts)), flush=True)
+
+
+def _show_metrics(metrics: Metrics, where: str | None = None) -> None:
+    tables = summary.detection(metrics), summary.accuracy(metrics)
+    _show(summary.headline(metrics), *tables, where, summary.calibration_effect(metrics))
 
 
 def train(flags: Namespace) -> None:
-    path = folder.absolute(flags.workdir or f"runs/{configs.name_of(flags.config)}")
-    metrics = single.run(_config(flags), path, process.stop_on_signal, flags.profile)
-    if metrics and hosts.is_first():
-        print(metrics)
+    workdir = flags.workdir or f"runs/{configs.name_of(flags.config)}"
+    path = folder.absolute(workdir)
+    if metrics := single.run(_config(flags), path, process.stop_on_signal, flags.profile):
+        _show_metrics(metrics, f"Report: {workdir.rstrip('/')}/report.html")
 
 
-COMMANDS: dict[str, Callable[[Namespace], None]] = {"train": train}
+def evaluate(flags: Namespace) -> None:
+    overrides = dict(flags.overrides)
+    if flags.ood is not None:
+        overrides["data.ood"] = ",".join(filter(None, flags.ood))
+    if flags.score:
+        overrides["eval.score"] = flags.score
+    _show_metrics(evaluation.again(flags.workdir, overrides, flags.output))
+
+
+def prepare(flags: Namespace) -> None:
+    table, missing = preparation.prepare(_config(flags))
+    _show(table if table.rows else None)
+    if missing:
+        raise UserError("\n  ".join(["These must come by hand:", *missing]))
+
+
+def check(flags: Namespace) -> None:
+    config = _config(flags, train=flags.source, test=flags.test, outliers=flags.outliers)
+    if not config.data.train:
+        raise UserError("Name the pictures to check, as in: cocl check photos/")
+    classes, findings = checkup.examine(config)
+    paragraphs = [
+        "\n  ".join([f"{problem}{f' ({len(cases)})' * bool(cases)}. {advice}", *cases])
+        for problem, advice, cases in findings
+    ]
+    _show(classes, *paragraphs or ["No problems found."])
+
+
+def sweep(flags: Namespace) -> None:
+    study = Study.load(flags.study, _config(flags), flags.seeds)
+    workdir = folder.absolute(flags.workdir or f"runs/{configs.name_of(flags.config)}_studies")
+    comparison = Comparison(study, workdir, flags.baseline or study.rows[0])
+    work = sweeps.share(study, flags.shard)
+    if flags.dry_run:
+        rows = [
+            [name, sweeps.status(workdir, name, cells), "; ".join(cell.row for cell in cells)]
+            for name, cells in work.items()
+        ]
+        _show(Table(f"{len(rows)} runs in {workdir}", ["Run", "State", "Rows"], rows))
+    elif (
+        flags.tables_only or sweeps.run(work, workdir, process.stop_on_signal)
+    ) and hosts.is_first():
+        if not any(comparison.results.values()):
+            raise UserError(f"{workdir} has no finished run of this study. Check --workdir.")
+        where = f"All tables, and the report: {comparison.write()}"
+        _show(comparison.main(), comparison.differences(), where)
+
+
+def predict(flags: Namespace) -> None:
+    rows = Classifier.load(flags.workdir).predict_iter(flags.sources)
+    counts = predictions.write(rows, flags.output)
+    kinds = ", ".join(f"{counts[kind]} {kind}" for kind in ("known", "unknown", "unreadable"))
+    _log.info("%s%s.", f"Wrote {flags.output}: " if flags.output else "", kinds)
+
+
+def export(flags: Namespace) -> None:
+    difference = exports.export(Classifier.load(flags.workdir), flags.output)
+    _log.info("Wrote %s. Its results match JAX's to %.0e.", flags.output, difference)
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    command.__name__: command
+    for command in (train, evaluate, prepare, check, sweep, predict, export)
+}

@@ -66,7 +66,7 @@ def configure() -> None:
 
 @contextlib.contextmanager
 def stop_on_signal() -> Iterator[threading.Event]:
-    """SIGTERM or Ctrl-C sets the event, so that training can save. A second Ctrl-C does not wait."""
+    """SIGTERM or Ctrl-C sets the event, so that training can save. A second Ctrl-C is final."""
     stop = threading.Event()
 
     def request(number: int, _: object) -> None:
@@ -74,7 +74,9 @@ def stop_on_signal() -> Iterator[threading.Event]:
             raise KeyboardInterrupt
         stop.set()
 
-    previous = {number: signal.signal(number, request) for number in (signal.SIGTERM, signal.SIGINT)}
+    previous = {
+        number: signal.signal(number, request) for number in (signal.SIGTERM, signal.SIGINT)
+    }
     try:
         yield stop
     finally:

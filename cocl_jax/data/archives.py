@@ -70,7 +70,7 @@ class _Index:
         if size > MAX_MEMBER_BYTES or self._used > self._room:
             raise UserError(
                 f"{self._path} unpacks past the size limit at {name!r} (1 GB a file, "
-                f"{self._room / 2**30:.0f} GB in all). If you trust it, unpack it and give the folder."
+                f"{self._room / 2**30:.0f} GB in all). If you trust it, unpack it yourself."
             )
         return member.parts if member.parts and trees.is_picture(member.parts) else None
 

@@ -1,4 +1,4 @@
-"""Augmentation of a batch on the device. Each picture has its own key, so sharding changes nothing."""
+"""Augmentation on the device. Each picture has its own key, so sharding changes nothing."""
 
 import jax
 import jax.numpy as jnp

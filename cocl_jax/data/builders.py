@@ -1,4 +1,4 @@
-"""tensorflow-datasets builders for the paper's sets. Unlike the stock ones, they need no TensorFlow."""
+"""tfds builders for the paper's sets. Unlike the stock ones, they need no TensorFlow."""
 
 import io
 import itertools

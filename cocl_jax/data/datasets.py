@@ -78,47 +78,49 @@ def _open_training(config: ConfigDict) -> ImageSet:
     return images
 
 
-def open_outliers(config: ConfigDict) -> ImageSet:
+def _open_outliers(config: ConfigDict) -> ImageSet:
     outliers = sources_of(config).open(config.data.outliers, "train")
     return splits.at_most(outliers, config.data.max_outliers or len(outliers), config.seed)
 
 
-def _split(config: ConfigDict, opened: dict[str, ImageSet]) -> Known:
-    shares = {"test": config.data.test_share, "calibration": config.data.calibration_share}
-    wanted = {role: share for role, share in shares.items() if role not in opened}
-    *held_out, train = splits.stratified(opened["train"], list(wanted.values()), config.seed)
-    sets = dict(zip(wanted, held_out, strict=True))
-    for role in shares.keys() - wanted.keys():
-        sets[role] = splits.with_classes(opened[role], train.class_names, config.data[role])
-    if not len(sets["test"]):
-        raise UserError("Too few pictures to hold any out for testing. Add some, or set data.test.")
-    return Known(train, sets["test"], sets["calibration"] or None)
-
-
-def open_for_training(config: ConfigDict, with_outliers: bool) -> tuple[Known, ImageSet | None]:
-    """Tries every set before it gives up, so that one message lists all that is missing."""
-    roles = ["train"] + [role for role in ("test", "calibration") if config.data[role]]
+def open_given(config: ConfigDict, with_outliers: bool = True) -> dict[str, ImageSet]:
+    """The sets that the config names, by role. One message lists all that is missing."""
+    optional = ["test", "calibration"] + ["outliers"] * with_outliers
     opened, missing = {}, {}
-    for role in roles + ["outliers"] * with_outliers:
-        if role == "outliers" and not config.data.outliers:
-            raise UserError(
-                f"The method {config.method.name} trains on outliers, but data.outliers is empty. "
-                "Name some, or use --config=custom, which needs none."
-            )
+    for role in ["train"] + [role for role in optional if config.data[role]]:
         if role != "train" and config.data[role] == config.data.train and "train" in missing:
             continue
         try:
             if role == "train":
                 opened[role] = _open_training(config)
             elif role == "outliers":
-                opened[role] = open_outliers(config)
+                opened[role] = _open_outliers(config)
             else:
                 opened[role] = open_labelled(config, role)
         except MissingData as error:
             missing[role] = f"  data.{role}: {error}"
     if missing:
         raise MissingData("\n".join(["Data is missing:", *missing.values()]))
-    return _split(config, opened), opened.get("outliers")
+    names = opened["train"].class_names
+    held_out = [role for role in ("test", "calibration") if role in opened]
+    return opened | {r: splits.with_classes(opened[r], names, config.data[r]) for r in held_out}
+
+
+def open_for_training(config: ConfigDict, with_outliers: bool) -> tuple[Known, ImageSet | None]:
+    """Test and calibration pictures that are not given are split off the training pictures."""
+    if with_outliers and not config.data.outliers:
+        raise UserError(
+            f"The method {config.method.name} trains on outliers, but data.outliers is empty. "
+            "Name some, or use --config=custom, which needs none."
+        )
+    sets = open_given(config, with_outliers)
+    shares = {"test": config.data.test_share, "calibration": config.data.calibration_share}
+    wanted = {role: share for role, share in shares.items() if role not in sets}
+    *held_out, train = splits.stratified(sets["train"], list(wanted.values()), config.seed)
+    sets |= dict(zip(wanted, held_out, strict=True))
+    if not len(sets["test"]):
+        raise UserError("Too few pictures to hold any out for testing. Add some, or set data.test.")
+    return Known(train, sets["test"], sets["calibration"] or None), sets.get("outliers")
 
 
 def open_ood(config: ConfigDict) -> tuple[dict[str, ImageSet], list[str]]:

@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,14 +15,15 @@ from cocl_jax.data.image_set import ImageSet, Picture
 from cocl_jax.errors import UserError, some
 
 _log = logging.getLogger(__name__)
+_Result = TypeVar("_Result")
 
 
 def thread_count(requested: int) -> int:
     return requested or min(os.cpu_count() or 1, 32)
 
 
-def attempt(picture: Picture, decode: Callable[[pictures.Raw], np.ndarray]) -> np.ndarray | str:
-    """The pixels, or why there are none."""
+def attempt(picture: Picture, decode: Callable[[pictures.Raw], _Result]) -> _Result | str:
+    """What `decode` makes of the picture, or why it cannot be read."""
     try:
         return decode(picture.read())
     except Exception as error:  # a damaged file can make a parser raise nearly anything

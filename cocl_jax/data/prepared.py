@@ -55,7 +55,9 @@ def _read(builder: Any, split: str, name: str) -> ImageSet:
     names = builder.info.features["label"].names
     examples = (records.source[row] for row in rows)
     labels, ids = zip(*((int(e["label"]), e.get("id", 0)) for e in examples), strict=True)
-    images = ImageSet.of(pictures, [names[label] if label >= 0 else None for label in labels], names)
+    images = ImageSet.of(
+        pictures, [names[label] if label >= 0 else None for label in labels], names
+    )
     # Stock CIFAR is shuffled as it is written. Its `id` restores the order that the cut needs.
     return images.take(np.argsort(ids, kind="stable"))
 
@@ -150,7 +152,9 @@ def read_tfds(source: str, preferred_split: str, data_dir: str) -> ImageSet:
     siblings = [folder for folder in found if folder.parent == found[0].parent]
     builder = tfds.builder_from_directory(max(siblings, key=lambda f: tfds.core.Version(f.name)))
     if builder.info.file_format not in tfds.core.FileFormat.with_random_access():
-        raise UserError(f"tfds:{name} has no random access. Rebuild it with --file_format=array_record.")
+        raise UserError(
+            f"tfds:{name} has no random access. Rebuild it with --file_format=array_record."
+        )
     split = split or _default_split(builder, preferred_split)
     require_choice(f"The split of {name}", split.partition("[")[0], builder.info.splits)
     return _read(builder, split, f"tfds:{name}")

@@ -41,7 +41,9 @@ class Sources:
 
     def absolute(self, source: str) -> str:
         """The same source, written so that it means the same from any working directory."""
-        found = [(part, None if is_named(part) else self._find(part)) for part in self.parts(source)]
+        found = [
+            (part, None if is_named(part) else self._find(part)) for part in self.parts(source)
+        ]
         return ",".join(os.path.abspath(path) if path else part for part, path in found)
 
     def named(self, sets: str) -> dict[str, str]:
@@ -58,13 +60,13 @@ class Sources:
                 name = Path(source).name.partition(".")[0]
             if not name or not source or name in found:
                 raise UserError(
-                    f"Cannot use the OOD set {piece!r}. Write NAME=SOURCE, with a new name for each."
+                    f"Cannot use the OOD set {piece!r}. Write NAME=SOURCE, each name only once."
                 )
             found[name], previous = source, name
         return found
 
     def open(self, source: str, split: str = "test") -> ImageSet:
-        """Lists the pictures without decoding them. `split` is for built-in names that give none."""
+        """Lists the pictures without decoding them. `split` is the default of built-in names."""
         opened, missing = [], []
         for part in self.parts(source):
             try:

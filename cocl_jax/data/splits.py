@@ -20,7 +20,7 @@ def labelled(images: ImageSet, source: str) -> ImageSet:
     if not has_label.any():
         raise UserError(
             f"{source} has no classes. Use a folder for each class (photos/robin/1.jpg), a CSV "
-            "with `path` and `label` columns, a list of `path label` lines, or an .npz with `labels`."
+            "with `path` and `label` columns, a list of `path label` lines, or a labelled .npz."
         )
     if len(images.class_names) > 1 and all(n.lower() in ROLE_OF_FOLDER for n in images.class_names):
         raise UserError(
@@ -69,6 +69,13 @@ def stratified(images: ImageSet, shares: list[float], seed: int) -> list[ImageSe
             part[rows[start : start + size]] = index
             start += size
     return [images.take(part == index) for index in range(len(shares) + 1)]
+
+
+def first_of_each_class(images: ImageSet, count: int) -> ImageSet:
+    classes = range(len(images.class_names))
+    return images.take(
+        np.concatenate([np.flatnonzero(images.labels == c)[:count] for c in classes])
+    )
 
 
 def at_most(images: ImageSet, count: int, seed: int = 0) -> ImageSet:

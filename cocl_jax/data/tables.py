@@ -58,7 +58,9 @@ def _sc_ood_row(path: str, rest: str, number: int) -> Row:
         fields = json.loads(rest.replace("'", '"'))
         return _row(path, str(fields.get("label", "")), fields.get("sc_label", -1) >= 0)
     except (ValueError, TypeError) as error:
-        raise UserError(f'line {number} should end as in {{"sc_label": -1}}. Correct it.') from error
+        raise UserError(
+            f'line {number} should end as in {{"sc_label": -1}}. Correct it.'
+        ) from error
 
 
 def _column(cells: list[str], names: tuple[str, ...]) -> int | None:
@@ -111,6 +113,8 @@ def parse_csv(text: str) -> list[Row]:
             raise UserError(f"row {number} has more cells than the header. Quote its separators.")
         cells = cells + [""] * (max(path, label or 0) + 1 - len(cells))
         if not _names_picture(cells[path]):
-            raise UserError(f"row {number} names no picture: {cells[path]!r}. Correct or delete it.")
+            raise UserError(
+                f"row {number} names no picture: {cells[path]!r}. Correct or delete it."
+            )
         rows.append(_row(cells[path], None if label is None else cells[label]))
     return rows

@@ -25,9 +25,8 @@ def is_picture(parts: Parts) -> bool:
 def label_by_folder(paths: Sequence[Parts], pictures: list[Picture]) -> ImageSet:
     """A picture's class is its first folder below those that merely wrap the whole set."""
     depth = 0
-    while (
-        len({parts[depth] for parts in paths}) == 1
-        and all(len(parts) > depth + 2 for parts in paths)
+    while len({parts[depth] for parts in paths}) == 1 and all(
+        len(parts) > depth + 2 for parts in paths
     ):
         depth += 1
     return ImageSet.of(pictures, [p[depth] if len(p) > depth + 1 else None for p in paths])

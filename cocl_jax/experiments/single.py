@@ -1,6 +1,7 @@
 """One run from start to end: check everything, train, evaluate."""
 
 import contextlib
+import logging
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -9,15 +10,27 @@ from etils import epath
 from ml_collections import ConfigDict
 
 from cocl_jax import hosts
-from cocl_jax.data import datasets
-from cocl_jax.evaluation import evaluate
+from cocl_jax.data import datasets, shortcuts
+from cocl_jax.evaluation import evaluate, listings, sets
 from cocl_jax.evaluation.figures_of_merit import Metrics
-from cocl_jax.evaluation.sets import Sets
 from cocl_jax.runs import folder
 from cocl_jax.training.trainer import Trainer
 
+_log = logging.getLogger(__name__)
+
 # While one is open, its event asks training to save and stop.
 Stopper = Callable[[], AbstractContextManager[threading.Event]]
+
+
+def _outlier_notes(trainer: Trainer) -> tuple[str, ...]:
+    if trainer.outliers is None:
+        return ("Trained without outliers.",)
+    notes = (f"Trained with {len(trainer.outliers)} outliers.",)
+    decoder = datasets.decoder_of(trainer.config)
+    shortcut = shortcuts.find(trainer.known.train, trainer.outliers, decoder)
+    if shortcut and shortcut.is_likely:
+        _log.warning("%s", shortcut)
+    return (*notes, str(shortcut)) if shortcut else notes
 
 
 def run(
@@ -25,12 +38,14 @@ def run(
 ) -> Metrics | None:
     """The run's metrics, or None if it was asked to stop before the end."""
     trainer = Trainer(config, path)
-    ood, missing = datasets.open_ood(trainer.config)
-    known = trainer.known
-    sets = Sets(known.test, ood, tuple(missing), known.train, known.calibration)
+    config, known = trainer.config, trainer.known
+    to_score = sets.around(known, config)
+    trainer.notes = (trainer.existing and trainer.existing.notes) or _outlier_notes(trainer)
     with folder.exclusive(path) if hosts.is_first() else contextlib.nullcontext():
         with stopper() as stop:
             if not trainer.train(stop, profile_dir):
                 return None
         del trainer  # and with it the outliers, which evaluation does not need
-        return evaluate.finish(folder.Run.open(path), sets)
+        if hosts.is_first() and (config.data.calibration_share or not config.data.test):
+            folder.write_whole(path / "split.csv", listings.split(known))
+        return evaluate.finish(folder.Run.open(path), to_score)

@@ -56,6 +56,7 @@ class Classifier:
     weights: Arrays
     fitted: Arrays = dataclasses.field(default_factory=dict)
     step: int = 0
+    test_method: methods.Method | None = None  # scores in place of the method that trained
 
     @classmethod
     def load(cls, workdir: str | os.PathLike[str]) -> "Classifier":
@@ -111,8 +112,10 @@ class Classifier:
 
     def model(self, platform: str, device_count: int = 1) -> Model:
         method = methods.build(self.config.method)
-        network = build_network(self.config.model, method, self.class_counts, platform, device_count)
-        return Model(network, method, self.class_counts, self.config.eval.score)
+        network = build_network(
+            self.config.model, method, self.class_counts, platform, device_count
+        )
+        return Model(network, self.test_method or method, self.class_counts, self.config.eval.score)
 
     @functools.cached_property
     def local_model(self) -> Model:
@@ -128,7 +131,10 @@ class Classifier:
 
     def decide(self, outputs: Arrays, fitted: Arrays | None = None) -> Arrays:
         """Classes, scores and verdicts from the network's outputs, in pieces of one size."""
-        fitted, count = jax.device_put(self.fitted if fitted is None else fitted), len(outputs["logits"])
+        fitted, count = (
+            jax.device_put(self.fitted if fitted is None else fitted),
+            len(outputs["logits"]),
+        )
         size, pieces = batch_size(self.config.data.image_size), []
         for start in range(0, count, size):
             rows = np.minimum(np.arange(start, start + size), count - 1)

@@ -20,9 +20,10 @@ _LOGIT_SCORES = {"msp": scores.max_softmax, "energy": scores.energy, "max_logit"
 Arrays = dict[str, Any]
 
 
-def fit_score(score: str, features: np.ndarray, labels: np.ndarray) -> Arrays:
+def fit_score(model: "Model", outputs: Arrays, labels: np.ndarray) -> Arrays:
     """What a feature score needs to remember of the training pictures."""
-    if score == "knn":
+    features = outputs["features"]
+    if model.score == "knn":
         return {"training_features": features}
     means, whitening = scores.fit_gaussians(features, labels)
     return {"means": means, "whitening": whitening}

@@ -13,7 +13,7 @@ from cocl_jax.methods.energy_oe import EnergyOE, by_benchmark
 
 @dataclasses.dataclass(frozen=True)
 class BERL(EnergyOE):
-    """`prior_power` and `margin_gain` are that paper's gamma and alpha; `tau` adjusts the logits."""
+    """`prior_power` and `margin_gain` are that paper's gamma and alpha; `tau` adjusts logits."""
 
     fine_tune_share: float = 0.2
     prior_power: float = 0.75

@@ -55,4 +55,6 @@ def load_backbone(model: Mapping[str, Any], may_download: bool) -> Variables:
 
 
 def fingerprint(variables: Variables) -> str:
-    return hashlib.sha256(b"".join(x.tobytes() for x in jax.tree.leaves(variables))).hexdigest()[:32]
+    return hashlib.sha256(b"".join(x.tobytes() for x in jax.tree.leaves(variables))).hexdigest()[
+        :32
+    ]

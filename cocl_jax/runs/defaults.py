@@ -90,13 +90,18 @@ _RANGES = {
     "eval.acceptance": (0.5, 0.999),
 }
 
+# These suit a run to its machine, and do not bear on its result.
+MACHINE_KEYS = frozenset(
+    {"parallel", "model.cpu_convolution", "data.dir", "data.threads", "data.download"}
+    | {"train.log_every", "train.checkpoint_seconds"}
+)
+
 # These leave the trained weights alone, so they may change when a run resumes. The sources are
 # among them because data is compared by its fingerprint, not by where it lies.
-FREE_ON_RESUME = frozenset(
-    {"parallel", "model.cpu_convolution", "model.pretrained"}
-    | {f"data.{key}" for key in ("dir", "train", "test", "calibration", "outliers", "ood")}
-    | {f"data.{key}" for key in ("max_unreadable", "threads", "download")}
-    | {"train.steps", "train.log_every", "train.checkpoint_seconds"}
+FREE_ON_RESUME = (
+    MACHINE_KEYS
+    | {"model.pretrained", "data.max_unreadable", "train.steps"}
+    | {f"data.{key}" for key in ("train", "test", "calibration", "outliers", "ood")}
     | {key for key in DEFAULTS if key.startswith("eval.")}
 )
 

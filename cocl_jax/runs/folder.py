@@ -68,13 +68,16 @@ class Run:
     class_names: tuple[str, ...]
     class_counts: np.ndarray
     fingerprints: dict[str, str]
+    notes: tuple[str, ...] = ()  # about the training data, for the report
 
     @classmethod
     def open(cls, workdir: str | os.PathLike[str]) -> "Run":
         path = absolute(workdir)
         file = path / "config.json"
         if not file.exists():
-            raise UserError(f"{workdir} is not a run folder: it has no config.json. Check the path.")
+            raise UserError(
+                f"{workdir} is not a run folder: it has no config.json. Check the path."
+            )
         try:
             record = json.loads(file.read_bytes())
             if record["format"] > FORMAT:
@@ -85,7 +88,7 @@ class Run:
             _refuse_bundled_code(record["config"]["method"]["name"], path)
             config = configs.resolve(record["config"], {})
             names, counts = tuple(record["class_names"]), np.array(record["class_counts"])
-            return cls(path, config, names, counts, record["fingerprints"])
+            return cls(path, config, names, counts, record["fingerprints"], tuple(record["notes"]))
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise UserError(
                 f"{file} is damaged or not a run's ({error!r}). Restore it or use another workdir."
@@ -101,6 +104,7 @@ class Run:
             "class_names": self.class_names,
             "class_counts": self.class_counts.tolist(),
             "fingerprints": self.fingerprints,
+            "notes": self.notes,
         }
         write_json(self.path / "config.json", record)
 

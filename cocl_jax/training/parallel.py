@@ -54,7 +54,9 @@ class Jit:
         """Undoes `join`: the whole of each part, whose sizes over all devices are `sizes`."""
         by_device = self.whole(rows).reshape(self.mesh.size, -1, *rows.shape[1:])
         parts = jnp.split(by_device, np.cumsum(sizes)[:-1] // self.mesh.size, axis=1)
-        return [part.reshape(size, *rows.shape[1:]) for part, size in zip(parts, sizes, strict=True)]
+        return [
+            part.reshape(size, *rows.shape[1:]) for part, size in zip(parts, sizes, strict=True)
+        ]
 
     def whole(self, rows: Array) -> Array:
         return lax.with_sharding_constraint(rows, self._sharding())

@@ -81,10 +81,14 @@ class Step:
             row_keys = self.devices.join([self.devices.mine(part) for part in keys])
             x = augment(row_keys, x, pad=self.pad, color_jitter=self.color_jitter)
             if self.frozen_stages:
-                x = self.network.apply(state.variables, x, self.frozen_stages, method="first_stages")
+                x = self.network.apply(
+                    state.variables, x, self.frozen_stages, method="first_stages"
+                )
         return x, jnp.tile(labels, self.phase.stage.views), loss_key
 
-    def terms(self, state: State, params: Any, outputs: Outputs, labels: Array, key: Array) -> Terms:
+    def terms(
+        self, state: State, params: Any, outputs: Outputs, labels: Array, key: Array
+    ) -> Terms:
         """The stage's loss on the whole batch, from this device's rows of the network's output."""
         fields = [self.devices.separate(rows, self._sizes) for rows in outputs]
         batch = Batch(
@@ -98,7 +102,9 @@ class Step:
         )
         return self.phase.stage.loss(batch)
 
-    def gradients(self, state: State, x: Array, labels: Array, key: Array) -> tuple[Any, Terms, Any]:
+    def gradients(
+        self, state: State, x: Array, labels: Array, key: Array
+    ) -> tuple[Any, Terms, Any]:
         """The gradients, the loss terms, and BatchNorm's new statistics."""
 
         def loss(params: Any) -> tuple[Array, Any]:

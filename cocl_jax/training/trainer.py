@@ -68,6 +68,7 @@ class Trainer:
 
     config: ConfigDict
     path: epath.Path
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self.config = config = datasets.pin_paths(self.config)
@@ -105,7 +106,8 @@ class Trainer:
         return feeds.Resident(data), train.counts()
 
     def _record(self, counts: np.ndarray) -> Run:
-        run = Run(self.path, self.config, self.known.train.class_names, counts, self.fingerprints)
+        names = self.known.train.class_names
+        run = Run(self.path, self.config, names, counts, self.fingerprints, self.notes)
         if hosts.is_first():
             run.write()
         return run
@@ -138,7 +140,9 @@ class Trainer:
                     step = build_step(self.config, phase, counts, self.devices, resident)
                     state = self._enter(run, step, number, arrays)
                     with feed.open(phase, number) as next_data:
-                        number, arrays = loop.run_phase(step, state, next_data, min(phase.stop, last))
+                        number, arrays = loop.run_phase(
+                            step, state, next_data, min(phase.stop, last)
+                        )
                     if hosts.any_host(stop.is_set())[0]:
                         _log.info("Saved step %d. The same command continues from it.", number)
                         return False

@@ -1,0 +1,60 @@
+"""Writes predictions as they come, as CSV or JSON Lines."""
+
+import contextlib
+import itertools
+import json
+import os
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TextIO
+
+from cocl_jax import csv_text, progress
+from cocl_jax.errors import UserError
+from cocl_jax.inference.classifier import Prediction
+
+
+def _require_ours(path: Path) -> None:
+    """Earlier predictions may be replaced; a user's list of labels may not."""
+    if path.is_dir():
+        raise UserError(f"{path} is a folder. Give --output a file name.")
+    if path.is_file() and path.stat().st_size:
+        with path.open("rb") as file:
+            if b"is_unknown" not in file.readline(2**16):
+                raise UserError(f"{path} holds something else. Delete it, or choose another name.")
+
+
+@contextlib.contextmanager
+def _opened(output: str | None) -> Iterator[TextIO]:
+    if output is None:
+        yield sys.stdout
+        return
+    path = Path(output)
+    _require_ours(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+            yield file
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write(predictions: Iterator[Prediction], output: str | None) -> Counter[str]:
+    """Returns how many pictures were known, unknown and unreadable."""
+    suffix = Path(output).suffix.lower() if output else ".csv"
+    if suffix not in (".csv", ".jsonl"):
+        raise UserError(f"Cannot tell the format of {output}. End it in .csv or .jsonl.")
+    counts: Counter[str] = Counter()
+    with _opened(output) as file, progress.bar("Predicting", None) as bar:
+        bar.disable |= output is None and sys.stdout.isatty()
+        first = list(itertools.islice(predictions, 1))  # so that a bad source prints no header
+        if suffix == ".csv":
+            file.write(csv_text.line(Prediction._fields))
+        for row in itertools.chain(first, predictions):
+            file.write(csv_text.line(row) if suffix == ".csv" else json.dumps(row._asdict()) + "\n")
+            counts["unreadable" if row.error else "unknown" if row.is_unknown else "known"] += 1
+            bar.update()
+    return counts

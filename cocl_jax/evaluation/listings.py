@@ -1,0 +1,34 @@
+"""The CSV files of a run that have a row for each picture."""
+
+from collections.abc import Iterator, Mapping
+
+from cocl_jax import csv_text
+from cocl_jax.data.datasets import Known
+from cocl_jax.evaluation.scoring import Scored
+from cocl_jax.inference.classifier import Classifier
+
+
+def _score_rows(classifier: Classifier, name: str, scored: Scored, is_ood: bool) -> Iterator[tuple]:
+    images, results = scored
+    truths = [None] * len(images) if is_ood else images.classes()
+    verdicts = results["is_unknown"].tolist() if "is_unknown" in results else [None] * len(images)
+    for row, picture in enumerate(images.pictures):
+        label = classifier.class_names[results["label"][row]]
+        figures = results["confidence"][row], results["ood_score"][row], verdicts[row]
+        yield name, picture.name, is_ood and not images.is_known[row], truths[row], label, *figures
+
+
+def scores(classifier: Classifier, test: Scored, ood: Mapping[str, Scored]) -> bytes:
+    header = "set", "path", "is_ood", "true_label", "label", "confidence", "ood_score", "is_unknown"
+    rows = [header, *_score_rows(classifier, "test", test, is_ood=False)]
+    for name, scored in ood.items():
+        rows += _score_rows(classifier, name, scored, is_ood=True)
+    return csv_text.encode(rows)
+
+
+def split(known: Known) -> bytes:
+    rows: list[tuple[str, str | None, str]] = [("path", "label", "split")]
+    for role, images in vars(known).items():
+        for picture, name in zip(images.pictures, images.classes(), strict=True) if images else ():
+            rows.append((picture.name, name, role))
+    return csv_text.encode(rows)

@@ -1,0 +1,36 @@
+"""A table of text, and the formats that it is shown in."""
+
+import re
+from typing import NamedTuple
+
+from tabulate import tabulate
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    notes: tuple[str, ...] = ()
+
+    def _format(self, style: str) -> str:
+        align = ["left"] + ["right"] * (len(self.header) - 1)
+        return tabulate(self.rows, self.header, style, disable_numparse=True, colalign=align)
+
+    def as_text(self) -> str:
+        return "\n".join([self.title, self._format("simple"), *self.notes])
+
+    def as_markdown(self) -> str:
+        header, *rows = (
+            [re.sub(r"([|<*`\\])", r"\\\1", cell) for cell in row]
+            for row in [self.header, *self.rows]
+        )
+        table = self._replace(header=header, rows=rows)._format("pipe")
+        return "\n\n".join([f"**{self.title}**", table, *self.notes])
+
+    def as_latex(self) -> str:
+        comments = [f"% {' '.join(text.split())}" for text in (self.title, *self.notes)]
+        return "\n".join([*comments, self._format("latex_booktabs").replace("±", r"$\pm$")])
+
+
+def percent(value: float | None, digits: int = 2) -> str:
+    return "-" if value is None else f"{value:.{digits}f}"

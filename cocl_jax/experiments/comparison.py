@@ -1,0 +1,183 @@
+"""A study's results as tables, in Markdown, LaTeX and CSV, and as a report."""
+
+import csv
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping
+
+from etils import epath
+
+from cocl_jax import csv_text
+from cocl_jax.errors import require_choice
+from cocl_jax.evaluation import plots, report
+from cocl_jax.evaluation.figures_of_merit import Metrics
+from cocl_jax.evaluation.summary import DETECTION_COLUMNS, GROUPS
+from cocl_jax.evaluation.tables import Table
+from cocl_jax.experiments import sweep
+from cocl_jax.experiments.statistics import mean_and_deviation, paired_difference
+from cocl_jax.experiments.study import STUDIES, Study, name_of, settings_of
+from cocl_jax.runs import config as configs
+from cocl_jax.runs import folder
+
+# A column's heading, and where its figure lies in the metrics.
+Columns = Mapping[str, tuple[str, ...]]
+_CIFAR = {"AUROC, CIFAR only": ("ood", "cifar", "auroc")}
+_ACCURACY = {"Accuracy": ("accuracy", "all"), "Tail accuracy": ("accuracy", "tail")}
+_BENCHMARKS = ("cifar10lt", "cifar100lt", "imagenetlt")
+
+
+def _detection(*place: str) -> dict[str, tuple[str, ...]]:
+    return {title: (*place, key) for key, title in DETECTION_COLUMNS.items()}
+
+
+def _with_spread(centre: float | None, spread: float | None, sign: str = "") -> str:
+    if centre is None:
+        return "-"
+    return f"{centre:{sign}.2f}" + ("" if spread is None else f" ± {spread:.2f}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    study: Study
+    workdir: epath.Path
+    baseline: str
+
+    def __post_init__(self) -> None:
+        require_choice("--baseline", self.baseline, self.study.rows)
+
+    @functools.cached_property
+    def results(self) -> dict[str, dict[int, Metrics]]:
+        """The finished runs, by row and seed."""
+        found: dict[str, dict[int, Metrics]] = {row: {} for row in self.study.rows}
+        for cell in self.study.cells:
+            if metrics := sweep.result(self.workdir, cell):
+                found[cell.row][cell.config.seed] = metrics
+        return found
+
+    def values(self, row: str, place: tuple[str, ...]) -> dict[int, float]:
+        found = {
+            seed: functools.reduce(lambda tree, key: (tree or {}).get(key), place, metrics)  # type: ignore[arg-type, return-value]
+            for seed, metrics in self.results[row].items()
+        }
+        return {seed: value for seed, value in found.items() if isinstance(value, float)}
+
+    def _filled(self, columns: Columns) -> Columns:
+        rows = self.study.rows
+        return {title: at for title, at in columns.items() if any(self.values(r, at) for r in rows)}
+
+    def table(self, title: str, columns: Columns) -> Table:
+        columns, asked = self._filled(columns), len(self.study.cells) // len(self.study.rows)
+        rows = [
+            [row, str(len(seeds)) + f" of {asked}" * (len(seeds) < asked)]
+            + [_with_spread(*mean_and_deviation(self.values(row, at))) for at in columns.values()]
+            for row, seeds in self.results.items()
+        ]
+        return Table(f"{title} (%, mean ± deviation over seeds)", ["", "Seeds", *columns], rows)
+
+    def _papers_figures(self) -> dict[str, dict[str, str]]:
+        """By row; none unless this is a shipped study on one of the paper's own benchmarks."""
+        ours = settings_of(self.study.base) | {"seed": 0}
+        matching = [
+            name
+            for name in _BENCHMARKS
+            if settings_of(configs.resolve(configs.base_config(name), {})) | {"seed": 0} == ours
+        ]
+        if not matching or self.study.path.resolve().parent != STUDIES.resolve():
+            return {}
+        key = self.study.path.stem.replace("head_tail", "comparison"), matching[0]
+        with (STUDIES / "paper_figures.csv").open() as file:
+            rows = {x["row"]: x for x in csv.DictReader(file) if (x["study"], x["config"]) == key}
+        return {
+            row: rows[row]
+            for row, seeds in self.results.items()
+            if row in rows and all(metrics["mean_is_papers"] for metrics in seeds.values())
+        }
+
+    def main(self) -> Table:
+        table = self.table("Mean over the OOD sets", _detection("mean") | _CIFAR | _ACCURACY)
+        if papers := self._papers_figures():
+            columns = {"auroc": "AUROC", "fpr95": "FPR95", "accuracy": "accuracy"}
+            table.header.extend(f"Paper's {title}" for title in columns.values())
+            for row in table.rows:
+                row.extend(papers.get(row[0], {}).get(key) or "-" for key in columns)
+        finished = [metrics for seeds in self.results.values() for metrics in seeds.values()]
+        notes = []
+        if len(finished) < len(self.study.cells):
+            notes.append("Some runs are unfinished; each figure is over the seeds that finished.")
+        if any(metrics["mean_is_papers"] is False for metrics in finished):
+            notes.append("The OOD sets are not the paper's.")
+        if missing := sorted({name for metrics in finished for name in metrics["missing_ood"]}):
+            notes.append(f"Some runs were scored without {', '.join(missing)}.")
+        return table._replace(notes=tuple(notes))
+
+    def differences(self) -> Table:
+        mean = {"AUROC": ("mean", "auroc"), "FPR95": ("mean", "fpr95")}
+        columns, rows = self._filled(mean | _CIFAR | _ACCURACY), []
+        for row in self.study.rows:
+            pairs = [
+                (self.values(row, at), self.values(self.baseline, at)) for at in columns.values()
+            ]
+            shared = self.results[row].keys() & self.results[self.baseline].keys()
+            cells = [_with_spread(*paired_difference(*pair), sign="+") for pair in pairs]
+            rows += [[row, str(len(shared)), *cells]] * (row != self.baseline)
+        title = f"Difference from {self.baseline} (points, with the 95% interval of paired seeds)"
+        return Table(title, ["", "Pairs", *columns], rows)
+
+    def _details(self) -> dict[str, Columns]:
+        finished = [metrics for seeds in self.results.values() for metrics in seeds.values()]
+        sets = dict.fromkeys(name for metrics in finished for name in metrics["ood"])
+        return {
+            "Accuracy": {group.capitalize(): ("accuracy", group) for group in GROUPS},
+            "Head classes against OOD": _detection("head_against_ood"),
+            "Tail classes against OOD": _detection("tail_against_ood"),
+        } | {f"OOD set {name}": _detection("ood", name) for name in sets}
+
+    def tables(self) -> list[Table]:
+        details = [self.table(title, columns) for title, columns in self._details().items()]
+        return [self.main(), self.differences(), *details]
+
+    def _csv_rows(self) -> Iterator[tuple[object, ...]]:
+        yield "row", "metric", "seeds", "mean", "deviation", "difference", "interval"
+        for columns in [_detection("mean"), *self._details().values()]:
+            for row in self.study.rows:
+                for place in columns.values():
+                    values = self.values(row, place)
+                    difference = paired_difference(values, self.values(self.baseline, place))
+                    yield (
+                        row,
+                        ".".join(place),
+                        len(values),
+                        *mean_and_deviation(values),
+                        *difference,
+                    )
+
+    def _report(self) -> bytes:
+        figures = []
+        columns = {"AUROC": ("mean", "auroc"), "FPR95": ("mean", "fpr95")} | _CIFAR | _ACCURACY
+        for title, place in self._filled(columns).items():
+            seeds = {row: list(self.values(row, place).values()) for row in self.study.rows}
+            seeds = {row: values for row, values in seeds.items() if values}
+            draw = functools.partial(plots.intervals, values=seeds, label=f"{title} (%)")
+            address = plots.render(draw, height=0.9 + 0.26 * len(seeds))
+            figures.append(report.Plot(title, "A dot for each seed, a bar at the mean.", address))
+        runs = {f"{c.row}, seed {c.config.seed}": name_of(c.training) for c in self.study.cells}
+        pages = {title: f"runs/{name}/report.html" for title, name in runs.items()}
+        main, differences, *details = self.tables()
+        return report.render(
+            f"Study: {self.study.name}",
+            tables=[main, differences],
+            plots=figures,
+            appendices=details,
+            links={
+                title: f"../{at}" for title, at in pages.items() if (self.workdir / at).exists()
+            },
+            settings=configs.flatten(self.study.base),
+        )
+
+    def write(self) -> epath.Path:
+        path, tables = self.workdir / self.study.name, self.tables()
+        for name, show in (("tables.md", Table.as_markdown), ("tables.tex", Table.as_latex)):
+            folder.write_whole(path / name, ("\n\n".join(map(show, tables)) + "\n").encode())
+        folder.write_whole(path / "tables.csv", csv_text.encode(self._csv_rows()))
+        folder.write_whole(path / "report.html", self._report())
+        return path

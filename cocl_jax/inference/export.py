@@ -1,0 +1,118 @@
+"""Writes a classifier as one ONNX or StableHLO file, after checking that it computes the same."""
+
+import dataclasses
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from PIL import Image
+
+from cocl_jax import __version__
+from cocl_jax.errors import UserError, require_extra
+from cocl_jax.inference.classifier import Classifier
+from cocl_jax.runs import config as configs
+from cocl_jax.runs import folder
+
+OUTPUTS = ("label", "confidence", "ood_score", "is_unknown", "logits")
+_RESIZE_RULES = {
+    "squash": "resize the whole picture to {size}x{size}",
+    "center_crop": "crop the central square of 224/256 of the short side; resize to {size}x{size}",
+}
+
+Function = Callable[[Any], Any]
+
+
+def metadata(classifier: Classifier) -> dict[str, str]:
+    data = classifier.config.data
+    rule = _RESIZE_RULES[data.resize].format(size=data.image_size)
+    return {
+        "class_names": json.dumps(classifier.class_names),
+        "image_size": str(data.image_size),
+        "resize": f"turn upright by EXIF; convert to RGB; {rule} (Pillow's BILINEAR)",
+        "acceptance": str(classifier.config.eval.acceptance),
+        "outputs": json.dumps(OUTPUTS),
+        "cocl_jax_version": __version__,
+    }
+
+
+def _portable(classifier: Classifier) -> Function:
+    """In float32, with the ordinary convolution, whatever this machine would use."""
+    plain = {"model.dtype": "float32", "model.cpu_convolution": False}
+    config = configs.resolve(classifier.config, plain)
+    model = dataclasses.replace(classifier, config=config).model("cpu")
+    constants = jax.tree.map(jax.numpy.asarray, (classifier.weights, classifier.fitted))
+
+    def function(pixels: jax.Array) -> tuple[jax.Array, ...]:
+        results = model(constants, pixels)
+        return tuple(results[name] for name in OUTPUTS)
+
+    return function
+
+
+def _onnx(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, Function]:
+    for module in ("jax2onnx", "onnxruntime"):
+        require_extra(module, "export", "Export to ONNX")
+    import jax2onnx
+    import onnx
+    import onnxruntime
+
+    shape = jax.ShapeDtypeStruct(("batch", size, size, 3), np.uint8)
+    model = jax2onnx.to_onnx(function, [shape], input_names=["images"], output_names=list(OUTPUTS))
+    onnx.helper.set_model_props(model, notes)
+    content = model.SerializeToString()
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    return content, lambda pixels: session.run(OUTPUTS, {"images": pixels})
+
+
+def _stablehlo(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, Function]:
+    require_extra("flatbuffers", "export", "Export to StableHLO")
+
+    def named(pixels: jax.Array) -> dict[str, jax.Array]:
+        return dict(zip(OUTPUTS, function(pixels), strict=True))
+
+    named.__name__ = json.dumps(notes)  # the format's only place for text
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"batch, {size}, {size}, 3"), np.uint8)
+    exported = jax.export.export(jax.jit(named), platforms=("cpu", "cuda", "tpu"))(shape)
+    content = bytes(exported.serialize())
+    call = jax.jit(jax.export.deserialize(bytearray(content)).call)
+    return content, lambda pixels: [call(pixels)[name] for name in OUTPUTS]
+
+
+def _test_pictures(size: int) -> np.ndarray:
+    """Smooth blotches of several scales, which are more like photos than noise is."""
+    rng = np.random.default_rng(0)
+    patterns = (rng.integers(0, 256, (side, side, 3), np.uint8) for side in (2, 3, 5, 8, 13))
+    return np.stack([Image.fromarray(x).resize((size, size)) for x in patterns])
+
+
+def _verify(exported: Function, function: Function, size: int) -> float:
+    """The largest difference from JAX, at two batch sizes."""
+    pixels, worst = _test_pictures(size), 0.0
+    with jax.default_matmul_precision("highest"):
+        expected = jax.device_get(jax.jit(function)(pixels))
+        for count in (len(pixels), 1):
+            for name, ours, theirs in zip(OUTPUTS, expected, exported(pixels[:count]), strict=True):
+                ours, theirs = np.asarray(ours[:count], float), np.asarray(theirs, float)
+                if ours.shape != theirs.shape or not np.allclose(theirs, ours, 2e-3, 2e-3):
+                    raise UserError(
+                        f"The export's {name} differs from JAX's, so no file was written. "
+                        "Try the other format, or another version of jax2onnx."
+                    )
+                worst = max(worst, float(np.abs(ours - theirs).max()))
+    return worst
+
+
+def export(classifier: Classifier, output: str) -> float:
+    """Returns the largest difference between the file's results and JAX's."""
+    path = folder.absolute(output)
+    convert = {".onnx": _onnx, ".stablehlo": _stablehlo}.get(path.suffix.lower())
+    if convert is None:
+        raise UserError(f"Cannot tell the format of {output}. End it in .onnx or .stablehlo.")
+    classifier.require_thresholds()
+    function, size = _portable(classifier), classifier.config.data.image_size
+    content, exported = convert(function, size, metadata(classifier))
+    difference = _verify(exported, function, size)
+    folder.write_whole(path, content)
+    return difference

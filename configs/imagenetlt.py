@@ -1,0 +1,31 @@
+"""COCL on ImageNet-LT, with the paper's settings. `imagenetlt:released` follows the authors' code.
+
+    cocl prepare --config=imagenetlt    # lists what must come by hand
+    python train.py --config=configs/imagenetlt.py
+
+The paper reports AUROC 71.85, FPR95 75.60 and accuracy 51.11. We have not run it in full.
+"""
+
+from ml_collections import ConfigDict
+
+from cocl_jax import base_config
+
+
+def get_config(variant: str = "paper") -> ConfigDict:
+    config = base_config()
+    config.data.train = "imagenet/ImageNet_LT_train.txt"
+    config.data.test = "imagenet/ImageNet_LT_val.txt"  # as the authors; PASCL uses _test.txt
+    config.data.outliers = "imagenet10k/imagenet_extra.txt"
+    config.data.ood = config.eval.paper_ood = "imagenet_1k_ood=imagenet10k/imagenet_1k_ood.txt"
+    config.data.image_size = 224
+    config.data.resize = "center_crop"
+    config.data.crop = "resized"
+    config.model.name = "resnet50"
+    config.model.stem = "imagenet"
+    config.train.optimizer = "sgd"
+    config.train.learning_rate = 0.1
+    config.method.variant = variant
+    if variant == "released":
+        config.method.outlier_weight = 0.02
+        config.method.tail_weight = config.method.head_weight = 0.01
+    return config

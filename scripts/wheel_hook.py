@@ -1,0 +1,11 @@
+"""Puts `configs/` inside the wheel. An editable install reads them from the checkout instead."""
+
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+
+class ShipConfigs(BuildHookInterface):
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        if self.target_name == "wheel" and version != "editable":
+            build_data["force_include"]["configs"] = "cocl_jax/configs"
