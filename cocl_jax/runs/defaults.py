@@ -1,7 +1,7 @@
 """Every config key, with its default and the values that it accepts."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from cocl_jax.errors import UserError, require_choice
@@ -59,11 +59,11 @@ DEFAULTS: dict[str, Any] = {
 
 SCORES = ("method", "msp", "energy", "max_logit", "mahalanobis", "knn")
 
-_CHOICES = {
+_CHOICES: dict[str, Iterable[str]] = {
     "parallel": ("jit", "pmap"),
     "data.resize": ("squash", "center_crop"),
     "data.crop": ("pad", "resized", "none"),
-    "model.name": tuple(ARCHITECTURES),
+    "model.name": ARCHITECTURES,
     "model.stem": ("cifar", "imagenet"),
     "model.dtype": ("auto", "float32", "bfloat16"),
     "method.variant": VARIANTS,

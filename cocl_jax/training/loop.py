@@ -20,10 +20,13 @@ from cocl_jax.runs.history import History
 from cocl_jax.training import states
 from cocl_jax.training.step import Data, State, Step
 
-# An accelerator's step takes milliseconds, so the host looks in only now and then.
-_ACCELERATOR_STEPS_BETWEEN_LOOKS = 50
 _SECONDS_BETWEEN_FLUSHES = 5
 _PROFILED_LOOKS = range(1, 4)  # the first one compiles
+
+
+def steps_between_looks(platform: str) -> int:
+    """An accelerator's step takes milliseconds, so the host looks in only now and then."""
+    return 1 if platform == "cpu" else 50
 
 
 @dataclasses.dataclass
@@ -77,7 +80,7 @@ class Loop:
     ) -> tuple[int, dict[str, Any]]:
         """Trains until step `stop` or a request to stop, and returns what it saved last."""
         settings, number = self.run.config.train, int(state.step)
-        stride = 1 if step.devices.platform == "cpu" else _ACCELERATOR_STEPS_BETWEEN_LOOKS
+        stride = steps_between_looks(step.devices.platform)
         compiled, state = step.devices.compile(step), step.devices.replicate(state)
         interval, looks = _Interval(), 0
         saved_at = flushed_at = time.monotonic()

@@ -1,0 +1,71 @@
+import logging
+import os
+import shutil
+import tempfile
+
+# Before JAX and tfds are imported. Workers and child processes inherit the one cache.
+if "COCL_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="cocl-tests-")
+    os.environ["COCL_TEST_CACHE"] = _cache.name
+os.environ |= {
+    "JAX_COMPILATION_CACHE_DIR": os.environ["COCL_TEST_CACHE"],
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    "JAX_PLATFORMS": "cpu",
+    "XLA_FLAGS": "--xla_backend_optimization_level=0",  # compiling is most of the tests' time
+    "NO_GCE_CHECK": "true",
+    "ORT_DISABLE_TELEMETRY": "1",
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+}
+
+import pytest
+
+from tests import helpers
+
+
+@pytest.fixture(scope="session")
+def photos(tmp_path_factory):
+    """A folder with train/, test/, outliers/ and ood/, and tiny.py, a config that names them."""
+    root = tmp_path_factory.mktemp("photos")
+    helpers.write_classes(root / "train", helpers.COUNTS, seed=0)
+    helpers.write_classes(
+        root / "test", dict(zip(helpers.COUNTS, (23, 20, 20, 20, 20), strict=True)), seed=1
+    )
+    helpers.write_noise(root / "outliers", 40, seed=2)
+    helpers.write_noise(root / "ood", 21, seed=3)
+    (root / "tiny.py").write_text(helpers.TINY_CONFIG.format(root=root))
+    return root
+
+
+@pytest.fixture(scope="session")
+def tiny(photos):
+    return f"--config={photos}/tiny.py"
+
+
+@pytest.fixture(scope="session")
+def trained(tiny, tmp_path_factory):
+    """A finished run. Tests that change it work on `run`, its copy."""
+    path = tmp_path_factory.mktemp("runs") / "trained"
+    helpers.cocl("train", tiny, f"--workdir={path}")
+    return path
+
+
+@pytest.fixture
+def run(trained, tmp_path):
+    return shutil.copytree(trained, tmp_path / "a moved run")
+
+
+@pytest.fixture
+def log(caplog):
+    """The package's log, which the commands keep from the root logger."""
+    logger = logging.getLogger("cocl_jax")
+    logger.addHandler(caplog.handler)
+    yield caplog
+    logger.removeHandler(caplog.handler)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if "COCL_TEST_DATA" not in os.environ:
+        pytest.skip("set COCL_TEST_DATA to the folder of the stand-in archives")
+    return os.environ["COCL_TEST_DATA"]

@@ -1,0 +1,77 @@
+"""What can be shown of the GPU and TPU path without one."""
+
+import dataclasses
+import logging
+import re
+
+import jax
+import numpy as np
+import pytest
+from etils import epath
+
+from cocl_jax import base_config, methods
+from cocl_jax.runs.config import resolve
+from cocl_jax.training import loop, parallel, plan, states
+from cocl_jax.training.step import Data, Step
+from cocl_jax.training.trainer import Trainer, build_step
+from tests import helpers
+
+
+@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+def test_the_papers_step_lowers_to_native_bfloat16_convolutions_with_no_callback(platform):
+    config, counts = resolve(base_config("cifar100lt"), {}), np.arange(100, 0, -1)
+    devices = dataclasses.replace(parallel.spread("jit"), platform=platform)
+    (phase,) = plan.plan(methods.build(config.method), config.train.to_dict(), 10847)
+    step, shape = build_step(config, phase, counts, devices), jax.ShapeDtypeStruct
+    state = jax.eval_shape(
+        lambda: states.begin_phase(step, 0, states.initial_variables(step.network, 0), {})
+    )
+    data = Data(
+        shape((10847, 32, 32, 3), "uint8"),
+        shape((10847,), "int32"),
+        shape((300_000, 32, 32, 3), "uint8"),
+    )
+    exported = jax.export.export(devices.compile(step), platforms=[platform])(
+        state, data, shape((), "int32")
+    )
+    text = exported.mlir_module()
+    convolutions = re.findall(r"stablehlo\.convolution.*: \((.*)\) -> (\S*)", text)
+    assert len(convolutions) == 20 * 3 - 1  # each layer and its two gradients, less the pictures'
+    assert all("f32" not in "".join(types) and "bf16" in types[1] for types in convolutions)
+    assert step.loops and not re.search("callback|infeed|outfeed|stablehlo.send", text)
+    assert text.count("tf.aliasing_output") + text.count("jax.buffer_donor") == len(
+        jax.tree.leaves(state)
+    )
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(state.variables)} == {"float32"}
+
+
+def test_many_steps_a_call_compile_once_move_no_pictures_and_end_the_same(
+    photos, trained, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(Step, "loops", True)
+    monkeypatch.setattr(loop, "steps_between_looks", lambda platform: 5)
+    uploads, advance, replicate = [], loop._advance, parallel.Jit.replicate
+
+    def counting(self, tree):
+        uploads.append(sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(tree)))
+        with jax.transfer_guard_host_to_device("allow"):
+            return replicate(self, tree)
+
+    def guarded(*arguments):
+        with jax.transfer_guard_host_to_device("disallow_explicit"):
+            return advance(*arguments)
+
+    monkeypatch.setattr(parallel.Jit, "replicate", counting)
+    monkeypatch.setattr(loop, "_advance", guarded)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        Trainer(resolve(base_config(f"{photos}/tiny.py"), {}), epath.Path(tmp_path)).train()
+    assert len(re.findall(r"Compiling .*uint8\[85,8,8,3\]", caplog.text)) == 1
+    assert uploads[0] == (85 + 40) * 8 * 8 * 3 + 85 * 4  # the data, then the state,
+    assert uploads[2:] == [4] * 17  # and after that only each call's number of steps
+    expected = [pytest.approx(line["loss"], rel=0.02) for line in helpers.history(trained)]
+    assert [line["loss"] for line in helpers.history(tmp_path)] == expected
+
+
+def test_bfloat16_learns_too(tiny, tmp_path):
+    helpers.cocl("train", tiny, f"--workdir={tmp_path}", "--config.model.dtype=bfloat16")
+    assert helpers.metrics(tmp_path)["accuracy"]["all"] > 70

@@ -1,0 +1,64 @@
+import colorsys
+
+import jax
+import numpy as np
+import pytest
+from PIL import Image, ImageEnhance
+
+from cocl_jax.data import augment, order
+from tests.helpers import noise
+
+IMAGE = noise(12, 12, 3)
+PLANES = tuple(IMAGE.transpose(2, 0, 1) / np.float32(255))
+
+
+def augmented(count, **options):
+    keys, images = jax.random.split(jax.random.key(0), count), np.stack([IMAGE] * count)
+    x = np.asarray(jax.jit(lambda *inputs: augment.augment(*inputs, **options))(keys, images))
+    return np.rint(255 * (x * (0.229, 0.224, 0.225) + (0.485, 0.456, 0.406))).astype(np.uint8)
+
+
+@pytest.mark.parametrize(
+    ("ours", "pillows"),
+    [
+        (augment.brightness, ImageEnhance.Brightness),
+        (augment.contrast, ImageEnhance.Contrast),
+        (augment.saturation, ImageEnhance.Color),
+    ],
+)
+@pytest.mark.parametrize("factor", [0.6, 1.4])
+def test_colour_changes_match_pillows(ours, pillows, factor):
+    expected = np.asarray(pillows(Image.fromarray(IMAGE)).enhance(factor))
+    np.testing.assert_allclose(255 * np.stack(ours(PLANES, factor), -1), expected, atol=1.5)
+
+
+@pytest.mark.parametrize("turns", [-0.1, 0.07])
+def test_hue_matches_colorsys(turns):
+    hsv = [colorsys.rgb_to_hsv(*pixel) for pixel in IMAGE.reshape(-1, 3) / 255]
+    expected = [colorsys.hsv_to_rgb((h + turns) % 1, s, v) for h, s, v in hsv]
+    ours = np.stack(augment.hue(PLANES, turns), -1).reshape(-1, 3)
+    np.testing.assert_allclose(ours, expected, atol=1e-5)
+
+
+def test_crops_are_all_the_windows_of_the_padded_picture_and_their_mirrors():
+    padded = np.pad(IMAGE, ((4, 4), (4, 4), (0, 0)))
+    windows = [padded[y : y + 12, x : x + 12] for y, x in np.ndindex(9, 9)]
+    expected = {view.tobytes() for window in windows for view in (window, window[:, ::-1])}
+    assert {x.tobytes() for x in augmented(2000, pad=True, color_jitter=False)} == expected
+
+
+def test_how_often_colours_change():
+    pictures = augmented(2000, pad=False, color_jitter=True)
+    is_grey = np.ptp(pictures, axis=-1).max(axis=(1, 2)) == 0
+    is_same = [(x == IMAGE).all() or (x == IMAGE[:, ::-1]).all() for x in pictures]
+    assert is_grey.mean() == pytest.approx(0.2, abs=0.03)
+    assert np.mean(is_same) == pytest.approx(0.2 * 0.8, abs=0.03)
+
+
+def test_an_epoch_draws_without_replacement_and_the_next_reshuffles():
+    draw = jax.jit(lambda step: order.batch_rows(jax.random.key(0), step, 103, 10))
+    first, second = np.array([draw(step) for step in range(20)]).reshape(2, 100)
+    assert len(set(first)) == len(set(second)) == 100
+    assert set(first) | set(second) <= set(range(103))
+    assert np.mean(first == second) < 0.1
+    assert abs(np.corrcoef(first, np.arange(100))[0, 1]) < 0.3

@@ -1,0 +1,102 @@
+"""Several simulated devices, and several real processes on loopback."""
+
+import csv
+import signal
+import socket
+
+import numpy as np
+import pytest
+
+from tests import helpers
+from tests.helpers import cocl, finish, start
+
+# Plain SGD for a few steps keeps rounding errors small, and shows any error in a gradient's scale.
+SHORT = "--config.train.optimizer=sgd", "--config.train.epochs=1", "--config.train.log_every=1"
+STREAMED = "--config.data.device_megabytes=0", "--config.data.crop=resized"
+
+
+@pytest.mark.parametrize("method", ["cocl", "pascl"])
+def test_gradients_terms_and_statistics_do_not_depend_on_the_devices(tmp_path, method):
+    finish(start(method, tmp_path / "gradients.npz", devices=4, module="tests.gradients"))
+    results = np.load(tmp_path / "gradients.npz")
+    for layout in ("jit 4", "pmap 1", "pmap 4"):
+        np.testing.assert_allclose(results[layout], results["jit 1"], 1e-5, 1e-5, err_msg=layout)
+
+
+def test_a_batch_that_the_devices_cannot_share(tiny, tmp_path):
+    process = start(
+        "train", tiny, f"--workdir={tmp_path}", "--config.train.batch_size=10", devices=4
+    )
+    assert process.communicate()[1].endswith("4 devices cannot share. Use 8 or 12.\n")
+
+
+def assert_same_run(run, expected):
+    np.testing.assert_allclose(helpers.state(run), helpers.state(expected), rtol=0, atol=1e-4)
+    tables = [
+        list(csv.DictReader((x / "scores.csv").read_text().splitlines())) for x in (run, expected)
+    ]
+    assert [row["path"] for row in tables[0]] == [row["path"] for row in tables[1]]
+    assert len({row["path"] for row in tables[0]}) == len(tables[0]) == 103 + 21
+    scores = [[float(row["ood_score"]) for row in table] for table in tables]
+    np.testing.assert_allclose(*scores, atol=1e-3)
+
+
+def test_a_checkpoint_moves_between_device_counts_and_modes(tiny, tmp_path):
+    cocl("train", tiny, *SHORT, f"--workdir={tmp_path}/one")
+    command = "train", tiny, *SHORT, f"--workdir={tmp_path}/many"
+    cocl(*command, "--config.train.steps=3")
+    finish(start(*command, "--config.train.steps=6", "--config.parallel=pmap", devices=2))
+    assert "4 x CPU" in finish(start(*command, devices=4)).out
+    assert_same_run(tmp_path / "many", tmp_path / "one")
+
+
+@pytest.fixture
+def two_hosts():
+    processes = []
+
+    def launch(*command):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = f"--coordinator_address=127.0.0.1:{probe.getsockname()[1]}"
+        processes.extend(
+            start(*command, address, "--num_processes=2", f"--process_id={n}") for n in (0, 1)
+        )
+        return processes[-2:]
+
+    yield launch
+    for process in processes:
+        process.kill()
+
+
+def test_two_processes_stream_their_shares_and_match_one(tiny, tmp_path, two_hosts):
+    command = "train", tiny, *SHORT, *STREAMED
+    cocl(*command, f"--workdir={tmp_path}/one")
+    first, second = map(
+        finish, two_hosts(*command, f"--workdir={tmp_path}/two", "--config.parallel=pmap")
+    )
+    assert "on 2 hosts" in first.out and "Evaluated" not in second.out and not second.err
+    assert helpers.saved_steps(tmp_path / "two") == [10]
+    assert_same_run(tmp_path / "two", tmp_path / "one")
+
+
+def test_two_processes_survive_a_kill_and_a_signal_to_one(tiny, tmp_path, two_hosts):
+    cocl("train", tiny, *SHORT, f"--workdir={tmp_path}/one")
+    run = tmp_path / "two"
+    command = "train", tiny, *SHORT, f"--workdir={run}", "--config.train.checkpoint_seconds=0"
+    first, second = two_hosts(*command)
+    helpers.wait_for_a_save(first, run)
+    for process in (second, first):  # a scheduler ends the job when one of its hosts dies
+        process.kill()
+        process.communicate()
+    step = helpers.saved_steps(run)[-1]
+
+    first, second = two_hosts(*command)
+    helpers.wait_for_a_save(first, run, after=step)
+    second.send_signal(signal.SIGTERM)
+    messages = finish(first).err + finish(second).err
+    assert f"Resuming from step {step} " in messages and "The same command continues" in messages
+
+    for process in two_hosts(*command[:-1]):
+        finish(process)
+    assert_same_run(run, tmp_path / "one")
+    assert [line["step"] for line in helpers.history(run)] == [*range(1, 11)]

@@ -1,0 +1,36 @@
+import math
+
+import numpy as np
+import pytest
+
+from cocl_jax import base_config, methods
+from cocl_jax.runs.config import resolve
+from cocl_jax.training import plan
+
+
+def phases(overrides):
+    config = resolve(base_config("cifar10lt"), overrides)
+    return plan.plan(methods.build(config.method), config.train.to_dict(), 12406)
+
+
+def test_the_rate_falls_by_cosine_once_an_epoch():
+    (phase,) = phases({})
+    assert phase.stop == 100 * 96
+    for step, epoch in ((0, 0), (95, 0), (96, 1), (9599, 99)):
+        expected = 1e-3 * (1 + math.cos(math.pi * epoch / 100)) / 2
+        assert plan.schedule(phase)(step) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(("name", "expected"), [("adam", -1e-3), ("sgd", -1e-3 * 1.9 * 5e-4 * 2)])
+def test_weight_decay_enters_the_gradient(name, expected):
+    """With no other gradient, Adam's first step is the full rate; AdamW's would be 1e-6."""
+    optimizer, params = plan.optimizer(phases({"train.optimizer": name})[0]), {"w": np.float32(2)}
+    updates, _ = optimizer.update({"w": np.float32(0)}, optimizer.init(params), params)
+    assert updates["w"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", methods.METHODS)
+def test_equal_passes_gives_every_method_the_same_number_of_pictures(name):
+    planned = phases({"method.name": name, "train.equal_passes": True})
+    passes = sum((phase.stop - phase.start) * phase.pictures_per_step for phase in planned)
+    assert passes == pytest.approx(9600 * 384, rel=1e-3)

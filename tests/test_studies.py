@@ -1,0 +1,128 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from etils import epath
+from scipy import stats
+
+from cocl_jax import base_config
+from cocl_jax.experiments.comparison import Comparison
+from cocl_jax.experiments.study import STUDIES, Study, name_of
+from cocl_jax.runs.config import resolve
+from tests import helpers
+from tests.helpers import cocl, refusal
+
+# The flags that keep each study small, and the trainings that it has in full.
+SHIPPED = {
+    "comparison": ((), 9),
+    "head_tail": ((), 3),
+    "corrections": ((), 6),
+    "ablation": ((), 5),
+    "noise": (("--shard=4/5",), 5),
+    "imbalance": (("--shard=5/6",), 6),
+    "backbone": (("--shard=3/4", "--config.model.width=1"), 4),
+    "sensitivity": (("--shard=0/12",), 13),
+    "loss_weights": (("--shard=39/40",), 40),
+}
+
+
+def load(study, config="cifar10lt", seeds=1, **overrides):
+    return Study.load(study, resolve(base_config(config), overrides), seeds)
+
+
+@pytest.fixture(scope="module")
+def workdir(tmp_path_factory):
+    return tmp_path_factory.mktemp("studies")
+
+
+def test_rows_that_differ_only_at_test_time_share_a_training():
+    assert {path.stem for path in STUDIES.glob("*.py")} == set(SHIPPED)
+    trainings = {name: set(load(name).by_training()) for name in SHIPPED}
+    assert {name: len(x) for name, x in trainings.items()} == {n: x[1] for n, x in SHIPPED.items()}
+    assert trainings["noise"] | trainings["head_tail"] < trainings["comparison"]
+
+
+@pytest.mark.parametrize("study", SHIPPED)
+def test_every_study_runs(study, tiny, workdir):
+    flags = tiny, f"--workdir={workdir}", "--config.train.epochs=1", *SHIPPED[study][0]
+    cocl("sweep", study, *flags)
+    listed = cocl("sweep", study, *flags, "--dry_run").out.splitlines()[3:]
+    assert listed and all(" done " in line for line in listed)
+    assert "Run " not in cocl("sweep", study, *flags).err
+    assert {path.name for path in (workdir / study).iterdir()} == {
+        "tables.md",
+        "tables.tex",
+        "tables.csv",
+        "report.html",
+    }
+
+
+def test_a_rescored_row_equals_its_own_training_and_a_broken_run_resumes(tiny, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "def get_rows(config):\n    return {'=half': {'method.tau': 0.5}}\n"
+    )
+    command = "sweep", tmp_path / "mine.py", tiny, f"--workdir={tmp_path}"
+    name = cocl(*command, "--dry_run").out.splitlines()[3].split()[0]
+    cocl("train", tiny, f"--workdir={tmp_path}/runs/{name}", "--config.train.steps=9")
+    assert "Resuming from step 9 " in cocl(*command).err
+    cocl("train", tiny, f"--workdir={tmp_path}/alone", "--config.method.tau=0.5")
+    (result,) = tmp_path.glob("results/*.json")
+    assert json.loads(result.read_text())["metrics"] == helpers.metrics(tmp_path / "alone")
+    assert "\n'=half,mean.auroc,1," in (tmp_path / "mine" / "tables.csv").read_text()
+
+
+def test_shards_cover_the_work_once():
+    def runs(shard):
+        out = cocl(
+            "sweep", "ablation", "--config=cifar10lt", "--seeds=2", "--dry_run", f"--shard={shard}"
+        ).out
+        return [line.split()[0] for line in out.splitlines()[3:]]
+
+    assert sorted(runs("0/3") + runs("1/3") + runs("2/3")) == sorted(set(runs("0/1")))
+    assert "I below N" in refusal("sweep", "ablation", "--config=cifar10lt", "--shard=3/3")
+
+
+def compared(study, path, trained, values):
+    """A comparison of made-up results, whose AUROC `values` gives by row and seed."""
+    (path / "results").mkdir(exist_ok=True)
+    for cell in study.cells:
+        if cell.config.seed < len(values[cell.row]):
+            mean = {"auroc": values[cell.row][cell.config.seed]}
+            metrics = helpers.metrics(trained) | {"mean": mean, "mean_is_papers": True}
+            (path / "results" / f"{name_of(cell.config)}.json").write_text(
+                json.dumps({"metrics": metrics})
+            )
+    return Comparison(study, epath.Path(path), "OE")
+
+
+def test_six_seeds_with_one_unfinished(trained, tmp_path):
+    values = {
+        "OE": [80.0, 82.0, 81.0, 79.0, 83.0, 70.0],
+        "OCL": [],
+        "COCL": [84.0, 85.0, 86.0, 84.0, 86.5],
+    }
+    comparison = compared(load("head_tail", seeds=6), tmp_path, trained, values)
+    table = comparison.main()
+    assert table.rows[2][:3] == ["COCL", "5 of 6", f"85.10 ± {np.std(values['COCL'], ddof=1):.2f}"]
+    assert "unfinished" in table.notes[0]
+    with (comparison.write() / "tables.csv").open() as file:
+        row = next(
+            x for x in csv.DictReader(file) if (x["row"], x["metric"]) == ("COCL", "mean.auroc")
+        )
+    centre, half = float(row["difference"]), float(row["interval"])
+    expected = stats.ttest_rel(values["COCL"], values["OE"][:5]).confidence_interval()
+    assert (centre - half, centre + half) == pytest.approx(expected)
+
+
+def test_the_papers_figures_stand_only_beside_the_papers_protocol(trained, tmp_path):
+    values = dict.fromkeys(("OE", "OCL", "COCL"), (50.0,))
+    paper = compared(
+        load("head_tail", **{"data.dir": "elsewhere"}), tmp_path, trained, values
+    ).main()
+    assert (paper.header[-3], paper.rows[2][-3]) == ("Paper's AUROC", "93.28")
+    small = compared(load("head_tail", "cifar10lt_small"), tmp_path, trained, values).main()
+    assert "Paper" not in small.as_text()
+    with (STUDIES / "paper_figures.csv").open() as file:
+        listed = {(row["study"], row["row"]) for row in csv.DictReader(file)}
+    assert listed <= {(name, row) for name in SHIPPED for row in load(name).rows}
