@@ -14,6 +14,16 @@ def long_tailed_counts(largest: int, num_classes: int, imbalance: float) -> np.n
     return np.array([int(largest * (1 / imbalance) ** (c / last)) for c in range(num_classes)])
 
 
+def drawn_counts(class_counts: ArrayLike, balance: float) -> np.ndarray:
+    """Class sizes after repeating pictures: as they are at `balance` 0, and all equal at 1.
+
+    >>> drawn_counts([400, 100, 4], 0.5).tolist()
+    [400, 200, 40]
+    """
+    counts = np.asarray(class_counts)
+    return np.rint(counts * (counts.max() / counts) ** balance).astype(int) if balance else counts
+
+
 def by_falling_count(class_counts: ArrayLike) -> np.ndarray:
     """The labels from the commonest class to the rarest; ties go by label."""
     return np.argsort(-np.asarray(class_counts, dtype=np.float64), kind="stable")

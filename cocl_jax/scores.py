@@ -55,15 +55,25 @@ def max_softmax(logits: Array) -> Array:
     return max_logit(logits) - energy(jnp.where(is_top, -1e30, logits))
 
 
+def class_means(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The mean unit-length feature of each class that has any, in rising order of label."""
+    unit = np.asarray(unit_length(features))
+    return np.stack([unit[labels == label].mean(axis=0) for label in np.unique(labels)])
+
+
+def cosine_distance(features: Array, means: Array) -> Array:
+    """One less the cosine to the nearest of `class_means`."""
+    cosines = jnp.matmul(unit_length(features), unit_length(means).T, precision="highest")
+    return 1 - cosines.max(axis=-1)
+
+
 def fit_gaussians(
     features: np.ndarray, labels: np.ndarray, ridge: float = 1e-5
 ) -> tuple[np.ndarray, np.ndarray]:
     """Class means of unit-length features, and a matrix that whitens their shared covariance."""
-    unit = np.asarray(unit_length(features), np.float64)
-    classes, index = np.unique(labels, return_inverse=True)
-    means = np.stack([unit[labels == label].mean(axis=0) for label in classes])
-    centred = unit - means[index]
-    variances, axes = np.linalg.eigh(centred.T @ centred / len(unit))
+    means, index = class_means(features, labels), np.unique(labels, return_inverse=True)[1]
+    centred = np.asarray(unit_length(features), np.float64) - means[index]
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
     whitening = axes / np.sqrt(np.maximum(variances, 0) + ridge)
     return means.astype(np.float32), whitening.astype(np.float32)
 

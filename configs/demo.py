@@ -2,7 +2,7 @@
 
     python train.py --config=demo
 
-Six kinds of clothing are known. Sandals and shirts are the outliers; bags and boots stay unseen.
+Six kinds of clothing are known. Shirts and boots are the outliers; bags and sandals stay unseen.
 """
 
 from ml_collections import ConfigDict
@@ -16,7 +16,7 @@ def get_config() -> ConfigDict:
     config.data.calibration = "demo:calibration"
     config.data.test = "demo:test"
     config.data.outliers = "demo:outliers"
-    config.data.ood = "bags=demo:bags,boots=demo:boots"
+    config.data.ood = "bags=demo:bags,sandals=demo:sandals"
     config.data.image_size = 28
     config.data.crop = "none"
     config.data.color_jitter = False

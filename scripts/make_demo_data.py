@@ -32,10 +32,10 @@ def main(folder: Path) -> None:
     sets = {
         "train": {name: train[name][:count] for name, count in zip(KNOWN, counts, strict=True)},
         "calibration": {name: train[name][-60:] for name in KNOWN},
-        "outliers": {name: train[name][:750] for name in ("sandal", "shirt")},
+        "outliers": {name: train[name][:750] for name in ("shirt", "ankle boot")},
         "test": {name: test[name][:200] for name in KNOWN},
         "bags": {"bag": test["bag"][:300]},
-        "boots": {"ankle boot": test["ankle boot"][:300]},
+        "sandals": {"sandal": test["sandal"][:300]},
     }
     TARGET.mkdir(exist_ok=True)
     for name, classes in sets.items():

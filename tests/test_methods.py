@@ -176,3 +176,11 @@ def test_a_method_from_a_file_outside_the_package(tiny, tmp_path):
     helpers.cocl("train", tiny, f"--workdir={tmp_path}", *flags)
     assert helpers.metrics(tmp_path)["accuracy"]["head"] > 90
     assert helpers.history(tmp_path)[-1]["loss"] < helpers.history(tmp_path)[0]["loss"]
+
+
+def test_adjusted_with_and_without_outliers():
+    method, batch = make("adjusted")
+    known, outliers = (x.logits + np.log([*PRIOR, 1]) for x in (batch.known, batch.outliers))
+    assert_loss(method, batch, surprise(known).mean() + 0.3 * surprise(outliers, 5).mean())
+    assert_loss(*make("adjusted", outliers=0), surprise(known).mean())
+    np.testing.assert_allclose(method.score(known, COUNTS), -logsumexp(known[:, :5], axis=1), 1e-5)

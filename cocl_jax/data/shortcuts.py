@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from cocl_jax.data import decoding, pictures, splits
 from cocl_jax.data.image_set import ImageSet
 
-WARNING_AUROC = 70.0
+WARNING_AUROC = 80.0  # pictures of other classes from one source reach 60 to 75 by content alone
 _SAMPLE = 1000
 _FEWEST = 50
 _BANDS = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])

@@ -71,11 +71,18 @@ def stratified(images: ImageSet, shares: list[float], seed: int) -> list[ImageSe
     return [images.take(part == index) for index in range(len(shares) + 1)]
 
 
-def first_of_each_class(images: ImageSet, count: int) -> ImageSet:
-    classes = range(len(images.class_names))
-    return images.take(
-        np.concatenate([np.flatnonzero(images.labels == c)[:count] for c in classes])
-    )
+def some_of_each_class(images: ImageSet, count: int) -> ImageSet:
+    order = np.random.default_rng(0).permutation(len(images))
+    rows = [order[images.labels[order] == c][:count] for c in range(len(images.class_names))]
+    return images.take(np.concatenate(rows))
+
+
+def balanced_rows(labels: np.ndarray, balance: float) -> np.ndarray:
+    """Every row, with those of the smaller classes repeated up to `priors.drawn_counts`."""
+    counts = np.bincount(labels)
+    extra = priors.drawn_counts(counts, balance) - counts
+    repeats = [np.resize(np.flatnonzero(labels == c), size) for c, size in enumerate(extra)]
+    return np.concatenate([np.arange(len(labels)), *repeats]).astype(np.int32)
 
 
 def at_most(images: ImageSet, count: int, seed: int = 0) -> ImageSet:

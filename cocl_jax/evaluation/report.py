@@ -87,10 +87,11 @@ def _detection_plots(
 def _class_plots(
     classifier: Classifier, test: Scored, ood: Mapping[str, Scored], is_calibrated: bool
 ) -> Iterator[Plot]:
-    counts, method = classifier.class_counts, classifier.local_model.method
+    counts, drawn = classifier.class_counts, classifier.local_model.class_counts
+    method = classifier.local_model.method
     labels, size, order = test.images.labels, len(counts), priors.by_falling_count(counts)
     names = [classifier.class_names[label] for label in order]
-    views: dict[str, Any] = {"calibrated": functools.partial(method.calibrate, class_counts=counts)}
+    views: dict[str, Any] = {"calibrated": functools.partial(method.calibrate, class_counts=drawn)}
     if is_calibrated:
         views["before calibration"] = lambda logits: logits
 
@@ -98,7 +99,7 @@ def _class_plots(
         return 100 * mean_by_class(logits[:, :size].argmax(axis=1) == labels, labels, size)
 
     def mean_score(logits: np.ndarray) -> np.ndarray:
-        return mean_by_class(np.asarray(method.score(logits, counts)), labels, size)[order]
+        return mean_by_class(np.asarray(method.score(logits, drawn)), labels, size)[order]
 
     def confidence(logits: np.ndarray) -> np.ndarray:
         known = np.exp(logits[:, :size] - logits[:, :size].max(axis=1, keepdims=True))

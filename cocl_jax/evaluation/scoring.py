@@ -11,10 +11,10 @@ from cocl_jax.errors import UserError
 from cocl_jax.evaluation.sets import Sets
 from cocl_jax.inference import thresholds
 from cocl_jax.inference.classifier import Classifier
-from cocl_jax.inference.model import FEATURE_SCORES, Arrays, fit_score
+from cocl_jax.inference.model import FEATURE_SCORES, Arrays
 
-# With no held-out pictures, thresholds come from about this many training pictures.
 _TRAINING_SAMPLE = 2000
+_FEWEST_OF_A_CLASS = 20
 
 
 class Scored(NamedTuple):
@@ -27,36 +27,32 @@ class Scored(NamedTuple):
 def score(classifier: Classifier, images: ImageSet, role: str) -> Scored:
     outputs, readable = classifier.score_set(images, role)
     results = outputs | classifier.decide(outputs)
-    del results["features"], results["strangeness"]
-    return Scored(readable, results)
-
-
-def with_fitted_score(classifier: Classifier, train: ImageSet | None) -> Classifier:
-    name = classifier.config.eval.score
-    if name not in FEATURE_SCORES:
-        return dataclasses.replace(classifier, fitted={})
-    if train is None:
-        raise UserError(f"The score {name} needs the run's training pictures. Put them back.")
-    outputs, train = classifier.score_set(train, "training")
-    fitted = fit_score(classifier.local_model, outputs, train.labels)
-    return dataclasses.replace(classifier, fitted=fitted)
+    unwanted = ("features", "strangeness")
+    return Scored(readable, {name: x for name, x in results.items() if name not in unwanted})
 
 
 def calibrated(classifier: Classifier, sets: Sets) -> Classifier:
     """The classifier with its thresholds, if there are pictures to set them by."""
-    classifier = with_fitted_score(classifier, sets.train)
-    if sets.train is None:
+    name, train = classifier.config.eval.score, sets.train
+    if train is None:
+        if name in FEATURE_SCORES:
+            raise UserError(f"The score {name} needs the run's training pictures. Put them back.")
         return classifier
-    each = max(_TRAINING_SAMPLE // len(classifier.class_names), 10)
-    images = sets.calibration or splits.first_of_each_class(sets.train, each)
-    outputs, images = classifier.score_set(images, "calibration")
-    strangeness = classifier.decide(outputs)["strangeness"]
-    acceptance = classifier.config.eval.acceptance
-    fitted = {
-        "thresholds": thresholds.fit(
-            strangeness, images.labels, classifier.class_counts, acceptance
-        ),
+    if name not in ("mahalanobis", "knn"):  # those two are defined on the whole training set
+        each = max(_TRAINING_SAMPLE // len(classifier.class_names), _FEWEST_OF_A_CLASS)
+        train = splits.some_of_each_class(train, each)
+    outputs, images = classifier.score_set(train, "training")
+    fitted = classifier.local_model.fit_score(outputs, images.labels)
+    fitted["gap_weight"] = thresholds.gap_weight(classifier.decide(outputs, fitted)["ood_score"])
+
+    # The promise holds because nothing above has seen these pictures.
+    if sets.calibration:
+        outputs, images = classifier.score_set(sets.calibration, "calibration")
+    strangeness = classifier.decide(outputs, fitted)["strangeness"]
+    counts, acceptance = classifier.class_counts, classifier.config.eval.acceptance
+    fitted |= {
+        "thresholds": thresholds.fit(strangeness, images.labels, counts, acceptance),
         "calibration_counts": images.counts(),
         "held_out": np.array(sets.calibration is not None),
     }
-    return dataclasses.replace(classifier, fitted=classifier.fitted | fitted)
+    return dataclasses.replace(classifier, fitted=fitted)

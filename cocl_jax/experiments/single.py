@@ -24,7 +24,9 @@ Stopper = Callable[[], AbstractContextManager[threading.Event]]
 
 def _outlier_notes(trainer: Trainer) -> tuple[str, ...]:
     if trainer.outliers is None:
-        return ("Trained without outliers.",)
+        is_fused = trainer.config.eval.score == "fused"
+        stand_in = ": the distance from the classes' features stands in for them" * is_fused
+        return (f"Trained without outliers{stand_in}.",)
     notes = (f"Trained with {len(trainer.outliers)} outliers.",)
     decoder = datasets.decoder_of(trainer.config)
     shortcut = shortcuts.find(trainer.known.train, trainer.outliers, decoder)

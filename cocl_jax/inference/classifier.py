@@ -11,7 +11,7 @@ import numpy as np
 from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
-from cocl_jax import hosts, methods, progress
+from cocl_jax import hosts, methods, priors, progress
 from cocl_jax.data import datasets, decoding
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.inputs import Inputs, as_pictures
@@ -102,7 +102,7 @@ class Classifier:
         data = {"image_size": 224, "resize": "center_crop"} if model["stem"] == "imagenet" else {}
         method = {"name": "ocl", "tau": 1.0}
         config = configs.resolve({"model": model, "data": data, "method": method}, {})
-        fitted = {"thresholds": np.zeros(len(counts), np.float32)}
+        fitted = {"thresholds": np.zeros(len(counts), np.float32), "gap_weight": np.float32(0)}
         return cls(config, names, counts, {"variables": variables}, fitted)
 
     @property
@@ -115,7 +115,8 @@ class Classifier:
         network = build_network(
             self.config.model, method, self.class_counts, platform, device_count
         )
-        return Model(network, self.test_method or method, self.class_counts, self.config.eval.score)
+        drawn = priors.drawn_counts(self.class_counts, self.config.data.balance)
+        return Model(network, self.test_method or method, drawn, self.config.eval.score)
 
     @functools.cached_property
     def local_model(self) -> Model:

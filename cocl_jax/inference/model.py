@@ -14,26 +14,17 @@ from cocl_jax.methods.base import Method
 from cocl_jax.models.network import Network, normalize
 
 # These compare a picture's features with those of the training pictures.
-FEATURE_SCORES = ("mahalanobis", "knn")
+FEATURE_SCORES = ("mahalanobis", "knn", "fused")
 _LOGIT_SCORES = {"msp": scores.max_softmax, "energy": scores.energy, "max_logit": scores.max_logit}
 
 Arrays = dict[str, Any]
-
-
-def fit_score(model: "Model", outputs: Arrays, labels: np.ndarray) -> Arrays:
-    """What a feature score needs to remember of the training pictures."""
-    features = outputs["features"]
-    if model.score == "knn":
-        return {"training_features": features}
-    means, whitening = scores.fit_gaussians(features, labels)
-    return {"means": means, "whitening": whitening}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     network: Network
     method: Method
-    class_counts: np.ndarray
+    class_counts: np.ndarray  # as training drew them
     score: str
 
     def forward(self, weights: Arrays, pixels: Array) -> Arrays:
@@ -54,32 +45,59 @@ class Model:
             "embeddings": detector.embeddings,
         }
 
+    def _logit_score(self, outputs: Arrays) -> Array:
+        logits = self.method.calibrate(outputs["detector_logits"], self.class_counts)
+        if self.score in _LOGIT_SCORES:
+            return _LOGIT_SCORES[self.score](logits[:, : len(self.class_counts)])
+        return self.method.score(logits, self.class_counts)
+
+    def _fused_parts(self, directions: Array, outputs: Arrays) -> Array:
+        distance = scores.cosine_distance(outputs["features"], directions)
+        return jnp.stack([self._logit_score(outputs), distance], axis=1)
+
+    def fit_score(self, outputs: Arrays, labels: np.ndarray) -> Arrays:
+        """What the score needs to remember of the training pictures."""
+        features = outputs["features"]
+        if self.score == "knn":
+            return {"training_features": features}
+        if self.score == "mahalanobis":
+            means, whitening = scores.fit_gaussians(features, labels)
+            return {"means": means, "whitening": whitening}
+        if self.score == "fused":
+            means = scores.class_means(features, labels)
+            parts = np.asarray(jax.jit(self._fused_parts)(means, outputs))
+            return {
+                "means": means,
+                "centres": parts.mean(axis=0),
+                "scales": parts.std(axis=0) + 1e-4,
+            }
+        return {}
+
     def _ood_score(self, fitted: Arrays, outputs: Arrays) -> Array:
         if self.score == "mahalanobis":
             return scores.mahalanobis(outputs["features"], fitted["means"], fitted["whitening"])
         if self.score == "knn":
             neighbour = 50 if len(self.class_counts) <= 100 else 1000
             return scores.knn(outputs["features"], fitted["training_features"], neighbour)
-        logits = self.method.calibrate(outputs["detector_logits"], self.class_counts)
-        if self.score == "method":
-            return self.method.score(logits, self.class_counts)
-        return _LOGIT_SCORES[self.score](logits[:, : len(self.class_counts)])
+        if self.score == "fused":
+            parts = self._fused_parts(fitted["means"], outputs)
+            return ((parts - fitted["centres"]) / fitted["scales"]).sum(axis=1)
+        return self._logit_score(outputs)
 
     def decide(self, fitted: Arrays, outputs: Arrays) -> Arrays:
-        """`fitted` has what the score needs, and "thresholds" once there are any."""
+        """`fitted` has what the score needs, then "gap_weight", then "thresholds"."""
         calibrated = self.method.calibrate(outputs["logits"], self.class_counts)
         known = calibrated[:, : len(self.class_counts)]
-        ood_score = self._ood_score(fitted, outputs)
         decision = {
             "label": known.argmax(axis=-1),
             "confidence": jax.nn.softmax(known).max(axis=-1),
-            "ood_score": ood_score,
-            "probabilities": jax.nn.softmax(calibrated),
-            "strangeness": thresholds.strangeness(ood_score, known),
+            "ood_score": self._ood_score(fitted, outputs),
         }
+        if "gap_weight" in fitted:
+            strange = thresholds.strangeness(decision["ood_score"], known, fitted["gap_weight"])
+            decision["strangeness"] = strange
         if "thresholds" in fitted:
-            verdict = thresholds.is_unknown(decision["strangeness"], fitted["thresholds"])
-            decision["is_unknown"] = verdict
+            decision["is_unknown"] = thresholds.is_unknown(strange, fitted["thresholds"])
         return decision
 
     def __call__(self, constants: tuple[Arrays, Arrays], pixels: Array) -> Arrays:

@@ -14,6 +14,8 @@ from cocl_jax.priors import by_falling_count
 
 # A pool expects at least this many rejections among its pictures: 60 pictures at 95%.
 _REJECTIONS_PER_POOL = 3
+# Any value keeps the promise. Much more, and misclassified pictures would set the thresholds.
+_SPREADS_PER_LOGIT = 0.1
 
 
 def conformal_quantile(scores: np.ndarray, acceptance: float) -> float:
@@ -33,9 +35,18 @@ def pools(sizes: np.ndarray, class_counts: np.ndarray, acceptance: float) -> np.
     return np.minimum(pool_of, max(pool - 1, 0))  # an unfilled last pool joins the one before
 
 
-def strangeness(ood_scores: Array, class_logits: Array) -> Array:
-    """(N, K): how badly each picture fits each class."""
-    return ood_scores[:, None] + 0 * class_logits
+def gap_weight(training_scores: np.ndarray) -> np.ndarray:
+    """What one logit of `strangeness` is worth, in the units of the OOD score."""
+    return np.array(_SPREADS_PER_LOGIT * training_scores.std(), np.float32)
+
+
+def strangeness(ood_scores: Array, class_logits: Array, gap_weight: Array) -> Array:
+    """(N, K): the OOD score, plus how far each class's logit lies below the best.
+
+    Without that gap, the class with the loosest threshold would accept on behalf of all.
+    """
+    gaps = class_logits.max(axis=-1, keepdims=True) - class_logits
+    return ood_scores[:, None] + gap_weight * gaps
 
 
 def fit(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cocl_jax.errors import UserError, require_choice
+from cocl_jax.methods.adjusted import Adjusted
 from cocl_jax.methods.base import Method
 from cocl_jax.methods.berl import BERL
 from cocl_jax.methods.class_prior import ClassPrior
@@ -27,6 +28,7 @@ METHODS: dict[str, type[Method]] = {
     "class_prior": ClassPrior,
     "berl": BERL,
     "cocl": COCL,
+    "adjusted": Adjusted,
 }
 
 

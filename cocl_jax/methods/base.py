@@ -37,6 +37,7 @@ class Stage:
 
     Attributes:
         share: its part of the run's length.
+        needs_outliers: if false, a run with no outliers gives the loss zero rows of them.
         views: augmented copies of each known picture; the rows hold one whole view after another.
         settings: keys of `config.train` that differ in this stage.
         trains: given a parameter's path, such as "backbone/bn1/scale", whether it changes.
@@ -48,6 +49,7 @@ class Stage:
     loss: Callable[[Batch], Terms]
     share: float = 1.0
     uses_outliers: bool = True
+    needs_outliers: bool = True
     views: int = 1
     settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     trains: Callable[[str], bool] = lambda path: True

@@ -19,6 +19,7 @@ DEFAULTS: dict[str, Any] = {
     "data.outliers": "",
     "data.ood": "",
     "data.imbalance": None,
+    "data.balance": 0.0,
     "data.test_share": 0.15,
     "data.calibration_share": 0.0,
     "data.max_outliers": 0,
@@ -57,7 +58,7 @@ DEFAULTS: dict[str, Any] = {
     "eval.paper_ood": "",
 }
 
-SCORES = ("method", "msp", "energy", "max_logit", "mahalanobis", "knn")
+SCORES = ("method", "msp", "energy", "max_logit", "mahalanobis", "knn", "fused")
 
 _CHOICES: dict[str, Iterable[str]] = {
     "parallel": ("jit", "pmap"),
@@ -76,6 +77,7 @@ _CHOICES: dict[str, Iterable[str]] = {
 _RANGES = {
     "seed": (0, 2**31 - 1),
     "data.imbalance": (1, math.inf),
+    "data.balance": (0, 1),
     "data.test_share": (0.01, 0.5),
     "data.calibration_share": (0, 0.5),
     "data.max_unreadable": (0, 1),

@@ -35,12 +35,15 @@ class Phase:
         return self.stage.views * self.batch_size + self.outlier_batch_size
 
 
-def plan(method: Method, train: Mapping[str, Any], train_size: int) -> list[Phase]:
+def plan(
+    method: Method, train: Mapping[str, Any], train_size: int, has_outliers: bool = True
+) -> list[Phase]:
     """`train` is `config.train`. Its cap on steps is not applied: a capped run can go on later."""
     steps_per_epoch = max(1, train_size // train["batch_size"])
     steps = max(train["epochs"] * steps_per_epoch, train["min_steps"])
     phases: list[Phase] = []
     for stage in method.stages():
+        stage = dataclasses.replace(stage, uses_outliers=stage.uses_outliers and has_outliers)
         start = phases[-1].stop if phases else 0
         phase = Phase(stage, start, start, steps_per_epoch, {**train, **stage.settings})
         length = stage.share * steps

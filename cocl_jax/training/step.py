@@ -31,6 +31,7 @@ class Data(NamedTuple):
     images: Array
     labels: Array
     outliers: Array | None
+    rows: Array | None = None  # what an epoch draws, if some pictures repeat in it
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +63,9 @@ class Step:
             parts += [] if outliers is None else [outliers[:, 0]]
             return parts, self.devices.whole(data.labels)
         keys = jax.random.split(jax.random.fold_in(state.key, 0))
-        rows = order.batch_rows(keys[0], state.step, len(data.images), self.phase.batch_size)
+        count = len(data.images if data.rows is None else data.rows)
+        rows = order.batch_rows(keys[0], state.step, count, self.phase.batch_size)
+        rows = rows if data.rows is None else data.rows[rows]
         parts = [data.images[self.devices.mine(rows)]] * views
         if outliers is not None:
             size = self.phase.outlier_batch_size

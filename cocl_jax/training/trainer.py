@@ -11,7 +11,7 @@ import numpy as np
 from etils import epath
 from ml_collections import ConfigDict
 
-from cocl_jax import hosts, methods, progress
+from cocl_jax import hosts, methods, priors, progress
 from cocl_jax.data import datasets, splits
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.errors import UserError, some
@@ -44,7 +44,8 @@ def build_step(
     )
     pad, jitter = config.data.crop == "pad", config.data.color_jitter
     frozen = config.model.frozen_stages
-    return Step(network, phase, class_counts, devices, resident, pad, jitter, frozen)
+    drawn = priors.drawn_counts(class_counts, config.data.balance)
+    return Step(network, phase, drawn, devices, resident, pad, jitter, frozen)
 
 
 def _encoder(config: ConfigDict, backbone: Variables | None) -> feeds.Encode:
@@ -74,7 +75,10 @@ class Trainer:
         self.config = config = datasets.pin_paths(self.config)
         self.devices = parallel.spread(config.parallel)
         self.method = methods.build(config.method)
-        with_outliers = any(stage.uses_outliers for stage in self.method.stages())
+        with_outliers = any(
+            stage.uses_outliers and (stage.needs_outliers or bool(config.data.outliers))
+            for stage in self.method.stages()
+        )
         for key in ["batch_size"] + ["outlier_batch_size"] * with_outliers:
             parallel.require_divisible(f"train.{key}", config.train[key], self.devices.mesh.size)
         self.existing = folder.existing_run(self.path)
@@ -97,12 +101,16 @@ class Trainer:
         config, train, outliers = self.config, self.known.train, self.outliers
         encode = _encoder(config, self.backbone)
         if not feeds.fits_on_device(config, len(train) + len(outliers or ()), encode):
-            return feeds.Streamed(config, train, outliers, self.devices), train.counts()
+            drawn = train.take(splits.balanced_rows(train.labels, config.data.balance))
+            return feeds.Streamed(config, drawn, outliers, self.devices), train.counts()
         images, train = feeds.load(config, train, "training", encode)
         if lost := np.array(train.class_names)[train.counts() == 0].tolist():
             raise UserError(f"No picture of {some(lost)} can be read. Mend or remove the class.")
         outlier_images = feeds.load(config, outliers, "outlier", encode)[0] if outliers else None
-        data = self.devices.replicate(Data(images, train.labels, outlier_images))  # type: ignore[arg-type]
+        rows = (
+            splits.balanced_rows(train.labels, config.data.balance) if config.data.balance else None
+        )
+        data = self.devices.replicate(Data(images, train.labels, outlier_images, rows))  # type: ignore[arg-type]
         return feeds.Resident(data), train.counts()
 
     def _record(self, counts: np.ndarray) -> Run:
@@ -113,7 +121,9 @@ class Trainer:
         return run
 
     def _plan(self, counts: np.ndarray) -> tuple[list[plan.Phase], int]:
-        phases = plan.plan(self.method, self.config.train.to_dict(), int(counts.sum()))
+        phases = plan.plan(
+            self.method, self.config.train.to_dict(), int(counts.sum()), bool(self.outliers)
+        )
         return phases, min(phases[-1].stop, self.config.train.steps or phases[-1].stop)
 
     def train(self, stop: threading.Event | None = None, profile_dir: str | None = None) -> bool:

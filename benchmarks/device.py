@@ -1,0 +1,43 @@
+"""The training step on whatever devices JAX finds on this host."""
+
+import time
+
+import jax
+import numpy as np
+
+from benchmarks.ours import setting
+from cocl_jax import hosts
+from cocl_jax.evaluation.tables import Table
+from cocl_jax.training import loop, parallel
+
+# The makers' dense bfloat16 TFLOP/s for one device, by a part of its name. The first match counts.
+PEAK = {"H100 PCIe": 756, "H100": 989, "A100": 312, "TPU v4": 275, "TPU v5 lite": 197}
+PEAK |= {"TPU v5": 459, "TPU v6": 918}
+
+
+def flops(name: str, overrides: dict) -> float:
+    """XLA's count for one step with the direct convolution, on one CPU device."""
+    plain = overrides | {"model.cpu_convolution": False, "model.dtype": "float32"}
+    step, state, data = setting(name, plain, parallel.spread("jit", jax.devices("cpu")[:1]))
+    return jax.jit(step.one).lower(state, data).cost_analysis()["flops"]
+
+
+def measure(name: str, rounds: int, peak_tflops: float | None) -> Table:
+    step, state, data = setting(name, {}, devices := parallel.spread("jit"))
+    compiled, count, seconds = devices.compile(step), loop.steps_between_looks(devices.platform), []
+    for _ in range(1 + rounds):
+        began = time.perf_counter()
+        for steps in [count] if step.loops else [1] * count:
+            state, _ = compiled(state, data, devices.replicate(np.int32(steps)))
+        jax.block_until_ready(state)
+        seconds.append((time.perf_counter() - began) / count)
+    each, kind = float(np.median(seconds[1:])), jax.devices()[0].device_kind
+    tflops = flops(name, {}) / each / 1e12 / devices.mesh.size
+    peak = peak_tflops or next((value for part, value in PEAK.items() if part in kind), None)
+    rows = [
+        ["milliseconds a step", f"{1000 * each:.4g}"],
+        ["pictures a second, outliers included", f"{step.phase.pictures_per_step / each:.0f}"],
+        ["TFLOP/s on each device", f"{tflops:.3g}"],
+        ["share of peak", f"{tflops / peak:.1%}" if peak else "give --peak_tflops"],
+    ]
+    return Table(f"{name} on {hosts.describe_devices()}, without decoding", ["", "Median"], rows)

@@ -1,0 +1,91 @@
+"""Our side: the product's own step, scoring and stream, on made-up pictures."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from cocl_jax import Classifier, base_config, methods, priors
+from cocl_jax.cli import process
+from cocl_jax.data.decoding import Decoder
+from cocl_jax.data.sources import Sources
+from cocl_jax.data.streaming import Stream
+from cocl_jax.models.network import Outputs
+from cocl_jax.runs.config import resolve
+from cocl_jax.training import parallel, plan, states
+from cocl_jax.training.step import Data, State, Step
+from cocl_jax.training.trainer import build_step
+
+
+def pictures(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(0, 256, (*shape, 3), np.uint8)
+
+
+def setting(name: str, overrides: dict, devices: parallel.Jit) -> tuple[Step, State, Data]:
+    """A shipped config's step. ImageNet's data is one streamed batch, left on the device."""
+    config = resolve(base_config(name), overrides)
+    size, resident = config.data.image_size, config.data.crop != "resized"
+    counts = priors.long_tailed_counts(*((500, 100, 100) if resident else (1280, 1000, 256)))
+    (phase,) = plan.plan(methods.build(config.method), config.train.to_dict(), counts.sum())
+    step = build_step(config, phase, counts, devices, resident)
+    state = states.begin_phase(step, 0, states.initial_variables(step.network, 0), {})
+    labels = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    if resident:
+        data = Data(pictures(len(labels), size, size), labels, pictures(30_000, size, size))
+        return step, devices.replicate(state), devices.replicate(data)
+    known, outliers = phase.batch_size, phase.outlier_batch_size
+    labels = np.random.default_rng(0).choice(labels, known)
+    data = Data(pictures(known, 1, size, size), labels, pictures(outliers, 1, size, size))
+    return step, devices.replicate(state), devices.shard(data)
+
+
+def train_step(width: int, plain: bool = False) -> Callable[[], object]:
+    """`plain` is the same step with XLA's convolution, its default options and allocator."""
+    if not plain:
+        process.keep_freed_memory()
+    overrides = {"model.width": width, "model.cpu_convolution": not plain}
+    step, state, data = setting("cifar100lt", overrides, parallel.spread("jit"))
+    compiled = jax.jit(step, donate_argnums=0) if plain else step.devices.compile(step)
+
+    def work() -> None:
+        nonlocal state
+        state, _ = jax.block_until_ready(compiled(state, data, np.int32(1)))
+
+    return work
+
+
+def all_but_the_network() -> Callable[[], object]:
+    """Drawing, augmentation, and the four losses with their gradients."""
+    process.keep_freed_memory()
+    step, state, data = setting("cifar100lt", {}, parallel.spread("jit"))
+    rng = np.random.default_rng(0)
+    outputs = Outputs(*(rng.normal(size=(384, n)).astype(np.float32) for n in (101, 512, 128)))
+
+    def function(outputs: Outputs, state: State, data: Data) -> object:
+        x, labels, key = step.inputs(state, data)
+        params = {"prototypes": state.variables["params"]["prototypes"]}
+        loss = jax.grad(lambda *both: step.terms(state, *both, labels, key)["loss"], (0, 1))
+        return x, loss(params, outputs)
+
+    compiled = step.devices.compile(function)
+    return lambda: jax.block_until_ready(compiled(outputs, state, data))
+
+
+def scoring(count: int) -> Callable[[], object]:
+    process.keep_freed_memory()
+    config, counts = (
+        resolve(base_config("cifar100lt"), {}),
+        priors.long_tailed_counts(500, 100, 100),
+    )
+    names = tuple(map(str, range(100)))
+    network = Classifier(config, names, counts, {}).local_model.network
+    weights = {"variables": states.initial_variables(network, 0)}
+    classifier = Classifier(config, names, counts, weights)
+    return functools.partial(classifier.logits, pictures(count, 32, 32))
+
+
+def decoding(folder: str, cores: int, batches: int) -> Callable[[], object]:
+    process.keep_freed_memory()
+    stream = Stream(Sources().open(folder), "training", Decoder(224, "squash", cores), True, 0, 0)
+    return lambda: sum(1 for _ in stream.batches(range(batches), 32))

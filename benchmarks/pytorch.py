@@ -1,0 +1,136 @@
+"""The PyTorch side: COCL on ResNet-18, written from the paper. Its step has no augmentation."""
+
+import math
+import random
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import nn
+from torch.nn import functional
+
+from cocl_jax.cli import process
+
+CLASSES, HEAD, TAIL = 100, 40, 40
+
+
+def _layer(inputs: int, outputs: int, size: int, stride: int) -> nn.Module:
+    convolution = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs))
+
+
+class Block(nn.Module):
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        stride = outputs // inputs
+        self.first, self.second = _layer(inputs, outputs, 3, stride), _layer(outputs, outputs, 3, 1)
+        self.shortcut = nn.Identity() if stride == 1 else _layer(inputs, outputs, 1, stride)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return (self.second(self.first(x).relu()) + self.shortcut(x)).relu()
+
+
+class Network(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        widths = [width * factor for factor in (1, 1, 1, 2, 2, 4, 4, 8, 8)]
+        self.body = nn.Sequential(
+            _layer(3, width, 3, 1), nn.ReLU(), *map(Block, widths, widths[1:])
+        )
+        last = widths[-1]
+        self.classifier = nn.Linear(last, CLASSES + 1)
+        self.projection = nn.Sequential(nn.Linear(last, last), nn.ReLU(), nn.Linear(last, 128))
+        self.prototypes = nn.Parameter(torch.randn(TAIL, 128))
+
+    def forward(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        features = self.body(x).mean((2, 3))
+        return self.classifier(features).float(), self.projection(features).float()
+
+
+def cocl_loss(logits, embeddings, labels, prototypes):
+    known, outliers = functional.normalize(embeddings).split(
+        [len(labels), len(logits) - len(labels)]
+    )
+    id_term = functional.cross_entropy(logits[: len(labels)], labels)
+    outlier_term = -logits[len(labels) :].log_softmax(1)[:, -1].mean()
+    is_tail, rivals = (
+        labels >= CLASSES - TAIL,
+        torch.cat([functional.normalize(prototypes), outliers]),
+    )
+    tail_term = functional.cross_entropy(
+        known[is_tail] @ rivals.T / 0.07, labels[is_tail] - CLASSES + TAIL
+    )
+    heads = known[labels < HEAD]
+    negatives = heads[torch.randint(len(heads), (len(outliers),))]
+    farthest = outliers[torch.cdist(outliers, outliers).argmax(1)]
+    gap = (outliers - farthest).square().sum(1) - (outliers - negatives).square().sum(1)
+    return id_term + 0.05 * outlier_term + 0.05 * tail_term + 0.1 * (gap + 1).relu().mean()
+
+
+def _prepared(width: int, count: int, tuned: bool) -> tuple[Network, torch.Tensor]:
+    if tuned:
+        process.keep_freed_memory()
+    layout = torch.channels_last if tuned else torch.contiguous_format
+    x = torch.randn(count, 3, 32, 32).contiguous(memory_format=layout)
+    return Network(width).to(memory_format=layout), x
+
+
+def train_step(width: int, tuned: bool = False) -> Callable[[], object]:
+    (network, x), labels = _prepared(width, 384, tuned), torch.arange(128) % CLASSES
+    optimizer = torch.optim.Adam(network.parameters(), 1e-3, weight_decay=5e-4)
+
+    def work() -> None:
+        with torch.autocast("cpu", torch.bfloat16, enabled=tuned):
+            outputs = network(x)
+        optimizer.zero_grad()
+        cocl_loss(*outputs, labels, network.prototypes).backward()
+        optimizer.step()
+
+    return work
+
+
+def scoring(count: int, tuned: bool = False) -> Callable[[], object]:
+    network, x = _prepared(64, count, tuned)
+    network.eval()
+
+    def work() -> None:
+        with torch.no_grad(), torch.autocast("cpu", torch.bfloat16, enabled=tuned):
+            for batch in x.split(128):
+                network(batch)
+
+    return work
+
+
+class _Crops(torch.utils.data.Dataset):
+    """Pillow's decoding and a random resized crop, as torchvision does them, and nothing more."""
+
+    def __init__(self, folder: str, length: int) -> None:
+        self.files, self.length = sorted(Path(folder).rglob("*.JPEG")), length
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> torch.Tensor:
+        image = Image.open(self.files[index % len(self.files)]).convert("RGB")
+        for _ in range(10):
+            area = image.width * image.height * random.uniform(0.2, 1)
+            aspect = math.exp(random.uniform(-1, 1) * math.log(4 / 3))
+            across, down = round(math.sqrt(area * aspect)), round(math.sqrt(area / aspect))
+            if across <= image.width and down <= image.height:
+                left, top = (
+                    random.randint(0, image.width - across),
+                    random.randint(0, image.height - down),
+                )
+                image = image.crop((left, top, left + across, top + down))
+                break
+        return torch.from_numpy(np.array(image.resize((224, 224), Image.Resampling.BILINEAR)))
+
+
+def decoding(folder: str, cores: int, batches: int) -> Callable[[], object]:
+    crops = _Crops(folder, 32 * batches)
+    loader = torch.utils.data.DataLoader(
+        crops, 32, True, num_workers=cores, persistent_workers=True
+    )
+    return lambda: sum(1 for _ in loader)

@@ -1,0 +1,36 @@
+"""Logit adjustment in training (Menon et al., ICLR 2021), with an outlier class if it can."""
+
+import dataclasses
+
+import numpy as np
+from jax import Array
+
+from cocl_jax import losses, scores
+from cocl_jax.methods.base import Batch, Method, Stage, Terms
+
+
+@dataclasses.dataclass(frozen=True)
+class Adjusted(Method):
+    """The loss makes up for the class sizes, so the logits need no calibration afterwards."""
+
+    outlier_class = True
+
+    outlier_weight: float = 0.3
+
+    def loss(self, batch: Batch) -> Terms:
+        known, outliers = (
+            scores.calibrated_logits(side.logits, batch.class_counts, tau=-1)
+            for side in (batch.known, batch.outliers)
+        )
+        id_term = losses.id_loss(known, batch.labels)
+        if not len(outliers):
+            return {"loss": id_term, "id_loss": id_term}
+        outlier_term = losses.outlier_loss(outliers)
+        total = id_term + self.outlier_weight * outlier_term
+        return {"loss": total, "id_loss": id_term, "outlier_loss": outlier_term}
+
+    def stages(self) -> list[Stage]:
+        return [Stage(self.loss, needs_outliers=False)]
+
+    def score(self, logits: Array, class_counts: np.ndarray) -> Array:
+        return scores.energy(logits[..., :-1])
