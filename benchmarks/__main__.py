@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from PIL import Image
 
-from benchmarks import device, whole_runs
+from benchmarks import device, growth, whole_runs
 from benchmarks.turns import race
 from cocl_jax.cli import process
 from cocl_jax.errors import UserError, require_extra
@@ -56,6 +56,7 @@ def _tables(flags: argparse.Namespace) -> Iterator[Table]:
         ),
         "decoding": lambda: _decoding(flags.jpegs, flags.rounds),
         "whole_runs": whole_runs.measure,
+        "growth": growth.measure,
         "device": lambda: device.measure(flags.config, flags.rounds, flags.peak_tflops),
     }
     for part in flags.parts:
@@ -65,7 +66,7 @@ def _tables(flags: argparse.Namespace) -> Iterator[Table]:
 
 
 if __name__ == "__main__":
-    on_cpu = [*AGAINST_PYTORCH, "whole_runs"]
+    on_cpu = [*AGAINST_PYTORCH, "whole_runs", "growth"]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=[*on_cpu, "device"], default=on_cpu)
     parser.add_argument("--rounds", type=int, default=5)

@@ -38,7 +38,7 @@ def test_the_papers_step_lowers_to_native_bfloat16_convolutions_with_no_callback
     convolutions = re.findall(r"stablehlo\.convolution.*: \((.*)\) -> (\S*)", text)
     assert len(convolutions) == 20 * 3 - 1  # each layer and its two gradients, less the pictures'
     assert all("f32" not in "".join(types) and "bf16" in types[1] for types in convolutions)
-    assert step.loops and not re.search("callback|infeed|outfeed|stablehlo.send", text)
+    assert step.loops and not re.search(r"@\w*callback|stablehlo\.(infeed|outfeed|send)", text)
     assert text.count("tf.aliasing_output") + text.count("jax.buffer_donor") == len(
         jax.tree.leaves(state)
     )

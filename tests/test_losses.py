@@ -94,12 +94,12 @@ def test_neither_the_order_of_the_batch_nor_the_classes_numbers_matter(seed, row
     rows, others, names = map(np.array, (rows, others, names))
     tail = priors.tail_classes(COUNTS[np.argsort(names)])
     moved = known[rows], names[labels[rows]], outliers[others], prototypes[np.argsort(names[TAIL])]
-    expected = losses.tail_loss(known, labels, outliers, prototypes, TAIL)
+    expected = float(losses.tail_loss(known, labels, outliers, prototypes, TAIL))
     assert losses.tail_loss(*moved, tail) == pytest.approx(expected, rel=1e-4)
 
     heads = np.arange(7)
     ours = losses.head_loss(known[rows], outliers[others], np.argsort(rows)[heads[others]])
-    assert ours == pytest.approx(losses.head_loss(known, outliers, heads), rel=1e-4)
+    assert ours == pytest.approx(float(losses.head_loss(known, outliers, heads)), rel=1e-4)
 
     ours = losses.id_loss(known[rows][:, np.argsort(names)], moved[1])
-    assert ours == pytest.approx(losses.id_loss(known[:, :5], labels), rel=1e-4)
+    assert ours == pytest.approx(float(losses.id_loss(known[:, :5], labels)), rel=1e-4)

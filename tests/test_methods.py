@@ -40,7 +40,7 @@ def hinge(x):
 
 
 def assert_loss(method, batch, expected, stage=-1, rel=1e-5):
-    assert method.stages()[stage].loss(batch)["loss"] == pytest.approx(expected, rel=rel)
+    assert method.stages()[stage].loss(batch)["loss"] == pytest.approx(float(expected), rel=rel)
 
 
 def test_msp():

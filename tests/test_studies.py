@@ -20,7 +20,7 @@ SHIPPED = {
     "corrections": ((), 6),
     "ablation": ((), 5),
     "noise": (("--shard=4/5",), 5),
-    "imbalance": (("--shard=5/6",), 6),
+    "imbalance": (("--shard=5/6", "--config.data.train=test"), 6),
     "backbone": (("--shard=3/4", "--config.model.width=1"), 4),
     "sensitivity": (("--shard=0/12",), 13),
     "loss_weights": (("--shard=39/40",), 40),

@@ -51,22 +51,26 @@ def test_stopped_and_continued_a_run_ends_the_same_bit_for_bit(tiny, tmp_path, f
     )
 
 
-def test_signals_save_and_a_kill_loses_nothing(tiny, trained, tmp_path):
+def test_signals_save_and_exit_cleanly(tiny, trained, tmp_path):
     command, step = (
         ("train", tiny, f"--workdir={tmp_path}", "--config.train.checkpoint_seconds=0"),
         0,
     )
-    for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGINT):
+    for number in (signal.SIGTERM, signal.SIGINT):
         process = helpers.start(*command)
         helpers.wait_for_a_save(process, tmp_path, after=step)
         process.send_signal(number)
-        if number == signal.SIGKILL:
-            process.communicate()
-        else:
-            assert "The same command continues" in helpers.finish(process).err
+        assert "The same command continues" in helpers.finish(process).err
         step = helpers.saved_steps(tmp_path)[-1]
     assert f"Resuming from step {step} " in cocl(*command[:3]).err
     np.testing.assert_array_equal(helpers.state(tmp_path), helpers.state(trained))
+
+
+def test_kills_at_random_moments_lose_nothing(tiny):
+    process = helpers.start(
+        "--kills=3", "--module=tests.helpers", tiny, module="scripts.kill_trials"
+    )
+    assert helpers.finish(process).out.endswith("equal, bit for bit.\n")
 
 
 @pytest.fixture
@@ -99,7 +103,7 @@ def test_a_full_disk_and_a_damaged_checkpoint_leave_the_last_good_one(
 def test_a_loss_that_turns_nan_stops_and_keeps_a_good_checkpoint(tiny, tmp_path):
     flags = "--config.train.learning_rate=1e30", "--config.train.checkpoint_seconds=0"
     message = refusal("train", tiny, f"--workdir={tmp_path}", *flags)
-    assert "id_loss" in message and "NaN or infinite at step 2" in message
+    assert "_loss turned NaN or infinite at step 2" in message
     assert np.isfinite(helpers.state(tmp_path)).all()
 
 

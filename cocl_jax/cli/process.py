@@ -48,7 +48,9 @@ def speak_only_for_ourselves() -> None:
     if not is_debugging():
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         logging.getLogger().addHandler(logging.NullHandler())
-        logging.getLogger("huggingface_hub").disabled = True
+        for library in ("absl", "huggingface_hub"):  # these bring their own handlers
+            logging.getLogger(library).setLevel(logging.CRITICAL)
+        os.environ.setdefault("HF_HUB_VERBOSITY", "critical")
         warnings.simplefilter("ignore")
 
 

@@ -1,6 +1,7 @@
 """Prepares the built-in sets, and reads any image set that tensorflow-datasets has prepared."""
 
 import contextlib
+import io
 import logging
 import os
 import tempfile
@@ -115,6 +116,7 @@ def prepare(name: str, data_dir: str, may_download: bool) -> Builder:
             with (
                 tempfile.TemporaryDirectory(prefix=f".{name}-download-", dir=local) as scratch,
                 _fetched(name, data_dir, may_download, Path(scratch)) as builder.file,
+                contextlib.redirect_stdout(io.StringIO()),  # tfds prints what we have just logged
             ):
                 _log.info("Converting %s.", name)
                 builder.download_and_prepare(download_dir=scratch, download_config=_LOCAL_ONLY)

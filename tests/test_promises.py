@@ -1,0 +1,85 @@
+"""What every later version must keep. Add to these files; never change or remove what they hold."""
+
+import inspect
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cocl_jax
+from cocl_jax import methods
+from cocl_jax.cli import flags
+from cocl_jax.runs import config
+from cocl_jax.runs.defaults import DEFAULTS, SCORES
+from tests import helpers
+
+RELEASED = Path(__file__).parent / "released"
+CLASSIFIER = ("load", "from_torch", "logits", "predict", "predict_iter")
+
+
+def interface():
+    things = {name: getattr(cocl_jax, name) for name in cocl_jax.__all__}
+    for name in ("losses", "scores", "priors"):
+        members = vars(module := things.pop(name)).items()
+        own = [(key, x) for key, x in members if getattr(x, "__module__", "") == module.__name__]
+        things |= {f"{name}.{key}": x for key, x in own if key[0] != "_"}
+    things |= {f"Classifier.{name}": getattr(cocl_jax.Classifier, name) for name in CLASSIFIER}
+    things |= {
+        f"Method.{name}": x
+        for name, x in vars(cocl_jax.Method).items()
+        if name[0] != "_" and callable(x)
+    }
+    lines = {things.pop(name).__name__ for name in ("Classifier", "UserError")}
+    lines |= {f"{name}({', '.join(inspect.signature(x).parameters)})" for name, x in things.items()}
+    for name, parser in flags.build_parsers()[1].items():
+        lines |= {
+            f"cocl {name} {flag}" for flag in parser._option_string_actions if "-h" not in flag
+        }
+    lines |= {f"config.{key} = {value!r}" for key, value in DEFAULTS.items()}
+    for name in methods.METHODS:
+        lines |= {f"method {name}"} | {
+            f"method {name}: {k} = {v!r}" for k, v in methods.defaults(name).items()
+        }
+    shipped = {
+        f"shipped {path.relative_to(config.SHIPPED)}" for path in config.SHIPPED.rglob("*.py")
+    }
+    return sorted(lines | shipped | {f"score {name}" for name in SCORES})
+
+
+def test_the_public_interface_is_the_pinned_one():
+    assert interface() == (RELEASED / "interface.txt").read_text().splitlines()
+
+
+def test_every_config_key_is_documented():
+    page = (helpers.ROOT / "docs" / "configuration.md").read_text()
+    assert set(DEFAULTS) <= set(re.findall(r"`([\w.]+)`", page))
+
+
+@pytest.fixture
+def format_1(tmp_path):
+    shutil.unpack_archive(RELEASED / "format_1.tar", tmp_path, filter="data")
+    return tmp_path
+
+
+def test_a_run_of_format_1_predicts_as_it_did(format_1):
+    expected = json.loads((format_1 / "predictions.json").read_text())
+    ours = cocl_jax.Classifier.load(format_1 / "run").predict(np.load(format_1 / "pictures.npy"))
+    assert [row[1:5] for row in ours] == [pytest.approx(tuple(row), abs=1e-3) for row in expected]
+
+
+def test_a_run_of_format_1_resumes(format_1):
+    settings = json.loads((format_1 / "flags.json").read_text())
+    result = helpers.cocl(
+        "train", *settings, "--config.train.steps=42", f"--workdir={format_1}/run"
+    )
+    assert "Resuming from step 40 " in result.err
+    assert [line["step"] for line in helpers.history(format_1 / "run")] == [10, 20, 30, 40, 42]
+
+
+def test_a_newer_format_is_refused(run):
+    record = json.loads((run / "config.json").read_text())
+    (run / "config.json").write_text(json.dumps(record | {"format": 2}))
+    assert "Upgrade cocl-jax" in helpers.refusal("evaluate", f"--workdir={run}")
