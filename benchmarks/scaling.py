@@ -60,7 +60,8 @@ def expect(name: str, counts: Counts, streamed: bool) -> Table:
         rows.append([str(chips), f"{128 * factor} + {256 * factor}", *figures, cores])
     title = (
         f"{name}: {counts.flops / 1e12:.2f} TFLOP and {counts.collectives} collectives a step; "
-        f"{counts.reduced_bytes / 1e6:.1f} MB reduced, {counts.gathered_bytes / 1e6:.1f} MB gathered"
+        f"{counts.reduced_bytes / 1e6:.1f} MB reduced, "
+        f"{counts.gathered_bytes / 1e6:.1f} MB gathered"
     )
     header = ["Chips", "Batch", "ms a step", "Computing", "MB sent a chip", "Pictures a second"]
     return Table(title, [*header, "Decoding cores"], rows)

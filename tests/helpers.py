@@ -1,4 +1,4 @@
-"""Made-up pictures, and ways to run the commands. As a program, it is `cocl` with a tiny network."""
+"""Made-up pictures, and ways to run the commands. Run itself, it is `cocl` with a tiny network."""
 
 import contextlib
 import io

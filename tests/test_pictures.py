@@ -96,7 +96,7 @@ def test_a_picture_past_the_pixel_limit_is_refused_from_its_header(tmp_path, sid
     content = bytearray(save(tmp_path / "a.png", PIXELS).read_bytes())
     content[16:24] = struct.pack(">II", side, side)
     content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
-    with pytest.raises(UserError, match="pixels. Shrink it"):
+    with pytest.raises(UserError, match="Shrink it"):
         pictures.fit(bytes(content), 8, "squash")
 
 

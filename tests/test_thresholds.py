@@ -6,7 +6,7 @@ import pytest
 from cocl_jax.inference import thresholds
 
 COUNTS = np.array([10, 4000, 900, 60, 400])
-HELD_OUT = np.array([10, 600, 130, 50, 60])  # classes 0 and 3 have too few to stand alone
+HELD_OUT = np.array([30, 600, 300, 170, 200])  # classes 0 and 3 have too few to stand alone
 
 
 def draw(rng, sizes):
@@ -19,6 +19,7 @@ def draw(rng, sizes):
 
 def test_small_classes_pool_from_the_rarest_up():
     assert thresholds.pools(HELD_OUT, COUNTS, 0.95).tolist() == [0, 3, 2, 0, 1]
+    assert thresholds.pools(HELD_OUT // 5, COUNTS, 0.95).tolist() == [0, 1, 0, 0, 0]
     assert thresholds.pools(np.array([3, 9, 4, 2, 1]), COUNTS, 0.95).tolist() == [0] * 5
 
 
