@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import logging
 import os
 import platform
@@ -15,12 +16,20 @@ from pathlib import Path
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
+@functools.cache
 def keep_freed_memory() -> None:
     """glibc would give XLA's buffers back after each step, and fault them in again for the next."""
-    if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
-        for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, -1), (_M_ARENA_MAX, 1)):
-            libc.mallopt(option, value)
+    if platform.libc_ver()[0] != "glibc":
+        return
+    libc = ctypes.CDLL(None)
+    for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, -1), (_M_ARENA_MAX, 1)):
+        libc.mallopt(option, value)
+    # One small allocation inside the gap that a step's buffer leaves would make the next step
+    # take a second buffer. So leave smaller gaps for those: they cost nothing until they are used.
+    libc.malloc.restype = ctypes.c_void_p
+    blocks = [libc.malloc(size) for size in (2**28, 2**22) * 8]
+    for gap in blocks[::2]:
+        libc.free(ctypes.c_void_p(gap))
 
 
 def cache_compilations() -> None:

@@ -1,15 +1,30 @@
 """Pictures in `.npy` and `.npz` files, or in an array in memory."""
 
+import itertools
+import mmap
 import zipfile
 from pathlib import Path
 
 import numpy as np
 
 from cocl_jax.data.image_set import ImageSet, InMemory, Picture
-from cocl_jax.data.pictures import to_uint8
+from cocl_jax.data.pictures import Raw, to_uint8
 from cocl_jax.errors import UserError
 
 _CHANNELS = (1, 3, 4)
+
+
+class _Mapped(InMemory):
+    """Pictures in a mapped file. The pages that were read are let go, so memory stays flat."""
+
+    def __init__(self, items: np.ndarray, pages: mmap.mmap) -> None:
+        super().__init__(items)
+        self._pages, self._reads = pages, itertools.count()
+
+    def read(self, key: int) -> Raw:
+        if next(self._reads) % 1024 == 0:
+            self._pages.madvise(mmap.MADV_DONTNEED)
+        return super().read(key)
 
 
 def as_nhwc(images: np.ndarray, name: str) -> np.ndarray:
@@ -27,7 +42,8 @@ def as_nhwc(images: np.ndarray, name: str) -> np.ndarray:
 
 
 def from_array(images: np.ndarray, name: str, labels: np.ndarray | None = None) -> ImageSet:
-    images = as_nhwc(images, name)
+    pages = images.base if isinstance(images, np.memmap) and images.mode == "r" else None
+    images = as_nhwc(np.asarray(images), name)
     if images.size and images.dtype != np.uint8:
         try:
             to_uint8(np.array([images.min(), images.max()]))
@@ -35,7 +51,7 @@ def from_array(images: np.ndarray, name: str, labels: np.ndarray | None = None) 
             raise UserError(
                 f"{name} must hold integers in 0-255 or floats in 0-1. Rescale it."
             ) from error
-    store = InMemory(images)
+    store = _Mapped(images, pages) if isinstance(pages, mmap.mmap) else InMemory(images)
     pictures = [Picture(f"{name}[{row}]", store, row) for row in range(len(images))]
     if labels is None:
         return ImageSet.of(pictures)
@@ -50,7 +66,7 @@ def read_arrays(path: Path) -> ImageSet:
     try:
         loaded = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(loaded, np.ndarray):
-            images, labels = np.asarray(loaded), None
+            images, labels = loaded, None
         else:
             with loaded:
                 images, labels = loaded.get("images"), loaded.get("labels")

@@ -39,7 +39,7 @@ class Files:
         return os.path.basename(key), os.path.getsize(key) if os.path.exists(key) else None
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(eq=False)
 class InMemory:
     items: Any
 
@@ -47,7 +47,7 @@ class InMemory:
         return self.items[key]
 
     def stamp(self, key: int) -> object:
-        item = self.items[key]
+        item = self.read(key)
         return zlib.crc32(item if isinstance(item, bytes) else item.tobytes())
 
 

@@ -16,6 +16,7 @@ MAX_PIXELS = 170_000_000
 # Pillow would otherwise try every parser that it has, some of which start other programs.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF")
 _HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
+_ORIENTATION = 0x0112  # the EXIF tag
 _CENTER_CROP_SHARE = 224 / 256
 
 Raw = bytes | np.ndarray | Image.Image
@@ -64,7 +65,7 @@ def open_lazily(raw: Raw) -> Image.Image:
 
 
 def upright_rgb(image: Image.Image) -> Image.Image:
-    if image.getexif().get(0x0112, 1) != 1:  # the orientation tag
+    if image.getexif().get(_ORIENTATION, 1) != 1:
         image = ImageOps.exif_transpose(image)
     if image.mode.startswith("I"):  # 16-bit grey, which Pillow would clip to white
         image = Image.fromarray(to_uint8(np.clip(np.asarray(image) / 65535, 0, 1)))
@@ -101,12 +102,14 @@ def _random_extent(width: int, height: int, rng: np.random.Generator) -> tuple[f
 
 def random_resized_crop(raw: Raw, size: int, rng: np.random.Generator) -> np.ndarray:
     image = open_lazily(raw)
-    # A JPEG decodes much faster at 1/2, 1/4 or 1/8 scale; the smallest crop stays above `size`.
-    enough = math.ceil(size / math.sqrt(0.2 * 3 / 4))
+    is_turned = image.getexif().get(_ORIENTATION, 1) in (5, 6, 7, 8)
+    width, height = image.size[::-1] if is_turned else image.size
+    across, down = _random_extent(width, height, rng)
     if isinstance(raw, bytes):
-        image.draft(None, (enough, enough))
+        # A JPEG decodes much faster at 1/2, 1/4 or 1/8 scale; the crop stays above `size`.
+        scale = size / min(across * width, down * height)
+        image.draft(None, (math.ceil(scale * image.width), math.ceil(scale * image.height)))
     image = upright_rgb(image)
-    across, down = _random_extent(*image.size, rng)
     left, top = rng.uniform(0, 1 - across), rng.uniform(0, 1 - down)
     width, height = image.size
     box = (left * width, top * height, min(left + across, 1) * width, min(top + down, 1) * height)
