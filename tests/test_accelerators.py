@@ -73,5 +73,11 @@ def test_many_steps_a_call_compile_once_move_no_pictures_and_end_the_same(
 
 
 def test_bfloat16_learns_too(tiny, tmp_path):
-    helpers.cocl("train", tiny, f"--workdir={tmp_path}", "--config.model.dtype=bfloat16")
+    helpers.cocl(
+        "train",
+        tiny,
+        f"--workdir={tmp_path}",
+        "--config.model.dtype=bfloat16",
+        "--config.model.cpu_convolution=true",
+    )
     assert helpers.metrics(tmp_path)["accuracy"]["all"] > 70

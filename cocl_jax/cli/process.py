@@ -32,6 +32,14 @@ def keep_freed_memory() -> None:
         libc.free(ctypes.c_void_p(gap))
 
 
+def tune_for_cpu() -> None:
+    keep_freed_memory()
+    import jax
+
+    # Otherwise a step's results arrive before its buffer is free, and the next takes a second.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
 def cache_compilations() -> None:
     """Must run before JAX is imported. JAX's own environment variables take precedence."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
@@ -70,9 +78,9 @@ def is_debugging() -> bool:
 def configure() -> None:
     os.environ.setdefault("NO_GCE_CHECK", "true")
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-    keep_freed_memory()
     cache_compilations()
     speak_only_for_ourselves()
+    tune_for_cpu()  # last, because JAX reads the environment as it is imported
 
 
 @contextlib.contextmanager
