@@ -79,6 +79,12 @@ def test_a_run_of_format_1_resumes(format_1):
     assert [line["step"] for line in helpers.history(format_1 / "run")] == [10, 20, 30, 40, 42]
 
 
+def test_a_run_of_format_1_exports(format_1):
+    pytest.importorskip("onnxruntime")
+    result = helpers.cocl("export", f"--workdir={format_1}/run", f"--output={format_1}/model.onnx")
+    assert "match JAX's" in result.err
+
+
 def test_a_newer_format_is_refused(run):
     record = json.loads((run / "config.json").read_text())
     (run / "config.json").write_text(json.dumps(record | {"format": 2}))

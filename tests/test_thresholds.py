@@ -19,7 +19,7 @@ def draw(rng, sizes):
 
 def test_small_classes_pool_from_the_rarest_up():
     assert thresholds.pools(HELD_OUT, COUNTS, 0.95).tolist() == [0, 3, 2, 0, 1]
-    assert thresholds.pools(HELD_OUT // 5, COUNTS, 0.95).tolist() == [0, 1, 0, 0, 0]
+    assert thresholds.pools(np.array([2, 99, 30, 18, 25]), COUNTS, 0.95).tolist() == [0, 2, 1, 0, 1]
     assert thresholds.pools(np.array([3, 9, 4, 2, 1]), COUNTS, 0.95).tolist() == [0] * 5
 
 

@@ -1,5 +1,7 @@
 """A run's metrics as tables and sentences, for the terminal and for the report."""
 
+from collections import Counter
+
 from cocl_jax.evaluation.figures_of_merit import Metrics
 from cocl_jax.evaluation.tables import Table, percent
 
@@ -41,11 +43,15 @@ def _promise(metrics: Metrics) -> str:
             f"{count} pictures are too few to promise {rate} acceptance, so nothing is called "
             "unknown. Add pictures, or lower eval.acceptance."
         )
-    if thresholds["held_out"]:
-        return (
-            f"Thresholds promise to accept {rate} of known pictures; set on {count} held-out ones."
-        )
-    return f"Thresholds aim at {rate} with no promise: they were set on training pictures."
+    if not thresholds["held_out"]:
+        return f"Thresholds aim at {rate} with no promise: they were set on training pictures."
+    sizes = Counter(figures["pool"] for figures in metrics["classes"].values())
+    pooled = sum(size for size in sizes.values() if size > 1)
+    promise = f"Thresholds from {count} held-out pictures promise to accept {rate} of each class."
+    proviso = (
+        f"\nFor the {pooled} classes that share a threshold, that holds only of them together."
+    )
+    return promise + proviso * bool(pooled)
 
 
 def accuracy(metrics: Metrics) -> Table:

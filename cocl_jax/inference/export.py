@@ -60,6 +60,7 @@ def _onnx(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, 
 
     shape = jax.ShapeDtypeStruct(("batch", size, size, 3), np.uint8)
     model = jax2onnx.to_onnx(function, [shape], input_names=["images"], output_names=list(OUTPUTS))
+    del model.graph.value_info[:]  # jax2onnx leaves stale shapes here when it moves transposes
     onnx.helper.set_model_props(model, notes)
     content = model.SerializeToString()
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
@@ -112,7 +113,13 @@ def export(classifier: Classifier, output: str) -> float:
         raise UserError(f"Cannot tell the format of {output}. End it in .onnx or .stablehlo.")
     classifier.require_thresholds()
     function, size = _portable(classifier), classifier.config.data.image_size
-    content, exported = convert(function, size, metadata(classifier))
+    try:
+        content, exported = convert(function, size, metadata(classifier))
+    except UserError:
+        raise
+    except Exception as error:  # the converters raise many kinds
+        cause = str(error).strip().partition("\n")[0][:200]
+        raise UserError(f"This model does not convert ({cause}). Try the other format.") from error
     difference = _verify(exported, function, size)
     folder.write_whole(path, content)
     return difference

@@ -12,9 +12,9 @@ from jax import Array
 
 from cocl_jax.priors import by_falling_count
 
-# The rejections that a pool should expect: 60 to 200 pictures at 95%. A small pool's threshold is
+# The rejections that a pool should expect: 20 to 200 pictures at 95%. A small pool's threshold is
 # noisy, and one loose threshold lets unknown pictures in; but rare classes need their own pool.
-_REJECTIONS_PER_POOL = (3, 10)
+_REJECTIONS_PER_POOL = (1, 10)
 # Any value keeps the promise. Much more, and misclassified pictures would set the thresholds.
 _SPREADS_PER_LOGIT = 0.1
 
@@ -28,12 +28,12 @@ def conformal_quantile(scores: np.ndarray, acceptance: float) -> float:
 def pools(sizes: np.ndarray, class_counts: np.ndarray, acceptance: float) -> np.ndarray:
     """Each class's pool. From the rarest up, classes join until their held-out `sizes` suffice."""
     least, most = (round(count / (1 - acceptance)) for count in _REJECTIONS_PER_POOL)
-    enough = np.clip(sizes.sum() // 3, least, most)
+    enough = np.clip(sizes.sum() // 10, least, most)
     pool_of, pool, size = np.zeros(len(sizes), int), 0, 0
     for label in by_falling_count(class_counts)[::-1]:
         pool_of[label], size = pool, size + sizes[label]
         if size >= enough:
-            pool, size = pool + 1, 0
+            pool, size, enough = pool + 1, 0, min(2 * enough, most)
     return np.minimum(pool_of, max(pool - 1, 0))  # an unfilled last pool joins the one before
 
 

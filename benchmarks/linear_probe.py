@@ -1,0 +1,49 @@
+"""What a practitioner would otherwise write: logistic regression on frozen ImageNet features.
+
+python -m benchmarks.linear_probe TRAIN TEST OOD
+"""
+
+import sys
+
+import jax
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import normalize as unit_length
+
+from cocl_jax import base_config, ood_metrics
+from cocl_jax.cli import process
+from cocl_jax.data import datasets
+from cocl_jax.inference.batching import Batched
+from cocl_jax.models import pretrained
+from cocl_jax.models.network import normalize
+from cocl_jax.models.resnet import ResNet
+from cocl_jax.runs.config import resolve
+from cocl_jax.training import feeds
+
+
+def main(train: str, test: str, ood: str) -> None:
+    config = resolve(base_config("custom"), {"data.train": train, "data.test": test})
+    network = ResNet(stem="imagenet", cpu_convolution=jax.default_backend() == "cpu")
+    encode = Batched(
+        lambda variables, x: network.apply(variables, normalize(x / 255), False).mean(axis=(1, 2)),
+        pretrained.load_backbone(config.model, may_download=True),
+    )
+    sets = datasets.open_given(config) | {"ood": datasets.sources_of(config).open(ood)}
+    x, y = {}, {}
+    for role, images in sets.items():
+        x[role], readable = feeds.load(config, images, role, encode)
+        y[role] = readable.labels
+    probe = LogisticRegression(class_weight="balanced", max_iter=1000).fit(x["train"], y["train"])
+    neighbours = NearestNeighbors(n_neighbors=1).fit(unit_length(x["train"]))
+    print(f"accuracy: {100 * np.mean(probe.predict(x['test']) == y['test']):.1f}")
+    for name, score in {
+        "maximum softmax": lambda rows: -probe.predict_proba(rows).max(axis=1),
+        "nearest neighbour": lambda rows: neighbours.kneighbors(unit_length(rows))[0],
+    }.items():
+        print(f"AUROC by {name}: {ood_metrics(score(x['test']), score(x['ood'])).auroc:.1f}")
+
+
+if __name__ == "__main__":
+    process.tune_for_cpu()
+    main(*sys.argv[1:])

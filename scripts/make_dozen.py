@@ -1,0 +1,32 @@
+"""Cuts the second task of docs/own-data.md from the stand-in CIFAR-100 archives.
+
+python scripts/make_dozen.py ARCHIVES TARGET
+"""
+
+import sys
+from pathlib import Path
+
+from cocl_jax import priors
+from cocl_jax.data.image_set import ImageSet
+from cocl_jax.data.sources import Sources
+
+
+def write(images: ImageSet, folder: Path) -> None:
+    for picture, name in zip(images.pictures, images.classes(), strict=True):
+        (folder / name).mkdir(parents=True, exist_ok=True)
+        (folder / name / Path(picture.name).name).write_bytes(picture.read())
+
+
+def main(archives: str, target: str) -> None:
+    train, test = map(
+        Sources(archives).open, ("cifar100_train_lt100.tar.gz", "cifar100_test.tar.gz")
+    )
+    chosen = range(4, 100, 8)  # the archive's classes shrink with their number
+    for label, count in zip(chosen, priors.long_tailed_counts(400, 12, 80), strict=True):
+        write(train.take(train.labels == label).take(slice(count)), Path(target, "photos"))
+        write(test.take(test.labels == label), Path(target, "test"))
+        write(test.take(test.labels == label - 4), Path(target, "others"))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
