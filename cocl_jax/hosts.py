@@ -37,7 +37,7 @@ def collect(value: Any) -> list[Any]:
 
 def any_host(*flags: bool) -> list[bool]:
     """For each flag, whether it is set on any host."""
-    return concatenate(np.array([flags])).any(axis=0).tolist()
+    return [bool(column.any()) for column in concatenate(np.array([flags])).T]
 
 
 def describe_devices() -> str:

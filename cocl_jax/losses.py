@@ -16,6 +16,7 @@ VARIANTS = ("paper", "released")
 
 def unit_length(x: ArrayLike) -> Array:
     """Scales the last axis to length 1. A zero vector stays zero, with a finite gradient."""
+    x = jnp.asarray(x)
     return x * jax.lax.rsqrt(jnp.maximum(jnp.square(x).sum(axis=-1, keepdims=True), 1e-24))
 
 

@@ -10,6 +10,7 @@ from cocl_jax import base_config
 from cocl_jax.experiments.comparison import Comparison
 from cocl_jax.experiments.study import STUDIES, Study, name_of
 from cocl_jax.runs.config import resolve
+from scripts import write_results
 from tests import helpers
 from tests.helpers import cocl, refusal
 
@@ -126,3 +127,11 @@ def test_the_papers_figures_stand_only_beside_the_papers_protocol(trained, tmp_p
     with (STUDIES / "paper_figures.csv").open() as file:
         listed = {(row["study"], row["row"]) for row in csv.DictReader(file)}
     assert listed <= {(name, row) for name in SHIPPED for row in load(name).rows}
+
+
+def test_the_results_page_follows_from_the_kept_metrics():
+    assert write_results.page() == write_results.PAGE.read_text()
+    verdicts = [
+        write_results.verdict(*x).split(", ")[1] for x in ((2, 1), (-2, 1), (1, 2), (9, None))
+    ]
+    assert verdicts == ["held", "failed", "within noise", "one seed"]

@@ -100,8 +100,8 @@ def _read_tar(path: Path) -> ImageSet:
             parts = index.picture_parts(member.name, member.size)
             if parts and member.isfile():
                 offset = file.tell() if compressed else member.offset_data
-                if compressed:
-                    shutil.copyfileobj(archive.extractfile(member), file)  # type: ignore[misc]
+                if compressed and (content := archive.extractfile(member)):
+                    shutil.copyfileobj(content, file)
                 index.entries.append((parts, (offset, member.size)))
         file.flush()
     return index.image_set(store)

@@ -15,7 +15,7 @@ Example = dict[str, Any]
 _SMALL_PICTURE = tfds.features.Tensor(shape=(32, 32, 3), dtype=np.uint8, encoding="bytes")
 
 
-class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):
+class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
     """Converts one verified file, keeping its order: the long-tailed cut depends on that."""
 
     VERSION = tfds.core.Version("1.0.0")

@@ -10,8 +10,8 @@ from PIL import Image, ImageOps
 
 from cocl_jax.errors import UserError, require_extra
 
-SUFFIXES = (".jpg", ".jpeg", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".ppm", ".pgm")
-SUFFIXES += (".jfif", ".avif", ".heic", ".heif")
+SUFFIXES: tuple[str, ...] = (".jpg", ".jpeg", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif")
+SUFFIXES += (".ppm", ".pgm", ".jfif", ".avif", ".heic", ".heif")
 MAX_PIXELS = 170_000_000
 # Pillow would otherwise try every parser that it has, some of which start other programs.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF")

@@ -71,6 +71,7 @@ def histograms(axes: Axes, scores: Mapping[str, np.ndarray]) -> None:
             style: dict[str, Any] = {"histtype": "stepfilled", "alpha": 0.45, "color": COLORS[name]}
             axes.hist(values.clip(*limits), bins, density=True, label=name, **style)
     axes.set(xlabel="OOD score", ylabel="density", yticks=[])
+    axes.locator_params(axis="x", nbins=6)
     axes.legend()
 
 
@@ -108,9 +109,27 @@ def embedding(axes: Axes, groups: Mapping[str, np.ndarray]) -> None:
     placed = np.split(tsne.fit_transform(points), np.cumsum([len(x) for x in groups.values()]))
     for name, xy in zip(groups, placed, strict=False):
         if len(xy) and name == "prototypes":
-            axes.scatter(*xy.T, s=90, c="black", marker="*", edgecolors="white", lw=0.5, label=name)
+            axes.scatter(
+                xy[:, 0],
+                xy[:, 1],
+                s=90,
+                c="black",
+                marker="*",
+                edgecolors="white",
+                lw=0.5,
+                label=name,
+            )
         elif len(xy):
-            axes.scatter(*xy.T, s=9, c=COLORS[name], lw=0, alpha=0.7, label=name, rasterized=True)
+            axes.scatter(
+                xy[:, 0],
+                xy[:, 1],
+                s=9,
+                c=COLORS[name],
+                lw=0,
+                alpha=0.7,
+                label=name,
+                rasterized=True,
+            )
     axes.set_axis_off()
     axes.legend(
         loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, columnspacing=0.6, handletextpad=0

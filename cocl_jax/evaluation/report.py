@@ -98,7 +98,7 @@ def _class_plots(
     def accuracy(logits: np.ndarray) -> np.ndarray:
         return 100 * mean_by_class(logits[:, :size].argmax(axis=1) == labels, labels, size)
 
-    def mean_score(logits: np.ndarray) -> np.ndarray:
+    def mean_score(logits: Any) -> np.ndarray:
         return mean_by_class(np.asarray(method.score(logits, drawn)), labels, size)[order]
 
     def confidence(logits: np.ndarray) -> np.ndarray:
@@ -142,7 +142,7 @@ def _mistakes(
 ) -> dict[str, Sequence[Thumbnail]]:
     is_wrong = test.results["label"] != test.images.labels
     sureness = np.where(is_wrong, test.results["confidence"], -np.inf)
-    familiar = []
+    familiar: list[tuple[float, Thumbnail]] = []
     for name, scored in ood.items():
         badness = np.where(scored.images.is_known, -np.inf, -scored.results["ood_score"])
         familiar += _thumbnails(classifier, scored, badness, name)

@@ -23,7 +23,11 @@ def detection(metrics: Metrics) -> Table | None:
         return None
     columns = DETECTION_COLUMNS | ({"rejected": "Rejected"} if "accepted" in metrics else {})
     rows = [
-        [name, *(percent(figures.get(key)) for key in columns), f"{figures.get('n_ood', '')}"]
+        [
+            name,
+            *(percent(figures[key]) if key in figures else "" for key in columns),
+            f"{figures.get('n_ood', '')}",
+        ]
         for name, figures in [*metrics["ood"].items(), ("mean", metrics["mean"])]
     ]
     notes = []

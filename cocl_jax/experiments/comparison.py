@@ -3,7 +3,8 @@
 import csv
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from typing import Any
 
 from etils import epath
 
@@ -20,14 +21,20 @@ from cocl_jax.runs import config as configs
 from cocl_jax.runs import folder
 
 # A column's heading, and where its figure lies in the metrics.
-Columns = Mapping[str, tuple[str, ...]]
-_CIFAR = {"AUROC, CIFAR only": ("ood", "cifar", "auroc")}
-_ACCURACY = {"Accuracy": ("accuracy", "all"), "Tail accuracy": ("accuracy", "tail")}
+Columns = dict[str, tuple[str, ...]]
+_CIFAR: Columns = {"AUROC, CIFAR only": ("ood", "cifar", "auroc")}
+_ACCURACY: Columns = {"Accuracy": ("accuracy", "all"), "Tail accuracy": ("accuracy", "tail")}
 _BENCHMARKS = ("cifar10lt", "cifar100lt", "imagenetlt")
 
 
 def _detection(*place: str) -> dict[str, tuple[str, ...]]:
     return {title: (*place, key) for key, title in DETECTION_COLUMNS.items()}
+
+
+def _look_up(metrics: Any, place: tuple[str, ...]) -> float | None:
+    for key in place:
+        metrics = (metrics or {}).get(key)
+    return metrics
 
 
 def _with_spread(centre: float | None, spread: float | None, sign: str = "") -> str:
@@ -55,11 +62,8 @@ class Comparison:
         return found
 
     def values(self, row: str, place: tuple[str, ...]) -> dict[int, float]:
-        found = {
-            seed: functools.reduce(lambda tree, key: (tree or {}).get(key), place, metrics)  # type: ignore[arg-type, return-value]
-            for seed, metrics in self.results[row].items()
-        }
-        return {seed: value for seed, value in found.items() if isinstance(value, float)}
+        found = {seed: _look_up(metrics, place) for seed, metrics in self.results[row].items()}
+        return {seed: value for seed, value in found.items() if value is not None}
 
     def _filled(self, columns: Columns) -> Columns:
         rows = self.study.rows
@@ -126,11 +130,12 @@ class Comparison:
     def _details(self) -> dict[str, Columns]:
         finished = [metrics for seeds in self.results.values() for metrics in seeds.values()]
         sets = dict.fromkeys(name for metrics in finished for name in metrics["ood"])
-        return {
+        overall: dict[str, Columns] = {
             "Accuracy": {group.capitalize(): ("accuracy", group) for group in GROUPS},
             "Head classes against OOD": _detection("head_against_ood"),
             "Tail classes against OOD": _detection("tail_against_ood"),
-        } | {f"OOD set {name}": _detection("ood", name) for name in sets}
+        }
+        return overall | {f"OOD set {name}": _detection("ood", name) for name in sets}
 
     def tables(self) -> list[Table]:
         details = [self.table(title, columns) for title, columns in self._details().items()]

@@ -74,7 +74,9 @@ class Classifier:
 
     @classmethod
     def from_arrays(cls, run: Run, arrays: Arrays) -> "Classifier":
-        weights = {name: arrays[name] for name in ("variables", "detector") if name in arrays}
+        weights: Arrays = {
+            name: arrays[name] for name in ("variables", "detector") if name in arrays
+        }
         return cls(run.config, run.class_names, run.class_counts, weights)
 
     @classmethod

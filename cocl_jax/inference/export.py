@@ -85,7 +85,7 @@ def _test_pictures(size: int) -> np.ndarray:
     """Smooth blotches of several scales, which are more like photos than noise is."""
     rng = np.random.default_rng(0)
     patterns = (rng.integers(0, 256, (side, side, 3), np.uint8) for side in (2, 3, 5, 8, 13))
-    return np.stack([Image.fromarray(x).resize((size, size)) for x in patterns])
+    return np.stack([np.asarray(Image.fromarray(x).resize((size, size))) for x in patterns])
 
 
 def _verify(exported: Function, function: Function, size: int) -> float:

@@ -61,6 +61,8 @@ class Network(nn.Module):
             self.param("prototypes", _uniform(width), (self.num_prototypes, width))
         return Outputs(_dense(features, self.num_outputs, "classifier"), features, embeddings)
 
-    def first_stages(self, x: Array, count: int) -> Array:
+    @nn.nowrap
+    def first_stages(self, variables: Variables, x: Array, count: int) -> Array:
         """The output of the first `count` stages, in inference mode."""
-        return self.backbone(x, False, 0, count)
+        maps = self.apply(variables, method=lambda bound: bound.backbone(x, False, 0, count))
+        return jnp.asarray(maps)

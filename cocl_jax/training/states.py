@@ -15,7 +15,7 @@ from cocl_jax.training.step import State, Step
 
 @functools.partial(jax.jit, static_argnums=0)
 def _initialize(network: Network, key: Array) -> Variables:
-    return network.init(key, jnp.zeros((1, 8, 8, 3)))
+    return dict(network.init(key, jnp.zeros((1, 8, 8, 3))))
 
 
 def initial_variables(network: Network, seed: int, backbone: Variables | None = None) -> Variables:
@@ -50,4 +50,5 @@ def from_arrays(step: Step, seed: int, number: int, arrays: dict[str, Any]) -> S
     leaves = [np.asarray(leaf) for _, leaf in sorted(arrays["optimizer"].items())]
     if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in expected]:
         raise UserError("The checkpoint does not fit this run's optimiser. Use another --workdir.")
-    return fresh._replace(step=np.array(number, np.int32), optimizer=structure.unflatten(leaves))  # type: ignore[arg-type]
+    optimizer = jax.tree.unflatten(structure, leaves)
+    return fresh._replace(step=np.array(number, np.int32), optimizer=optimizer)  # type: ignore[arg-type]

@@ -84,9 +84,7 @@ class Step:
             row_keys = self.devices.join([self.devices.mine(part) for part in keys])
             x = augment(row_keys, x, pad=self.pad, color_jitter=self.color_jitter)
             if self.frozen_stages:
-                x = self.network.apply(
-                    state.variables, x, self.frozen_stages, method="first_stages"
-                )
+                x = self.network.first_stages(state.variables, x, self.frozen_stages)
         return x, jnp.tile(labels, self.phase.stage.views), loss_key
 
     def terms(

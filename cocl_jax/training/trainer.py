@@ -56,9 +56,8 @@ def _encoder(config: ConfigDict, backbone: Variables | None) -> feeds.Encode:
     network = build_network(config.model, methods.Method(), np.ones(2), platform, count)
 
     def encode(variables: Variables, pixels: jax.Array) -> Any:
-        x = normalize(pixels / 255)
-        maps = network.apply(variables, x, config.model.frozen_stages, method="first_stages")
-        return jax.numpy.asarray(maps, np.float16)
+        maps = network.first_stages(variables, normalize(pixels / 255), config.model.frozen_stages)
+        return maps.astype(np.float16)
 
     return Batched(encode, {collection: {"backbone": x} for collection, x in backbone.items()})
 

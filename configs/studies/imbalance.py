@@ -15,7 +15,8 @@ _EXTRA_PICTURES = {
 def get_rows(config: ConfigDict) -> dict[str, dict[str, object]]:
     extra, ratios = _EXTRA_PICTURES.get(config.data.train, ("", (50, 10)))
     train = f"{config.data.train},{extra}".rstrip(",")
-    cuts = {100: {}} | {ratio: {"data.train": train, "data.imbalance": ratio} for ratio in ratios}
+    cuts: dict[int, dict[str, object]] = {100: {}}
+    cuts |= {ratio: {"data.train": train, "data.imbalance": ratio} for ratio in ratios}
     return {
         f"{method.upper()} at {ratio}": {"method.name": method, **cut}
         for ratio, cut in cuts.items()

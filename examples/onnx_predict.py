@@ -1,0 +1,15 @@
+"""python onnx_predict.py birds.onnx photo.jpg: needs only onnxruntime, NumPy and Pillow."""
+
+import json
+import sys
+
+import numpy as np
+import onnxruntime
+from PIL import Image, ImageOps
+
+session = onnxruntime.InferenceSession(sys.argv[1])
+notes = session.get_modelmeta().custom_metadata_map
+image = ImageOps.exif_transpose(Image.open(sys.argv[2])).convert("RGB")
+pixels = np.asarray(image.resize([int(notes["image_size"])] * 2, Image.Resampling.BILINEAR))
+label, is_unknown = session.run(["label", "is_unknown"], {"images": pixels[None]})
+print(json.loads(notes["class_names"])[label[0]], "(but unknown)" if is_unknown[0] else "")
