@@ -18,7 +18,7 @@ from cocl_jax.training import parallel
 FLOP_RATE = 100e12
 LINK_BYTES_PER_SECOND = 45e9
 SECONDS_PER_DOUBLING = 3e-6  # of one collective, for each doubling of the chips
-DECODED_PER_CORE = 400
+DECODED_PER_CORE = 300  # as `make bench` measures
 
 _COLLECTIVE = re.compile(r" = (.*?) (all-reduce|all-gather|all-to-all|collective-permute)\(")
 

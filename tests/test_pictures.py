@@ -168,6 +168,15 @@ def test_test_classes_are_matched_by_name(tmp_path, log):
         known(train=train, test=write_classes(test, {"stranger": 1}))
 
 
+def test_classes_that_differ_only_in_spelling_are_named(photos, tmp_path, log):
+    rows = [f"{photos}/ood/0{n}.png,{name}" for n, name in enumerate(["Robin", "robin", "wren"])]
+    (tmp_path / "list.csv").write_text("\n".join(rows))
+    assert (
+        len(known(train=tmp_path / "list.csv", test=tmp_path / "list.csv").train.class_names) == 3
+    )
+    assert "'Robin' and 'robin'." in log.text
+
+
 def test_pictures_with_no_class_folders_cannot_train(photos):
     with pytest.raises(UserError, match="folder for each class"):
         known(train=photos / "outliers")

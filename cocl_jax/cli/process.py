@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import io
 import logging
 import os
 import platform
@@ -78,6 +79,8 @@ def is_debugging() -> bool:
 def configure() -> None:
     os.environ.setdefault("NO_GCE_CHECK", "true")
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a class's name may not fit the terminal's code
+        sys.stdout.reconfigure(errors="backslashreplace")
     cache_compilations()
     speak_only_for_ourselves()
     tune_for_cpu()  # last, because JAX reads the environment as it is imported

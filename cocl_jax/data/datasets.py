@@ -70,6 +70,7 @@ def _open_training(config: ConfigDict) -> ImageSet:
     if not config.data.train:
         raise UserError("data.train is empty. Give your pictures: --config.data.train=FOLDER")
     images = splits.without_empty_classes(open_labelled(config, "train"))
+    splits.warn_of_twins(images.class_names)
     if len(images.class_names) < 2:
         raise UserError(f"{config.data.train} has one class. Training needs at least two.")
     imbalance = config.data.imbalance or _BUILT_IN_IMBALANCE.get(config.data.train.split(":")[0])

@@ -2,6 +2,8 @@
 
 import dataclasses
 import logging
+import unicodedata
+from collections import defaultdict
 
 import numpy as np
 
@@ -41,6 +43,15 @@ def without_empty_classes(images: ImageSet) -> ImageSet:
     _log.warning("Classes with no usable picture are left out: %s.", some(names[~filled], 10))
     labels = (np.cumsum(filled, dtype=np.int32) - 1)[images.labels]
     return dataclasses.replace(images, labels=labels, class_names=tuple(names[filled].tolist()))
+
+
+def warn_of_twins(class_names: tuple[str, ...]) -> None:
+    """Names are kept as typed, so `Robin` and `robin.` are two classes, probably by mistake."""
+    spellings = defaultdict(list)
+    for name in class_names:
+        spellings[unicodedata.normalize("NFKC", name).casefold().strip(" .")].append(repr(name))
+    if twins := [" and ".join(names) for names in spellings.values() if len(names) > 1]:
+        _log.warning("These count as different classes: %s. Rename any that are one.", some(twins))
 
 
 def long_tailed(images: ImageSet, imbalance: float) -> ImageSet:

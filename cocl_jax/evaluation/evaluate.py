@@ -50,7 +50,7 @@ def assess(classifier: Classifier, sets: Sets) -> Assessment:
         classifier = scoring.calibrated(classifier, sets)
     test = scoring.score(classifier, sets.test, "test")
     ood = {name: scoring.score(classifier, images, name) for name, images in sets.ood.items()}
-    logits = test.results["logits"][:1]
+    logits = np.zeros_like(test.results["logits"][:1])
     calibrated = classifier.local_model.method.calibrate(logits, classifier.class_counts)
     context = {
         "mean_is_papers": _has_papers_ood_sets(classifier.config, sets),
