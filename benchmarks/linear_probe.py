@@ -34,14 +34,14 @@ def main(train: str, test: str, ood: str) -> None:
     for role, images in sets.items():
         x[role], readable = feeds.load(config, images, role, encode)
         y[role] = readable.labels
-    probe = LogisticRegression(class_weight="balanced", max_iter=1000).fit(x["train"], y["train"])
     neighbours = NearestNeighbors(n_neighbors=1).fit(unit_length(x["train"]))
-    print(f"accuracy: {100 * np.mean(probe.predict(x['test']) == y['test']):.1f}")
-    for name, score in {
-        "maximum softmax": lambda rows: -probe.predict_proba(rows).max(axis=1),
-        "nearest neighbour": lambda rows: neighbours.kneighbors(unit_length(rows))[0],
-    }.items():
-        print(f"AUROC by {name}: {ood_metrics(score(x['test']), score(x['ood'])).auroc:.1f}")
+    distances = [neighbours.kneighbors(unit_length(x[role]))[0] for role in ("test", "ood")]
+    print(f"nearest neighbour: AUROC {ood_metrics(*distances).auroc:.1f}")
+    for strength in (1, 0.1, 0.01, 0.001):
+        probe = LogisticRegression(C=strength, class_weight="balanced", max_iter=1000)
+        accuracy = 100 * probe.fit(x["train"], y["train"]).score(x["test"], y["test"])
+        doubts = [-probe.predict_proba(x[role]).max(axis=1) for role in ("test", "ood")]
+        print(f"C={strength}: accuracy {accuracy:.1f}, AUROC {ood_metrics(*doubts).auroc:.1f}")
 
 
 if __name__ == "__main__":
