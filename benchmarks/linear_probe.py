@@ -6,7 +6,6 @@ python -m benchmarks.linear_probe TRAIN TEST OOD
 import sys
 
 import jax
-import numpy as np
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import NearestNeighbors
 from sklearn.preprocessing import normalize as unit_length
