@@ -74,7 +74,7 @@ if __name__ == "__main__":
     parser.add_argument("--config", default="cifar100lt", choices=["cifar100lt", "imagenetlt"])
     parser.add_argument("--peak_tflops", type=float, help="of one device, in bfloat16")
     flags = parser.parse_args()
-    process.tune_for_cpu()
+    process.keep_freed_memory()
     if "device" not in flags.parts:
         os.environ["JAX_PLATFORMS"] = "cpu"  # for the contestants' processes
     try:

@@ -44,5 +44,5 @@ def main(train: str, test: str, ood: str) -> None:
 
 
 if __name__ == "__main__":
-    process.tune_for_cpu()
+    process.keep_freed_memory()
     main(*sys.argv[1:])

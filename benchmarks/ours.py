@@ -43,7 +43,8 @@ def setting(name: str, overrides: dict, devices: parallel.Jit) -> tuple[Step, St
 def train_step(width: int, plain: bool = False) -> Callable[[], object]:
     """`plain` is the same step with XLA's convolution, its default options and allocator."""
     if not plain:
-        process.tune_for_cpu()
+        process.keep_freed_memory()
+        process.save_memory_if_large({"width": width, "frozen_stages": 0})
     overrides = {"model.width": width, "model.cpu_convolution": not plain}
     step, state, data = setting("cifar100lt", overrides, parallel.spread("jit"))
     compiled = jax.jit(step, donate_argnums=0) if plain else step.devices.compile(step)
@@ -57,7 +58,7 @@ def train_step(width: int, plain: bool = False) -> Callable[[], object]:
 
 def all_but_the_network() -> Callable[[], object]:
     """Drawing, augmentation, and the four losses with their gradients."""
-    process.tune_for_cpu()
+    process.keep_freed_memory()
     step, state, data = setting("cifar100lt", {}, parallel.spread("jit"))
     rng = np.random.default_rng(0)
     outputs = Outputs(*(rng.normal(size=(384, n)).astype(np.float32) for n in (101, 512, 128)))
@@ -73,7 +74,7 @@ def all_but_the_network() -> Callable[[], object]:
 
 
 def scoring(count: int) -> Callable[[], object]:
-    process.tune_for_cpu()
+    process.keep_freed_memory()
     config, counts = (
         resolve(base_config("cifar100lt"), {}),
         priors.long_tailed_counts(500, 100, 100),
@@ -86,6 +87,6 @@ def scoring(count: int) -> Callable[[], object]:
 
 
 def decoding(folder: str, cores: int, batches: int) -> Callable[[], object]:
-    process.tune_for_cpu()
+    process.keep_freed_memory()
     stream = Stream(Sources().open(folder), "training", Decoder(224, "squash", cores), True, 0, 0)
     return lambda: sum(1 for _ in stream.batches(range(batches), 32))

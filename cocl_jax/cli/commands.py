@@ -27,7 +27,9 @@ _log = logging.getLogger(__name__)
 
 def _config(flags: Namespace, **given: str | None) -> ConfigDict:
     sources = {f"data.{key}": source for key, source in given.items() if source is not None}
-    return configs.resolve(configs.base_config(flags.config), flags.overrides | sources)
+    config = configs.resolve(configs.base_config(flags.config), flags.overrides | sources)
+    process.save_memory_if_large(config.model)
+    return config
 
 
 def _show(*parts: Table | str | None) -> None:

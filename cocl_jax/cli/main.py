@@ -12,7 +12,7 @@ def _run(arguments: Sequence[str]) -> None:
     parsed = flags.parse(arguments)
     process.configure()
     cluster.join(parsed)
-    from cocl_jax.cli.commands import COMMANDS  # slow, and only now configured
+    from cocl_jax.cli.commands import COMMANDS  # JAX reads its settings as it is imported
 
     COMMANDS[parsed.command](parsed)
 

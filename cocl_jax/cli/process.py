@@ -11,8 +11,9 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
@@ -33,12 +34,16 @@ def keep_freed_memory() -> None:
         libc.free(ctypes.c_void_p(gap))
 
 
-def tune_for_cpu() -> None:
-    keep_freed_memory()
+def save_memory_if_large(model: Mapping[str, Any]) -> None:
+    """For `config.model`. It acts only on a CPU, and only before JAX's first computation.
+
+    A step's results can arrive before its buffer is free, and then the next step takes a second
+    one. Waiting prevents that, but slows a small network, whose buffer hardly matters, by a fifth.
+    """
     import jax
 
-    # Otherwise a step's results arrive before its buffer is free, and the next takes a second.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    if model["width"] >= 64 and not model["frozen_stages"]:
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def cache_compilations() -> None:
@@ -83,7 +88,7 @@ def configure() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     cache_compilations()
     speak_only_for_ourselves()
-    tune_for_cpu()  # last, because JAX reads the environment as it is imported
+    keep_freed_memory()
 
 
 @contextlib.contextmanager
