@@ -35,7 +35,7 @@ def measure(name: str, rounds: int, peak_tflops: float | None) -> Table:
     tflops = flops(name, {}) / each / 1e12 / devices.mesh.size
     peak = peak_tflops or next((value for part, value in PEAK.items() if part in kind), None)
     rows = [
-        ["milliseconds a step", f"{1000 * each:.4g}"],
+        ["milliseconds a step", f"{1000 * each:,.1f}"],
         ["pictures a second, outliers included", f"{step.phase.pictures_per_step / each:.0f}"],
         ["TFLOP/s on each device", f"{tflops:.3g}"],
         ["share of peak", f"{tflops / peak:.1%}" if peak else "give --peak_tflops"],
