@@ -46,6 +46,9 @@ def join(flags: argparse.Namespace) -> None:
             f"Cannot join the other hosts: {str(error).splitlines()[0]} "
             "Check --coordinator_address, --num_processes and --process_id."
         ) from error
+    if jax.default_backend() == "cpu":
+        # Only the first process caches. With JAX 0.12, its copy deadlocks with the others' own.
+        jax.config.update("jax_enable_compilation_cache", False)
     if jax.process_index():
         logging.getLogger("cocl_jax").setLevel(logging.ERROR)
 
