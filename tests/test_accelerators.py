@@ -72,12 +72,11 @@ def test_many_steps_a_call_compile_once_move_no_pictures_and_end_the_same(
     assert [line["loss"] for line in helpers.history(tmp_path)] == expected
 
 
-def test_bfloat16_learns_too(tiny, tmp_path):
-    helpers.cocl(
-        "train",
-        tiny,
-        f"--workdir={tmp_path}",
-        "--config.model.dtype=bfloat16",
-        "--config.model.cpu_convolution=true",
-    )
+def test_bfloat16_learns_too(tiny, trained, tmp_path, monkeypatch):
+    monkeypatch.setattr("cocl_jax.methods.networks.dtype_for", lambda *_: jax.numpy.bfloat16)
+    without_ynn = {"xla_cpu_experimental_ynn_fusion_type": ""}  # the CPU kernels that get it wrong
+    for module in ("training.parallel", "inference.batching"):
+        monkeypatch.setattr(f"cocl_jax.{module}.compiler_options", lambda _: without_ynn)
+    helpers.cocl("train", tiny, f"--workdir={tmp_path}")
     assert helpers.metrics(tmp_path)["accuracy"]["all"] > 70
+    assert helpers.history(tmp_path)[0]["loss"] != helpers.history(trained)[0]["loss"]

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 
 def dtype_for(setting: str, platform: str) -> Any:
-    """`auto` is bfloat16 on accelerators. XLA's CPU convolution gains nothing from it."""
-    return jnp.dtype({"auto": "float32" if platform == "cpu" else "bfloat16"}.get(setting, setting))
+    """A CPU always uses float32: bfloat16 is no faster there, and JAX 0.12 gets it wrong."""
+    return jnp.dtype("float32" if platform == "cpu" or setting == "float32" else "bfloat16")
 
 
 def compiler_options(platform: str) -> dict[str, Any]:

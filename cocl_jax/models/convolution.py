@@ -21,8 +21,6 @@ def native(x: Array, kernel: Array, stride: int = 1) -> Array:
 def for_cpu(x: Array, kernel: Array, stride: int = 1) -> Array:
     """The same function as `native`, through matrix products where a CPU runs those faster."""
     _, height, width, _ = x.shape
-    if x.dtype != jnp.float32:  # Winograd's transforms would magnify bfloat16's rounding
-        return native(x, kernel, stride)
     if len(kernel) == 1:
         return _pointwise(x[:, ::stride, ::stride], kernel[0, 0])
     if len(kernel) == 3 and stride == 1 and min(height, width) >= winograd.BLOCK:
