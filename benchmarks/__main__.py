@@ -66,9 +66,9 @@ def _tables(flags: argparse.Namespace) -> Iterator[Table]:
 
 
 if __name__ == "__main__":
-    on_cpu = [*AGAINST_PYTORCH, "whole_runs", "growth"]
+    on_cpu = [*AGAINST_PYTORCH, "whole_runs"]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=[*on_cpu, "device"], default=on_cpu)
+    parser.add_argument("--parts", nargs="+", choices=[*on_cpu, "growth", "device"], default=on_cpu)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--jpegs", help="a folder of .JPEG files to decode (default: made up)")
     parser.add_argument("--config", default="cifar100lt", choices=["cifar100lt", "imagenetlt"])

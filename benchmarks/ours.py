@@ -79,6 +79,7 @@ def scoring(count: int) -> Callable[[], object]:
         resolve(base_config("cifar100lt"), {}),
         priors.long_tailed_counts(500, 100, 100),
     )
+    process.save_memory_if_large(config.model)  # as in the evaluation that ends a training
     names = tuple(map(str, range(100)))
     network = Classifier(config, names, counts, {}).local_model.network
     weights = {"variables": states.initial_variables(network, 0)}
