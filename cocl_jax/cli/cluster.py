@@ -47,7 +47,7 @@ def join(flags: argparse.Namespace) -> None:
             "Check --coordinator_address, --num_processes and --process_id."
         ) from error
     if jax.default_backend() == "cpu":
-        # Only the first process caches. With JAX 0.12, its copy deadlocks with the others' own.
+        # Only the first process caches, and with JAX 0.12 a restart that used its copy has hung.
         jax.config.update("jax_enable_compilation_cache", False)
     if jax.process_index():
         logging.getLogger("cocl_jax").setLevel(logging.ERROR)

@@ -55,6 +55,5 @@ def load_backbone(model: Mapping[str, Any], may_download: bool) -> Variables:
 
 
 def fingerprint(variables: Variables) -> str:
-    return hashlib.sha256(b"".join(x.tobytes() for x in jax.tree.leaves(variables))).hexdigest()[
-        :32
-    ]
+    content = b"".join(x.tobytes() for x in jax.tree.leaves(variables))
+    return hashlib.sha256(content).hexdigest()[:32]

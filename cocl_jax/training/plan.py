@@ -71,9 +71,8 @@ def optimizer(phase: Phase, frozen_stages: int = 0) -> optax.GradientTransformat
     rate = schedule(phase)
     is_adam = phase.settings["optimizer"] == "adam"
     update = optax.adam(rate) if is_adam else optax.sgd(rate, momentum=0.9, nesterov=True)
-    layers = ["conv1", "bn1"] * bool(frozen_stages) + [
-        f"layer{n + 1}" for n in range(frozen_stages)
-    ]
+    stem = ["conv1", "bn1"] if frozen_stages else []
+    layers = stem + [f"layer{n + 1}" for n in range(frozen_stages)]
     frozen = tuple(f"backbone/{layer}" for layer in layers)
 
     def label(path: Any, _: Array) -> bool:
