@@ -66,7 +66,7 @@ def all_but_the_network() -> Callable[[], object]:
     def function(outputs: Outputs, state: State, data: Data) -> object:
         x, labels, key = step.inputs(state, data)
         params = {"prototypes": state.variables["params"]["prototypes"]}
-        loss = jax.grad(lambda *both: step.terms(state, *both, labels, key)["loss"], (0, 1))
+        loss = jax.grad(lambda *both: step.terms({}, *both, labels, key)[0]["loss"], (0, 1))
         return x, loss(params, outputs)
 
     compiled = step.devices.compile(function)

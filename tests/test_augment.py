@@ -4,6 +4,8 @@ import jax
 import numpy as np
 import pytest
 from PIL import Image, ImageEnhance
+from scipy import ndimage
+from sklearn.metrics import roc_auc_score
 
 from cocl_jax.data import augment, order
 from tests.helpers import noise
@@ -62,3 +64,23 @@ def test_an_epoch_draws_without_replacement_and_the_next_reshuffles():
     assert set(first) | set(second) <= set(range(103))
     assert np.mean(first == second) < 0.1
     assert abs(np.corrcoef(first, np.arange(100))[0, 1]) < 0.3
+
+
+@pytest.mark.parametrize("factor", [0.0, 1.7])
+def test_sharpness_moves_from_a_binomial_blur(factor):
+    blurred = [ndimage.convolve(x, np.outer([1, 2, 1], [1, 2, 1]) / 16) for x in PLANES]
+    expected = np.clip(blurred + factor * (np.array(PLANES) - blurred), 0, 1)
+    np.testing.assert_allclose(augment.sharpness(PLANES, factor), expected, atol=1e-6)
+
+
+def test_hiding_the_source_drowns_a_difference_of_sharpness():
+    sharp = ndimage.gaussian_filter(noise(400, 12, 12, 3).astype(float), (0, 0.7, 0.7, 0))
+    sharp[200:] = ndimage.gaussian_filter(sharp[200:], (0, 0.5, 0.5, 0))
+    keys = jax.random.split(jax.random.key(0), 400)
+
+    def auroc(hide):
+        x = augment.augment(keys, sharp, pad=False, color_jitter=False, hide_source=hide)
+        return roc_auc_score(np.arange(400) < 200, np.diff(x, axis=1).std(axis=(1, 2, 3)))
+
+    assert auroc(False) > 0.95
+    assert auroc(True) < 0.8

@@ -24,7 +24,9 @@ def make(name, outliers=6, **settings):
         return Outputs(rng.normal(3, 2, (rows, 5 + method.outlier_class)).astype("f"), z, z)
 
     prototypes, key = rng.normal(size=(2, 4)).astype("f"), jax.random.key(0)
-    return method, Batch(outputs(8), LABELS, outputs(outliers), COUNTS, key, prototypes, SHARES)
+    known, outliers = outputs(8), outputs(outliers)
+    means = rng.uniform(0, 0.45, (5, 4)).astype("f")
+    return method, Batch(known, LABELS, outliers, COUNTS, key, prototypes, SHARES, means)
 
 
 def surprise(logits, labels=LABELS):

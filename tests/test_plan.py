@@ -34,3 +34,14 @@ def test_equal_passes_gives_every_method_the_same_number_of_pictures(name):
     planned = phases({"method.name": name, "train.equal_passes": True})
     passes = sum((phase.stop - phase.start) * phase.pictures_per_step for phase in planned)
     assert passes == pytest.approx(9600 * 384, rel=1e-3)
+
+
+@pytest.mark.parametrize(("name", "size"), [("cifar10lt", 12406), ("cifar100lt", 10847)])
+@pytest.mark.parametrize("scale", ["", "_small"])
+def test_the_plus_recipe_has_the_papers_network_and_data_and_no_more_passes(name, size, scale):
+    paper, plus = (resolve(base_config(name + scale + end), {}) for end in ("", "_plus"))
+    (ours,) = plan.plan(methods.build(plus.method), plus.train.to_dict(), size)
+    budget = paper.train.epochs * (size // 128) * 384
+    assert 0.95 * budget < ours.stop * ours.pictures_per_step <= budget
+    assert plus.model == paper.model
+    assert plus.data.to_dict() == paper.data.to_dict() | {"hide_source": True}

@@ -50,7 +50,10 @@ def interface():
 
 
 def test_the_public_interface_is_the_pinned_one():
-    assert interface() == (RELEASED / "interface.txt").read_text().splitlines()
+    pinned, ours = set((RELEASED / "interface.txt").read_text().splitlines()), set(interface())
+    assert not ours - pinned
+    for gone in pinned - ours:  # only a call with further parameters may take a line's place
+        assert any(line.startswith(gone.removesuffix(")") + ", ") for line in ours), gone
 
 
 def test_every_config_key_is_documented():

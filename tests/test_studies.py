@@ -20,6 +20,8 @@ SHIPPED = {
     "head_tail": ((), 3),
     "corrections": ((), 6),
     "ablation": ((), 5),
+    "later_methods": ((), 3),
+    "plus": (("--shard=1/6",), 6),
     "noise": (("--shard=4/5",), 5),
     "imbalance": (("--shard=5/6", "--config.data.train=test"), 6),
     "backbone": (("--shard=3/4", "--config.model.width=1"), 4),
@@ -71,6 +73,11 @@ def test_a_rescored_row_equals_its_own_training_and_a_broken_run_resumes(tiny, t
     (result,) = tmp_path.glob("results/*.json")
     assert json.loads(result.read_text())["metrics"] == helpers.metrics(tmp_path / "alone")
     assert "\n'=half,mean.auroc,1," in (tmp_path / "mine" / "tables.csv").read_text()
+
+
+def test_the_plus_study_trains_the_plus_config():
+    (cell,) = [cell for cell in load("plus", "clean_protocol").cells if cell.row == "Plus"]
+    assert cell.config == resolve(base_config("plus:clean_protocol:test"), {})
 
 
 def test_shards_cover_the_work_once():

@@ -7,6 +7,7 @@ from jax import Array
 from cocl_jax.models.network import normalize
 
 _PADDING = 4
+_MOST_GRAIN = 0.03
 _GREY_WEIGHTS = (0.299, 0.587, 0.114)
 
 # Red, green and blue as separate arrays: a last axis of 3 would vectorise badly everywhere.
@@ -77,6 +78,29 @@ def _jitter(planes: Planes, draws: Array) -> Planes:
     return _choose(draws[9] < 0.2, (_grey(planes),) * 3, planes)
 
 
+def sharpness(planes: Planes, factor: Array) -> Planes:
+    """0 is a 3x3 binomial blur, 1 the picture itself, and more sharpens."""
+
+    def blurred(plane: Array) -> Array:
+        for _ in range(2):
+            padded = jnp.pad(plane, ((1, 1), (0, 0)), mode="edge")
+            plane = ((padded[:-2] + 2 * plane + padded[2:]) / 4).T
+        return plane
+
+    return tuple(_blend((plane,), blurred(plane), factor)[0] for plane in planes)
+
+
+def _hide_source(planes: Planes, key: Array) -> Planes:
+    """Random sharpness and grain drown the traces that a camera or a resizing leaves."""
+    draws_key, grain_key = jax.random.split(key)
+    sharp, grainy = jax.random.uniform(draws_key, (2,))
+    # Some pictures stay free of grain, as the test pictures are.
+    deviation = _MOST_GRAIN * jax.nn.relu(1.25 * grainy - 0.25)
+    grain = deviation * jax.random.normal(grain_key, (3, *planes[0].shape))
+    pairs = zip(sharpness(planes, 2 * sharp), grain, strict=True)
+    return tuple(jnp.clip(plane + noise, 0, 1) for plane, noise in pairs)
+
+
 def _shift_and_flip(image: Array, draws: Array, pad: bool) -> Array:
     """(3, H, W) planes, moved by products with 0/1 matrices: a TPU is slow at slicing each one."""
     size = image.shape[0]
@@ -90,12 +114,16 @@ def _shift_and_flip(image: Array, draws: Array, pad: bool) -> Array:
     return jnp.einsum("yh,chx->cyx", rows, jnp.einsum("chw,xw->chx", planes, columns))
 
 
-def augment(keys: Array, images: Array, *, pad: bool, color_jitter: bool) -> Array:
-    """(N, H, H, 3) uint8 to the network's input: pad and crop, flip, colour, normalisation."""
+def augment(
+    keys: Array, images: Array, *, pad: bool, color_jitter: bool, hide_source: bool = False
+) -> Array:
+    """(N, H, H, 3) uint8 to the network's input: crop, flip, grain, colour, normalisation."""
 
     def one(key: Array, image: Array) -> Array:
         draws = jax.random.uniform(key, (13,))
         planes = tuple(_shift_and_flip(image, draws[:3], pad) / 255)
+        if hide_source:
+            planes = _hide_source(planes, jax.random.fold_in(key, 1))
         return jnp.stack(_jitter(planes, draws[3:]) if color_jitter else planes, axis=-1)
 
     return normalize(jax.vmap(one)(keys, images))

@@ -16,6 +16,7 @@ from cocl_jax.errors import UserError
 
 _log = logging.getLogger(__name__)
 _BUILT_IN_IMBALANCE = {"cifar10": 100.0, "cifar100": 100.0}
+_OUTLIER_SAMPLE = 30_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +83,11 @@ def _open_training(config: ConfigDict) -> ImageSet:
 def _open_outliers(config: ConfigDict) -> ImageSet:
     outliers = sources_of(config).open(config.data.outliers, "train")
     return splits.at_most(outliers, config.data.max_outliers or len(outliers), config.seed)
+
+
+def outlier_sample(config: ConfigDict) -> ImageSet:
+    """Enough of the training outliers for a statistic of them."""
+    return splits.at_most(_open_outliers(config), _OUTLIER_SAMPLE)
 
 
 def open_given(config: ConfigDict, with_outliers: bool = True) -> dict[str, ImageSet]:

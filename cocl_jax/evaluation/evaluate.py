@@ -50,14 +50,17 @@ def assess(classifier: Classifier, sets: Sets) -> Assessment:
         classifier = scoring.calibrated(classifier, sets)
     test = scoring.score(classifier, sets.test, "test")
     ood = {name: scoring.score(classifier, images, name) for name, images in sets.ood.items()}
-    logits = np.zeros_like(test.results["logits"][:1])
-    calibrated = classifier.local_model.method.calibrate(logits, classifier.class_counts)
+    if adapted := scoring.adapted(classifier, [test, *ood.values()]):
+        test, ood = adapted[0], dict(zip(ood, adapted[1:], strict=True))
+    method, logits = classifier.local_model.method, np.zeros_like(test.results["logits"][:1])
+    calibrated = method.calibrate(logits, classifier.class_counts)
     context = {
         "mean_is_papers": _has_papers_ood_sets(classifier.config, sets),
         "missing_ood": list(sets.missing),
         "method": classifier.config.method.name,
         "score": classifier.config.eval.score,
-        "calibration": not np.array_equal(calibrated, logits),
+        "adapted_at_test": adapted is not None,
+        "calibration": method.fits or not np.array_equal(calibrated, logits),
         "step": classifier.step,
         "device": hosts.describe_devices(),
     }

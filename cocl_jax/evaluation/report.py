@@ -1,11 +1,11 @@
 """`report.html`: one page that needs no other file."""
 
 import base64
-import functools
 import io
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import jinja2
 import numpy as np
 from PIL import Image
@@ -91,9 +91,6 @@ def _class_plots(
     method = classifier.local_model.method
     labels, size, order = test.images.labels, len(counts), priors.by_falling_count(counts)
     names = [classifier.class_names[label] for label in order]
-    views: dict[str, Any] = {"calibrated": functools.partial(method.calibrate, class_counts=drawn)}
-    if is_calibrated:
-        views["before calibration"] = lambda logits: logits
 
     def accuracy(logits: np.ndarray) -> np.ndarray:
         return 100 * mean_by_class(logits[:, :size].argmax(axis=1) == labels, labels, size)
@@ -105,19 +102,24 @@ def _class_plots(
         known = np.exp(logits[:, :size] - logits[:, :size].max(axis=1, keepdims=True))
         return 100 * (known / known.sum(axis=1, keepdims=True)).mean(axis=0)[order]
 
-    def series(measure: Any, logits: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: measure(np.asarray(view(logits))) for name, view in views.items()}
+    def series(measure: Any, key: str, of_ood: bool = False) -> dict[str, np.ndarray]:
+        before, revised = (
+            np.concatenate(_unknown(ood, name)) if of_ood else test.results[name]
+            for name in (key, f"revised_{key}" if method.fits else key)
+        )
+        values = {"calibrated": measure(np.asarray(method.calibrate(jnp.asarray(revised), drawn)))}
+        return values | ({"before calibration": measure(before)} if is_calibrated else {})
 
     caption = "One dot for each class."
-    values = series(accuracy, test.results["logits"])
+    values = series(accuracy, "logits")
     yield _plot("Accuracy against class size", caption, plots.against_size, counts, values)
     caption = "The method's own score on known pictures. Level is fair to the rare classes."
-    values = series(mean_score, test.results["detector_logits"])
+    values = series(mean_score, "detector_logits")
     yield _plot("Mean OOD score by class", caption, plots.by_class, names, values, "OOD score")
     if ood:
         title, label = "Confidence given to OOD pictures", "mean probability (%)"
         caption = "Among the known classes. Level means that no class attracts them."
-        values = series(confidence, np.concatenate(_unknown(ood, "logits")))
+        values = series(confidence, "logits", of_ood=True)
         yield _plot(title, caption, plots.by_class, names, values, label)
 
 

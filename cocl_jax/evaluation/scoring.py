@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cocl_jax.data import splits
+from cocl_jax.data import datasets, splits
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.errors import UserError
 from cocl_jax.evaluation.sets import Sets
 from cocl_jax.inference import thresholds
 from cocl_jax.inference.classifier import Classifier
-from cocl_jax.inference.model import FEATURE_SCORES, Arrays
+from cocl_jax.inference.model import FEATURE_SCORES, Arrays, of_method
 
 _TRAINING_SAMPLE = 2000
 _FEWEST_OF_A_CLASS = 20
@@ -27,22 +27,43 @@ class Scored(NamedTuple):
 def score(classifier: Classifier, images: ImageSet, role: str) -> Scored:
     outputs, readable = classifier.score_set(images, role)
     results = outputs | classifier.decide(outputs)
+    revised = classifier.local_model.revised_logits(classifier.fitted, outputs)
+    results |= {f"revised_{name}": np.asarray(logits) for name, logits in revised.items()}
     unwanted = ("features", "strangeness")
     return Scored(readable, {name: x for name, x in results.items() if name not in unwanted})
 
 
+def adapted(classifier: Classifier, scored: list[Scored]) -> list[Scored] | None:
+    """The sets rescored as one shuffled stream, if the method adapts to test pictures."""
+    model = classifier.local_model
+    if model.score != "method":
+        return None
+    logits = np.concatenate([each.results["detector_logits"] for each in scored])
+    order = np.random.default_rng(classifier.config.seed).permutation(len(logits))
+    stream = model.method.score_stream(of_method(classifier.fitted), logits[order])
+    if stream is None:
+        return None
+    parts = np.split(stream[np.argsort(order)], np.cumsum([len(x.images) for x in scored])[:-1])
+    pairs = zip(scored, parts, strict=True)
+    return [Scored(each.images, each.results | {"ood_score": part}) for each, part in pairs]
+
+
 def calibrated(classifier: Classifier, sets: Sets) -> Classifier:
     """The classifier with its thresholds, if there are pictures to set them by."""
-    name, train = classifier.config.eval.score, sets.train
+    model, train = classifier.local_model, sets.train
     if train is None:
-        if name in FEATURE_SCORES:
-            raise UserError(f"The score {name} needs the run's training pictures. Put them back.")
+        if model.score in FEATURE_SCORES or model.method.fits:
+            raise UserError("This score needs the run's training pictures. Put them back.")
         return classifier
-    if name not in ("mahalanobis", "knn"):  # those two are defined on the whole training set
+    if not (model.score in ("mahalanobis", "knn") or model.method.fits):  # those need them all
         each = max(_TRAINING_SAMPLE // len(classifier.class_names), _FEWEST_OF_A_CLASS)
         train = splits.some_of_each_class(train, each)
     outputs, images = classifier.score_set(train, "training")
-    fitted = classifier.local_model.fit_score(outputs, images.labels)
+    fitted: Arrays = {}
+    if model.method.fits:
+        outliers, _ = classifier.score_set(datasets.outlier_sample(classifier.config), "outlier")
+        fitted |= model.fit_method(classifier.weights, outputs, images.labels, outliers)
+    fitted |= model.fit_score(fitted, outputs, images.labels)
     fitted["gap_weight"] = thresholds.gap_weight(classifier.decide(outputs, fitted)["ood_score"])
 
     # The promise holds because nothing above has seen these pictures.

@@ -12,9 +12,10 @@ GROUPS = ("all", "head", "medium", "tail")
 def headline(metrics: Metrics) -> str:
     score = "its own score" if metrics["score"] == "method" else f"the {metrics['score']} score"
     calibration = "on" if metrics["calibration"] else "not part of this method"
+    caveat = " It adapted to the test pictures, so each one's score depends on the others."
     return (
         f"Evaluated {metrics['method']} at step {metrics['step']} with {score}, on "
-        f"{metrics['device']}. Calibration is {calibration}."
+        f"{metrics['device']}. Calibration is {calibration}.{caveat * metrics['adapted_at_test']}"
     )
 
 

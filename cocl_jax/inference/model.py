@@ -10,14 +10,20 @@ from jax import Array
 
 from cocl_jax import scores
 from cocl_jax.inference import thresholds
-from cocl_jax.methods.base import Method
-from cocl_jax.models.network import Network, normalize
+from cocl_jax.methods.base import Batch, Method
+from cocl_jax.models.network import Network, Outputs, normalize
 
 # These compare a picture's features with those of the training pictures.
 FEATURE_SCORES = ("mahalanobis", "knn", "fused")
 _LOGIT_SCORES = {"msp": scores.max_softmax, "energy": scores.energy, "max_logit": scores.max_logit}
+_OF_METHOD = "method."
 
 Arrays = dict[str, Any]
+
+
+def of_method(fitted: Arrays) -> Arrays:
+    """The part of `fitted` that `Method.fit` gave."""
+    return {k.removeprefix(_OF_METHOD): x for k, x in fitted.items() if k.startswith(_OF_METHOD)}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,6 +51,21 @@ class Model:
             "embeddings": detector.embeddings,
         }
 
+    def fit_method(
+        self, weights: Arrays, known: Arrays, labels: np.ndarray, outliers: Arrays
+    ) -> Arrays:
+        ours, theirs = (Outputs(*(x[name] for name in Outputs._fields)) for x in (known, outliers))
+        batch = Batch(ours, jnp.asarray(labels), theirs, self.class_counts, jax.random.key(0))
+        fitted = self.method.fit(weights["variables"]["params"]["classifier"], batch)
+        return {_OF_METHOD + name: np.asarray(x, np.float32) for name, x in fitted.items()}
+
+    def revised_logits(self, fitted: Arrays, outputs: Arrays) -> Arrays:
+        """What the method's fit puts in place of the network's logits, if it has one."""
+        if not self.method.fits:
+            return {}
+        both = self.method.revise(of_method(fitted), outputs["logits"], outputs["features"])
+        return dict(zip(("logits", "detector_logits"), both, strict=True))
+
     def _logit_score(self, outputs: Arrays) -> Array:
         logits = self.method.calibrate(outputs["detector_logits"], self.class_counts)
         if self.score in _LOGIT_SCORES:
@@ -55,7 +76,7 @@ class Model:
         distance = scores.cosine_distance(outputs["features"], directions)
         return jnp.stack([self._logit_score(outputs), distance], axis=1)
 
-    def fit_score(self, outputs: Arrays, labels: np.ndarray) -> Arrays:
+    def fit_score(self, fitted: Arrays, outputs: Arrays, labels: np.ndarray) -> Arrays:
         """What the score needs to remember of the training pictures."""
         features = outputs["features"]
         if self.score == "knn":
@@ -65,6 +86,7 @@ class Model:
             return {"means": means, "whitening": whitening}
         if self.score == "fused":
             means = scores.class_means(features, labels)
+            outputs = outputs | self.revised_logits(fitted, outputs)
             parts = np.asarray(jax.jit(self._fused_parts)(means, outputs))
             return {
                 "means": means,
@@ -85,7 +107,8 @@ class Model:
         return self._logit_score(outputs)
 
     def decide(self, fitted: Arrays, outputs: Arrays) -> Arrays:
-        """`fitted` has what the score needs, then "gap_weight", then "thresholds"."""
+        """`fitted` has what the method and the score need, then "gap_weight" and "thresholds"."""
+        outputs = outputs | self.revised_logits(fitted, outputs)
         calibrated = self.method.calibrate(outputs["logits"], self.class_counts)
         known = calibrated[:, : len(self.class_counts)]
         decision = {

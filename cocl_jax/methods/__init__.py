@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cocl_jax.errors import UserError, require_choice
+from cocl_jax.methods.adaptod import AdaptOD
 from cocl_jax.methods.adjusted import Adjusted
 from cocl_jax.methods.base import Method
 from cocl_jax.methods.berl import BERL
@@ -16,6 +17,7 @@ from cocl_jax.methods.ocl import OCL
 from cocl_jax.methods.oe import OE
 from cocl_jax.methods.open_sampling import OpenSampling
 from cocl_jax.methods.pascl import PASCL
+from cocl_jax.methods.patt import PATT
 from cocl_jax.python_files import import_file
 
 METHODS: dict[str, type[Method]] = {
@@ -28,6 +30,8 @@ METHODS: dict[str, type[Method]] = {
     "class_prior": ClassPrior,
     "berl": BERL,
     "cocl": COCL,
+    "patt": PATT,
+    "adaptod": AdaptOD,
     "adjusted": Adjusted,
 }
 

@@ -12,6 +12,8 @@ from cocl_jax.models.network import Outputs
 
 # The total under "loss", beside any terms to log.
 Terms = dict[str, Array]
+# What `Method.fit` found. It is stored with the run's thresholds.
+Fitted = dict[str, Any]
 
 
 class Batch(NamedTuple):
@@ -24,6 +26,7 @@ class Batch(NamedTuple):
     key: Array  # fresh at each step
     prototypes: Array | None = None
     outlier_shares: Array | None = None  # see `Stage.needs_outlier_shares`
+    class_means: Array | None = None  # see `Stage.needs_class_means`
 
 
 def cross_entropy(batch: Batch) -> Terms:
@@ -44,6 +47,9 @@ class Stage:
         keeps_detector: the weights that enter this stage are kept, and give the OOD score.
         needs_outlier_shares: the loss gets the share of the outliers that the weights entering
             this stage give to each class.
+        needs_class_means: the loss gets each class's mean unit-length feature over the run so far,
+            this batch included, with no gradient.
+        freezes_statistics: BatchNorm uses its running statistics, and leaves them as they are.
     """
 
     loss: Callable[[Batch], Terms]
@@ -55,6 +61,8 @@ class Stage:
     trains: Callable[[str], bool] = lambda path: True
     keeps_detector: bool = False
     needs_outlier_shares: bool = False
+    needs_class_means: bool = False
+    freezes_statistics: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +74,7 @@ class Method:
 
     outlier_class: ClassVar[bool] = False  # a (K+1)-th logit
     uses_outliers: ClassVar[bool] = False
+    fits: ClassVar[bool] = False  # whether it has a `fit`
 
     @property
     def projection(self) -> bool:
@@ -84,6 +93,18 @@ class Method:
     def adjust_classifier(self, layer: dict[str, Array]) -> dict[str, Array]:
         """Changes the last layer's kernel and bias after training."""
         return layer
+
+    def fit(self, layer: dict[str, Array], batch: Batch) -> Fitted:
+        """What to learn after training, from its last layer and its pictures, unaugmented."""
+        return {}
+
+    def revise(self, fitted: Fitted, logits: Array, features: Array) -> tuple[Array, Array]:
+        """In the light of `fit`: the logits for the class, and those for the score."""
+        return logits, logits
+
+    def score_stream(self, fitted: Fitted, logits: np.ndarray) -> np.ndarray | None:
+        """Scores that depend on the test pictures before each, if any. Only evaluation asks."""
+        return None
 
     def calibrate(self, logits: Array, class_counts: np.ndarray) -> Array:
         """The logits that the class and the score come from."""

@@ -8,7 +8,8 @@ from jax import Array
 
 from cocl_jax import scores
 from cocl_jax.methods.base import Batch, Method, Stage
-from cocl_jax.methods.energy_oe import EnergyOE, by_benchmark
+from cocl_jax.methods.energy_oe import EnergyOE
+from cocl_jax.methods.settings import by_benchmark
 
 
 @dataclasses.dataclass(frozen=True)

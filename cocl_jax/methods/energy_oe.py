@@ -7,15 +7,8 @@ import numpy as np
 from jax import Array
 
 from cocl_jax import losses, scores
-from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Batch, Method, Stage, Terms, cross_entropy
-
-
-def by_benchmark(value: float | None, batch: Batch, cifar10: float, cifar100: float) -> float:
-    """`value`, or else the published one: CIFAR-10's up to ten classes, CIFAR-100's beyond."""
-    if value is not None:
-        return value
-    return cifar10 if len(batch.class_counts) <= 10 else cifar100
+from cocl_jax.methods.settings import by_benchmark, fine_tuning, require_two_stages
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +22,7 @@ class EnergyOE(Method):
     fine_tune_rate: float = 1e-3
 
     def __post_init__(self) -> None:
-        if not 0 < self.fine_tune_share < 1:
-            raise UserError("method.fine_tune_share must lie strictly between 0 and 1.")
+        require_two_stages(self.fine_tune_share)
 
     def outlier_term(self, batch: Batch) -> Array:
         return (jax.nn.relu(self.outlier_margin - scores.energy(batch.outliers.logits)) ** 2).mean()
@@ -44,10 +36,9 @@ class EnergyOE(Method):
         return {"loss": total, "id_loss": known, "energy_loss": id_energy, "outlier_loss": outlier}
 
     def stages(self) -> list[Stage]:
-        settings = {"optimizer": "sgd", "learning_rate": self.fine_tune_rate, "decay_every": "step"}
         return [
             Stage(cross_entropy, 1 - self.fine_tune_share, uses_outliers=False),
-            Stage(self.loss, self.fine_tune_share, settings=settings),
+            Stage(self.loss, self.fine_tune_share, settings=fine_tuning(self.fine_tune_rate)),
         ]
 
     def score(self, logits: Array, class_counts: np.ndarray) -> Array:

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cocl_jax import losses, priors, scores
-from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Batch, Method, Stage, Terms
-from cocl_jax.methods.energy_oe import by_benchmark
+from cocl_jax.methods.settings import by_benchmark, require_two_stages
 
 
 def contrastive_loss(batch: Batch, tail_share: float, temperature: float) -> Array:
@@ -42,8 +41,7 @@ class PASCL(Method):
     fine_tune_rate: float = 5e-4
 
     def __post_init__(self) -> None:
-        if not 0 < self.fine_tune_share < 1:
-            raise UserError("method.fine_tune_share must lie strictly between 0 and 1.")
+        require_two_stages(self.fine_tune_share)
 
     @property
     def projection(self) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -32,8 +33,10 @@ def _nest(values: Mapping[str, Any]) -> ConfigDict:
 
 def locate(name: str, shipped: Path = SHIPPED) -> tuple[Path, list[str]]:
     """The file and arguments of `FILE.py`, a shipped file's name, or either with `:ARGUMENT`."""
-    file, *arguments = [name] if Path(name).is_file() else name.rsplit(":", 1)
     known = {path.stem: path for path in shipped.glob("*.py")}
+    # A shipped file's argument may be another config's name, with an argument of its own.
+    parts = name.split(":", 1) if name.partition(":")[0] in known else name.rsplit(":", 1)
+    file, *arguments = [name] if Path(name).is_file() else parts
     if Path(file).is_file():
         return Path(file), arguments
     if file in known:
@@ -63,7 +66,7 @@ def base_config(name: str | None = None) -> ConfigDict:
 
 def name_of(name: str) -> str:
     path, arguments = locate(name)
-    return "_".join([path.stem, *arguments])
+    return "_".join([path.stem, *(re.sub(r"[:/\\]", "_", each) for each in arguments)])
 
 
 def _convert(key: str, value: Any, default: Any) -> Any:

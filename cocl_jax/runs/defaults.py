@@ -28,6 +28,7 @@ DEFAULTS: dict[str, Any] = {
     "data.resize": "squash",
     "data.crop": "pad",
     "data.color_jitter": True,
+    "data.hide_source": False,
     "data.device_megabytes": 2048,
     "data.threads": 0,
     "data.download": True,

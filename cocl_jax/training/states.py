@@ -10,6 +10,7 @@ from jax import Array
 
 from cocl_jax.errors import UserError
 from cocl_jax.models.network import Network, Variables
+from cocl_jax.training import class_means
 from cocl_jax.training.step import State, Step
 
 
@@ -29,6 +30,9 @@ def initial_variables(network: Network, seed: int, backbone: Variables | None = 
 def begin_phase(step: Step, seed: int, variables: Variables, kept: dict[str, Any]) -> State:
     """The state at the start of `step`'s phase, on the host."""
     optimizer = jax.jit(step.optimizer.init)(variables["params"])
+    if step.phase.stage.needs_class_means and "classes" not in kept:
+        width = len(variables["params"]["classifier"]["kernel"])
+        kept = kept | {"classes": class_means.empty(len(step.class_counts), width)}
     start = np.array(step.phase.start, np.int32)
     return jax.device_get(State(start, jax.random.PRNGKey(seed), variables, optimizer, kept))  # type: ignore[arg-type]
 

@@ -1,6 +1,7 @@
 """One training step: draw, augment, loss, update. Pure, and the same for every method."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,9 @@ import optax
 from jax import Array
 
 from cocl_jax.data import order
-from cocl_jax.data.augment import augment
 from cocl_jax.methods.base import Batch, Terms
 from cocl_jax.models.network import Network, Outputs, Variables
-from cocl_jax.training import plan
+from cocl_jax.training import class_means, plan
 from cocl_jax.training.parallel import Jit
 
 
@@ -22,7 +22,7 @@ class State(NamedTuple):
     key: Array  # the seed, as data, so that runs with other seeds share the compiled step
     variables: Variables
     optimizer: optax.OptState
-    kept: dict[str, Any]  # what an earlier stage left: "detector", "outlier_shares"
+    kept: dict[str, Any]  # beside the weights: "detector", "outlier_shares", "classes"
 
 
 class Data(NamedTuple):
@@ -42,9 +42,8 @@ class Step:
     phase: plan.Phase
     class_counts: np.ndarray
     devices: Jit
+    augment: Callable[[Array, Array], Array]  # of a key for each picture, and the pictures
     resident: bool = True
-    pad: bool = True
-    color_jitter: bool = True
     frozen_stages: int = 0
 
     @property
@@ -82,49 +81,54 @@ class Step:
         if not (self.resident and self.frozen_stages):
             keys = [jax.random.split(*pair) for pair in zip(part_keys, self._sizes, strict=False)]
             row_keys = self.devices.join([self.devices.mine(part) for part in keys])
-            x = augment(row_keys, x, pad=self.pad, color_jitter=self.color_jitter)
+            x = self.augment(row_keys, x)
             if self.frozen_stages:
                 x = self.network.first_stages(state.variables, x, self.frozen_stages)
         return x, jnp.tile(labels, self.phase.stage.views), loss_key
 
     def terms(
-        self, state: State, params: Any, outputs: Outputs, labels: Array, key: Array
-    ) -> Terms:
-        """The stage's loss on the whole batch, from this device's rows of the network's output."""
+        self, kept: dict[str, Any], params: Any, outputs: Outputs, labels: Array, key: Array
+    ) -> tuple[Terms, dict[str, Any]]:
+        """The stage's loss on the whole batch, from this device's rows of output; and `kept`."""
         fields = [self.devices.separate(rows, self._sizes) for rows in outputs]
+        known = Outputs(*(jnp.concatenate(parts[:-1]) for parts in fields))
+        if self.phase.stage.needs_class_means:
+            kept = kept | {"classes": class_means.update(kept["classes"], known.features, labels)}
         batch = Batch(
-            known=Outputs(*(jnp.concatenate(parts[:-1]) for parts in fields)),
+            known=known,
             labels=labels,
             outliers=Outputs(*(parts[-1] for parts in fields)),
             class_counts=self.class_counts,
             key=key,
             prototypes=params.get("prototypes"),
-            outlier_shares=state.kept.get("outlier_shares"),
+            outlier_shares=kept.get("outlier_shares"),
+            class_means=kept.get("classes", {}).get("means"),
         )
-        return self.phase.stage.loss(batch)
+        return self.phase.stage.loss(batch), kept
 
     def gradients(
         self, state: State, x: Array, labels: Array, key: Array
-    ) -> tuple[Any, Terms, Any]:
-        """The gradients, the loss terms, and BatchNorm's new statistics."""
+    ) -> tuple[Any, Terms, Any, dict[str, Any]]:
+        """The gradients, the loss terms, BatchNorm's new statistics, and the new `state.kept`."""
+        train = not self.phase.stage.freezes_statistics
 
         def loss(params: Any) -> tuple[Array, Any]:
             variables = state.variables | {"params": params}
             outputs, changed = self.network.apply(
-                variables, x, True, self.frozen_stages, mutable=["batch_stats"]
+                variables, x, train, self.frozen_stages, mutable=["batch_stats"]
             )
-            terms = self.terms(state, params, outputs, labels, key)
-            return terms["loss"], (terms, changed["batch_stats"])
+            terms, kept = self.terms(state.kept, params, outputs, labels, key)
+            return terms["loss"], (terms, changed["batch_stats"], kept)
 
-        gradients, (terms, statistics) = jax.grad(loss, has_aux=True)(state.variables["params"])
-        return self.devices.average(gradients), terms, statistics
+        gradients, others = jax.grad(loss, has_aux=True)(state.variables["params"])
+        return self.devices.average(gradients), *others
 
     def update(self, state: State, x: Array, labels: Array, key: Array) -> tuple[State, Terms]:
-        gradients, terms, statistics = self.gradients(state, x, labels, key)
+        gradients, terms, statistics, kept = self.gradients(state, x, labels, key)
         params = state.variables["params"]
         updates, optimizer = self.optimizer.update(gradients, state.optimizer, params)
         variables = {"params": optax.apply_updates(params, updates), "batch_stats": statistics}
-        return state._replace(step=state.step + 1, variables=variables, optimizer=optimizer), terms
+        return State(state.step + 1, state.key, variables, optimizer, kept), terms
 
     @property
     def loops(self) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import threading
 from typing import Any
@@ -13,7 +14,7 @@ from ml_collections import ConfigDict
 
 from cocl_jax import hosts, methods, priors, progress
 from cocl_jax.data import datasets, splits
-from cocl_jax.data.image_set import ImageSet
+from cocl_jax.data.augment import augment
 from cocl_jax.errors import UserError, some
 from cocl_jax.inference.batching import Batched
 from cocl_jax.inference.classifier import Classifier
@@ -28,7 +29,6 @@ from cocl_jax.training.loop import Loop
 from cocl_jax.training.step import Data, State, Step
 
 _log = logging.getLogger(__name__)
-_OUTLIERS_FOR_SHARES = 30_000
 
 
 def build_step(
@@ -42,10 +42,14 @@ def build_step(
     network = build_network(
         config.model, method, class_counts, devices.platform, size, devices.axis_name
     )
-    pad, jitter = config.data.crop == "pad", config.data.color_jitter
-    frozen = config.model.frozen_stages
+    augmentation = functools.partial(
+        augment,
+        pad=config.data.crop == "pad",
+        color_jitter=config.data.color_jitter,
+        hide_source=config.data.hide_source,
+    )
     drawn = priors.drawn_counts(class_counts, config.data.balance)
-    return Step(network, phase, drawn, devices, resident, pad, jitter, frozen)
+    return Step(network, phase, drawn, devices, augmentation, resident, config.model.frozen_stages)
 
 
 def _encoder(config: ConfigDict, backbone: Variables | None) -> feeds.Encode:
@@ -168,7 +172,7 @@ class Trainer:
         if stage.keeps_detector:
             kept["detector"] = jax.tree.map(np.copy, arrays["variables"])
         if stage.needs_outlier_shares and self.outliers:
-            kept["outlier_shares"] = _shares(run, arrays, self.outliers)
+            kept["outlier_shares"] = _shares(run, arrays)
         return states.begin_phase(step, seed, arrays["variables"], kept)
 
     def _announce(self, counts: np.ndarray, number: int, last: int, feed: object) -> None:
@@ -183,9 +187,9 @@ class Trainer:
             _log.info("Resuming from step %d of %d.", number, last)
 
 
-def _shares(run: Run, arrays: dict[str, Any], outliers: ImageSet) -> np.ndarray:
+def _shares(run: Run, arrays: dict[str, Any]) -> np.ndarray:
     """The share of the outliers that these weights give to each class."""
-    sample = splits.at_most(outliers, _OUTLIERS_FOR_SHARES)
+    sample = datasets.outlier_sample(run.config)
     results, _ = Classifier.from_arrays(run, arrays).score_set(sample, "outlier")
     winners = results["logits"].argmax(axis=1)
     return np.bincount(winners, minlength=len(run.class_counts)).astype(np.float32) / len(winners)

@@ -1,0 +1,90 @@
+"""Prioritising attention to the tail (He et al., AAAI 2025)."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cocl_jax import losses, scores
+from cocl_jax.methods.base import Batch, Fitted, Method, Stage, Terms
+
+_LARGEST_CONCENTRATION = 1e5
+
+
+def implicit_logits(features: Array, class_means: Array, temperature: float) -> Array:
+    """Contrastive logits against endless draws from each class's von Mises-Fisher distribution.
+
+    They are differences of log Bessel functions, which overflow float32. So this takes two terms
+    of Debye's expansion (DLMF 10.41.3), and forms each difference before it can cancel.
+    """
+    width = features.shape[-1]
+    order = width / 2 - 1
+    spread = 1 - jnp.square(class_means).sum(axis=-1, keepdims=True)
+    centres = class_means * width / jnp.maximum(spread, width / _LARGEST_CONCENTRATION)
+    pull = losses.unit_length(features) / temperature
+    growth = 2 * jnp.matmul(pull, centres.T, precision="highest") + temperature**-2
+    before = jnp.sqrt(order**2 + jnp.square(centres).sum(axis=-1))
+    after = jnp.sqrt(before**2 + growth)
+    gap = growth / (after + before)
+
+    def second_term(root: Array) -> Array:
+        return (3 - 5 * (order / root) ** 2) / (24 * root)
+
+    first = gap - order * jnp.log1p(gap / (order + before)) - jnp.log1p(gap / before) / 2
+    return first + second_term(after) - second_term(before)
+
+
+@dataclasses.dataclass(frozen=True)
+class PATT(Method):
+    """The two weights are that paper's lambda 1 and 2, and `logit_temperature` its epsilon."""
+
+    uses_outliers = True
+    fits = True
+
+    outlier_weight: float = 0.1
+    classifier_weight: float = 0.5
+    logit_temperature: float = 0.9
+    temperature: float = 0.1
+
+    def loss(self, batch: Batch) -> Terms:
+        assert batch.class_means is not None
+        first, rest = slice(len(batch.labels) // 3), slice(len(batch.labels) // 3, None)
+
+        def adjusted(logits: Array, labels: Array) -> Array:
+            return losses.id_loss(scores.calibrated_logits(logits, batch.class_counts, -1), labels)
+
+        implicit = implicit_logits(batch.known.features[rest], batch.class_means, self.temperature)
+        contrast = adjusted(implicit, batch.labels[rest])
+        known = adjusted(batch.known.logits[first] / self.logit_temperature, batch.labels[first])
+        outlier = losses.uniformity_loss(batch.outliers.logits)
+        total = contrast + self.classifier_weight * known + self.outlier_weight * outlier
+        return {"loss": total, "id_loss": known, "outlier_loss": outlier, "contrast_loss": contrast}
+
+    def stages(self) -> list[Stage]:
+        return [Stage(self.loss, views=3, needs_class_means=True)]
+
+    def fit(self, layer: dict[str, Array], batch: Batch) -> Fitted:
+        """Weighs each feature by how much more it does for rare classes than for outliers."""
+        kernel, classes = layer["kernel"], len(batch.class_counts)
+        worth = (kernel * batch.class_counts.sum() / batch.class_counts).T
+
+        def contribution(features: Array, labels: Array, shares: Array) -> Array:
+            sums = jax.ops.segment_sum(features, labels, classes)
+            return (shares[:, None] * sums * worth).sum(axis=0)
+
+        sizes = jnp.bincount(batch.labels, length=classes)
+        balanced = 1 / (jnp.maximum(sizes, 1) * (sizes > 0).sum())
+        guesses = batch.outliers.logits.argmax(axis=1)
+        gain = contribution(batch.known.features, batch.labels, balanced)
+        gain -= contribution(batch.outliers.features, guesses, jnp.ones(classes) / len(guesses))
+        attention = 2 * (gain - gain.min()) / jnp.maximum(jnp.ptp(gain), 1e-12)
+        return {"kernel": attention[:, None] * kernel, "bias": layer["bias"]}
+
+    def revise(self, fitted: Fitted, logits: Array, features: Array) -> tuple[Array, Array]:
+        logits = features @ fitted["kernel"] + fitted["bias"]
+        return logits, logits
+
+    def score(self, logits: Array, class_counts: np.ndarray) -> Array:
+        return scores.energy(logits)

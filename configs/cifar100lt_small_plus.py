@@ -1,0 +1,14 @@
+"""cifar100lt_small.py with the recipe of plus.py, at no more cost.
+
+    python train.py --config=configs/cifar100lt_small_plus.py
+
+docs/results.md has what was measured on stand-in data.
+"""
+
+from ml_collections import ConfigDict
+
+from cocl_jax import base_config
+
+
+def get_config() -> ConfigDict:
+    return base_config("plus:cifar100lt_small")

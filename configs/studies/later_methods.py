@@ -1,0 +1,18 @@
+"""COCL against two methods that came after it, with equal picture passes.
+
+cocl sweep later_methods --config=cifar10lt --seeds=6
+"""
+
+from ml_collections import ConfigDict
+
+_EQUAL = {"train.equal_passes": True}
+
+
+def get_rows(config: ConfigDict) -> dict[str, dict[str, object]]:
+    adaptod = {"method.name": "adaptod", **_EQUAL}
+    return {
+        "COCL": {},
+        "PATT": {"method.name": "patt", **_EQUAL},
+        "AdaptOD": adaptod,
+        "AdaptOD, adapting to the test pictures": {**adaptod, "method.adapt_at_test": True},
+    }

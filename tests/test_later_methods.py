@@ -1,0 +1,134 @@
+"""PATT and AdaptOD against their formulas, worked in NumPy, and from training to prediction."""
+
+import csv
+
+import numpy as np
+import pytest
+from scipy.special import ive, logsumexp, softmax
+
+from cocl_jax import Classifier
+from cocl_jax.methods import patt
+from cocl_jax.models.network import Outputs
+from cocl_jax.training import class_means
+from tests import helpers
+from tests.helpers import cocl
+from tests.test_methods import COUNTS, LABELS, PRIOR, assert_loss, hinge, make, surprise, uniformity
+
+
+def unit(x):
+    return x / np.linalg.norm(x, axis=-1, keepdims=True)
+
+
+def by_bessel(features, means):
+    width, features, means = features.shape[1], unit(features.astype(float)), means.astype(float)
+    order, length = width / 2 - 1, np.linalg.norm(means, axis=1)
+    kappa = np.minimum(width * length / np.maximum(1 - length**2, 1e-30), 1e5)
+    moved = np.linalg.norm(kappa[:, None] * unit(means) + features[:, None] / 0.1, axis=2)
+
+    def psi(k):
+        return np.log(ive(order, k)) + k - order * np.log(k)
+
+    return psi(moved) - psi(kappa)
+
+
+@pytest.mark.parametrize("width", [32, 128, 512])
+def test_patts_logits_match_scipys_bessel_function(width):
+    rng = np.random.default_rng(0)
+    features = rng.uniform(size=(6, width)).astype("f")
+    means = unit(rng.uniform(size=(4, width))).astype("f") * np.float32([[0.3], [0.8], [0.99], [1]])
+    ours = patt.implicit_logits(features, means, 0.1)
+    np.testing.assert_allclose(ours, by_bessel(features, means), atol=1e-3)
+    assert np.isfinite(patt.implicit_logits(0 * features, 0 * means, 0.1)).all()
+
+
+def test_patts_loss():
+    method, batch = make("patt")
+    rng, labels = np.random.default_rng(1), np.tile(LABELS, 3)
+    logits, features = rng.normal(size=(24, 5)).astype("f"), rng.uniform(size=(24, 64)).astype("f")
+    means = rng.uniform(0, 0.2, (5, 64)).astype("f")
+    batch = batch._replace(known=Outputs(logits, features, features), labels=labels)
+    contrast = surprise(by_bessel(features[8:], means) + np.log(PRIOR), labels[8:]).mean()
+    known = surprise(logits[:8] / 0.9 + np.log(PRIOR)).mean()
+    expected = contrast + 0.5 * known + 0.1 * uniformity(batch.outliers.logits)
+    assert_loss(method, batch._replace(class_means=means), expected, rel=1e-4)
+
+
+def test_patts_attention():
+    method, batch = make("patt")
+    w, b = np.random.default_rng(1).normal(size=(5, 4)).astype("f"), np.arange(5.0)
+    h, guesses = batch.known.features, batch.outliers.logits.argmax(axis=1)
+    known = np.mean([(h[c == LABELS] * w[c] / PRIOR[c]).mean(axis=0) for c in set(LABELS)], axis=0)
+    u = known - (batch.outliers.features * w[guesses] / PRIOR[guesses, None]).mean(axis=0)
+    expected = (h * 2 * (u - u.min()) / np.ptp(u)) @ w.T + b
+    for logits in method.revise(method.fit({"kernel": w.T, "bias": b}, batch), None, h):
+        np.testing.assert_allclose(logits, expected, atol=1e-5)
+
+
+def test_class_means_are_over_every_batch_so_far():
+    features, running = np.random.default_rng(0).normal(size=(8, 3)), class_means.empty(5, 3)
+    for rows in (slice(3), slice(3, 8)):
+        running = class_means.update(running, features[rows], LABELS[rows])
+    expected = [unit(features)[c == LABELS].sum(0) / max(sum(c == LABELS), 1) for c in range(5)]
+    np.testing.assert_allclose(running["means"], expected, atol=1e-6)
+
+
+def test_adaptods_loss():
+    method, batch = make("adaptod")
+    shares = softmax(np.vstack([batch.known.logits, batch.outliers.logits]), axis=0)
+    a, s = shares[8:].sum(axis=0), shares.sum(axis=1)
+    penalty = 2 * np.mean(a**2) + hinge(5 / 8 - s[:8]).mean() + np.mean(s[8:] ** 2)
+    assert_loss(method, batch, surprise(batch.known.logits).mean() + penalty)
+
+
+def test_adaptods_scores_without_and_with_adaptation():
+    method, batch = make("adaptod", adapt_at_test=True, deviations=0.2)
+    fitted, stream = method.fit({}, batch), np.random.default_rng(1).normal(4, 2, (40, 5))
+    q, energies = np.exp(batch.outliers.logits).mean(axis=0), np.exp(batch.known.logits).sum(axis=1)
+    for_class, for_score = method.revise(fitted, stream, None)
+    np.testing.assert_allclose(for_class, stream - np.log(PRIOR), atol=1e-5)
+    fixed = -logsumexp(stream, b=1 / (1 + q), axis=1)
+    np.testing.assert_allclose(method.score(for_score, COUNTS), fixed, atol=1e-5)
+    count, expected = 1, []
+    for row in np.exp(stream):
+        if row.sum() < energies.mean() - 0.2 * energies.std():
+            q, count = (count * q + row) / (count + 1), count + 1
+        expected.append(-np.log((row / (1 + q)).sum()))
+    assert 5 < count < 35
+    np.testing.assert_allclose(method.score_stream(fitted, stream), expected, atol=1e-5)
+    assert make("adaptod")[0].score_stream(fitted, stream) is None
+
+
+def stored_scores(run):
+    with (run / "scores.csv").open(encoding="utf-8-sig") as file:
+        return [float(row["ood_score"]) for row in csv.DictReader(file) if row["set"] == "test"]
+
+
+def predicted_scores(run, photos):
+    return [row.ood_score for row in Classifier.load(run).predict(photos / "test")]
+
+
+def test_patt_resumes_with_its_class_means_and_predicts_as_it_was_evaluated(tiny, photos, tmp_path):
+    command = "train", tiny, "--config.method.name=patt"
+    cocl(*command, f"--workdir={tmp_path}/whole")
+    cocl(*command, f"--workdir={tmp_path}/broken", "--config.train.steps=9")
+    cocl(*command, f"--workdir={tmp_path}/broken")
+    run = tmp_path / "broken"
+    np.testing.assert_array_equal(helpers.state(run), helpers.state(tmp_path / "whole"))
+    assert helpers.metrics(run)["accuracy_uncalibrated"]["head"] > 90
+    assert predicted_scores(run, photos) == pytest.approx(stored_scores(run), abs=1e-3)
+    assert "match JAX's" in cocl("export", f"--workdir={run}", f"--output={run}/a.onnx").err
+
+
+def test_adaptod_tunes_only_its_last_layer_and_adapts_only_in_evaluation(tiny, photos, tmp_path):
+    flags = "name=adaptod", "adapt_at_test=true", "deviations=0"
+    command = "train", tiny, f"--workdir={tmp_path}", *(f"--config.method.{x}" for x in flags)
+    cocl(*command, "--config.train.steps=51")  # the whole of the first stage
+    before = Classifier.load(tmp_path).weights["variables"]
+    assert "depends on the others" in cocl(*command).out
+    after = Classifier.load(tmp_path).weights["variables"]
+    old, new = (variables["params"].pop("classifier")["kernel"] for variables in (before, after))
+    np.testing.assert_equal(before, after)
+    assert (old != new).any()
+    assert predicted_scores(tmp_path, photos) != pytest.approx(stored_scores(tmp_path), abs=0.01)
+    cocl("evaluate", f"--workdir={tmp_path}", "--score=energy")
+    assert predicted_scores(tmp_path, photos) == pytest.approx(stored_scores(tmp_path), abs=1e-3)
