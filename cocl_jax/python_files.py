@@ -3,8 +3,10 @@
 import functools
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from cocl_jax.errors import UserError
 
@@ -13,6 +15,12 @@ def import_file(path: Path) -> ModuleType:
     if not path.is_file():
         raise UserError(f"There is no file {path}. Check the path.")
     return _import(path.resolve(), path.read_bytes())
+
+
+def function_of(path: Path, name: str) -> Callable[..., Any]:
+    if not callable(function := vars(import_file(path)).get(name)):
+        raise UserError(f"{path} must be a Python file with a function {name}. Add one.")
+    return function
 
 
 def explain(error: Exception, path: Path) -> UserError:

@@ -29,9 +29,34 @@ def test_a_mistake_gets_one_line_and_writes_nothing(tiny, tmp_path, flag, messag
     assert not list(tmp_path.iterdir())
 
 
-def test_a_faulty_config_file_is_named_with_its_line(tmp_path):
-    (tmp_path / "mine.py").write_text("def get_config():\n    return nothing\n")
-    assert "mine.py, line 2: NameError" in refusal("train", f"--config={tmp_path}/mine.py")
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("def get_config():\n    return nothing\n", "mine.py, line 2: NameError"),
+        ("def get_config():\n    pass\n", "mine.py returns nothing"),
+        ("epochs: 3\n", "mine.py must be a Python file with a function get_config"),
+    ],
+)
+def test_a_faulty_config_file_is_named(tmp_path, text, message):
+    (tmp_path / "mine.py").write_text(text)
+    assert message in refusal("train", f"--config={tmp_path}/mine.py")
+
+
+def test_evaluation_replaces_only_its_own_output(run):
+    before = (run / "config.json").read_text()
+    command = "evaluate", f"--workdir={run}"
+    assert "holds something else" in refusal(*command, f"--output={run}/config.json")
+    assert (run / "config.json").read_text() == before
+    helpers.cocl(*command, f"--output={run}/metrics.json")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [('"width": 4', '"width": 8', "do not fit"), ('"robin",', "", "differ in number")],
+)
+def test_an_edited_record_is_refused(run, photos, old, new, message):
+    (run / "config.json").write_text((run / "config.json").read_text().replace(old, new))
+    assert message in refusal("predict", f"--workdir={run}", photos / "ood")
 
 
 def test_a_mistyped_workdir_creates_nothing(tmp_path):

@@ -76,6 +76,15 @@ def test_a_read_only_run_with_a_half_written_save(run):
     assert contents(run) == before
 
 
+def test_damaged_thresholds_are_named_and_evaluation_restores_them(run, trained, photos):
+    (run / "calibration.npz").write_bytes((run / "calibration.npz").read_bytes()[:200])
+    messages = cocl("predict", f"--workdir={run}", photos / "ood", status=1).err
+    assert "calibration.npz is damaged" in messages and "run `cocl evaluate`" in messages
+    cocl("evaluate", f"--workdir={run}")
+    ours, before = (Classifier.load(path).predict(photos / "ood") for path in (run, trained))
+    assert ours == before
+
+
 def test_without_the_training_pictures(run, photos, tmp_path):
     record = json.loads((run / "config.json").read_text())
     record["config"]["data"] |= {"train": f"{tmp_path}/gone", "outliers": f"{tmp_path}/gone"}

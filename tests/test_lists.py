@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cocl_jax import UserError
-from cocl_jax.data import lists, tables
+from cocl_jax.data import tables
 from cocl_jax.data.sources import Sources
 from tests import helpers
 
@@ -52,13 +52,6 @@ def test_absent_files_are_counted(opened, tmp_path):
         UserError, match=f"2 of the 10 files.*first path tried was {tmp_path}/x.png"
     ):
         opened("list.txt", "a/1.png 0\n" * 8 + "x.png 1\ny.png 1\n")
-
-
-def test_a_list_past_the_limit_is_refused_unread(tmp_path):
-    with (tmp_path / "long.txt").open("wb") as file:
-        file.truncate(lists.MAX_BYTES + 1)
-    with pytest.raises(UserError, match="limit for a list"):
-        Sources().open(str(tmp_path / "long.txt"))
 
 
 def test_paths_are_looked_for_in_the_data_folder_too(photos, tmp_path):

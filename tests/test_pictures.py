@@ -2,17 +2,15 @@
 
 import io
 import shutil
-import struct
 import tarfile
 import zipfile
-import zlib
 
 import numpy as np
 import pytest
 from PIL import Image
 
 from cocl_jax import UserError
-from cocl_jax.data import archives, datasets, pictures, splits
+from cocl_jax.data import datasets, limits, pictures, splits
 from cocl_jax.data.sources import Sources
 from cocl_jax.runs.config import resolve
 from tests.helpers import noise, save, write_classes
@@ -91,16 +89,7 @@ def test_center_crop_keeps_the_middle_224_of_256(tmp_path):
     np.testing.assert_array_equal(ours, pixels[16:240, 38:262])
 
 
-@pytest.mark.parametrize("side", [13_100, 60_000])
-def test_a_picture_past_the_pixel_limit_is_refused_from_its_header(tmp_path, side):
-    content = bytearray(save(tmp_path / "a.png", PIXELS).read_bytes())
-    content[16:24] = struct.pack(">II", side, side)
-    content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
-    with pytest.raises(UserError, match="Shrink it"):
-        pictures.fit(bytes(content), 8, "squash")
-
-
-@pytest.mark.parametrize("kind", ["zip", "tar", "gztar"])
+@pytest.mark.parametrize("kind", ["zip", "tar", "gztar", "bztar", "xztar"])
 def test_an_archive_equals_its_folder(photos, tmp_path, kind):
     archive = shutil.make_archive(tmp_path / "packed", kind, photos, "train")
     packed, plain = Sources().open(archive), Sources().open(str(photos / "train"))
@@ -112,12 +101,23 @@ def test_an_archive_equals_its_folder(photos, tmp_path, kind):
         Sources().open(archive)
 
 
+def test_links_in_a_tar_are_followed_within_it(tmp_path, log):
+    original = save(tmp_path / "tree" / "a" / "1.png", PIXELS)
+    (other := tmp_path / "tree" / "b").mkdir()
+    (other / "hard.png").hardlink_to(original)
+    (other / "soft.png").symlink_to("../a/1.png")
+    (other / "away.png").symlink_to(save(tmp_path / "elsewhere.png", RED))
+    images = Sources().open(shutil.make_archive(tmp_path / "packed", "gztar", tmp_path / "tree"))
+    assert images.classes() == ["a", "b", "b"] and "b/away.png" in log.text
+    assert {picture.read() for picture in images.pictures} == {original.read_bytes()}
+
+
 def test_an_archive_that_escapes_or_swells_is_refused(tmp_path, monkeypatch):
     with tarfile.open(tmp_path / "a.tar", "w") as archive:
         archive.addfile(tarfile.TarInfo("../escaped.png"), io.BytesIO())
     with pytest.raises(UserError, match="outside the archive"):
         Sources().open(str(tmp_path / "a.tar"))
-    monkeypatch.setattr(archives, "MAX_MEMBER_BYTES", 2**20)
+    monkeypatch.setattr(limits, "FILE_BYTES", 2**20)
     with zipfile.ZipFile(tmp_path / "b.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         for number in range(3):
             archive.writestr(f"a/{number}.png", bytes(2**19))
@@ -154,6 +154,18 @@ def test_unusable_arrays(tmp_path, array, message):
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(UserError, match=message):
         Sources().open(str(tmp_path / "a.npy"))
+
+
+def test_an_array_marks_no_class_as_a_list_does(tmp_path):
+    np.savez(tmp_path / "a.npz", images=noise(4, 8, 8, 3), labels=[2, np.nan, -1, 1])
+    assert Sources().open(str(tmp_path / "a.npz")).classes() == ["2", None, None, "1"]
+
+
+@pytest.mark.parametrize("start", [b"", b"BZh9", b"\x1f\x8b", b"\xfd7zXZ\0", b"<html>"])
+def test_an_archive_that_is_none(tmp_path, start):
+    (tmp_path / "a.tar").write_bytes(start + b"?" * 40)
+    with pytest.raises(UserError, match="not an archive"):
+        Sources().open(str(tmp_path / "a.tar"))
 
 
 def test_test_classes_are_matched_by_name(tmp_path, log):

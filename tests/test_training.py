@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import shutil
 import signal
 
@@ -100,6 +101,23 @@ def test_a_full_disk_and_a_damaged_checkpoint_leave_the_last_good_one(
     np.testing.assert_array_equal(helpers.state(tmp_path), helpers.state(trained))
 
 
+def test_a_damaged_log_does_not_stop_a_run(paused, tmp_path):
+    with (tmp_path / "history.jsonl").open("ab") as file:
+        file.write(b'3\n{"step": 21, "lo\xff\0')
+    cocl(*paused, "--config.train.steps=21")
+    assert [line["step"] for line in helpers.history(tmp_path)] == [7, 10, 14, 20, 21]
+
+
+def test_names_that_are_not_unicode(tiny, photos, tmp_path):
+    train, name = shutil.copytree(photos / "train", tmp_path / "train"), os.fsdecode(b"m\xe9sange")
+    (train / "robin").rename(train / name)
+    data = f"--config.data.train={train}", f"--config.data.test={train}"
+    cocl("train", tiny, *data, f"--workdir={tmp_path}/run")
+    assert name in Classifier.load(tmp_path / "run").class_names
+    cocl("predict", f"--workdir={tmp_path}/run", train / name, f"--output={tmp_path}/p.csv")
+    assert ",m\\udce9sange," in (tmp_path / "p.csv").read_text()
+
+
 def test_a_loss_that_turns_nan_stops_and_keeps_a_good_checkpoint(tiny, tmp_path):
     flags = "--config.train.learning_rate=1e30", "--config.train.checkpoint_seconds=0"
     message = refusal("train", tiny, f"--workdir={tmp_path}", *flags)
@@ -116,6 +134,16 @@ def test_another_config_or_a_running_twin_is_refused(tiny, run):
     assert {path: x for path, x in contents(run).items() if x} == {
         p: x for p, x in before.items() if x
     }
+
+
+def test_a_relative_workdir_and_a_new_run_on_changed_data(tiny, photos, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    train = shutil.copytree(photos / "train", tmp_path / "my photos")
+    command = "train", tiny, "--config.data.train=my photos", "--config.train.steps=1"
+    cocl(*command, "--workdir=runs/a")
+    shutil.copy(photos / "test" / "robin" / "00.png", train / "robin" / "new.png")
+    cocl(*command, "--workdir=runs/b")
+    assert [Classifier.load(f"runs/{x}").class_counts.sum() for x in "ab"] == [85, 86]
 
 
 def test_moved_data_resumes_but_changed_data_does_not(tiny, photos, run, tmp_path):

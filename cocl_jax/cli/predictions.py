@@ -13,16 +13,7 @@ from typing import TextIO
 from cocl_jax import csv_text, progress
 from cocl_jax.errors import UserError
 from cocl_jax.inference.classifier import Prediction
-
-
-def _require_ours(path: Path) -> None:
-    """Earlier predictions may be replaced; a user's list of labels may not."""
-    if path.is_dir():
-        raise UserError(f"{path} is a folder. Give --output a file name.")
-    if path.is_file() and path.stat().st_size:
-        with path.open("rb") as file:
-            if b"is_unknown" not in file.readline(2**16):
-                raise UserError(f"{path} holds something else. Delete it, or choose another name.")
+from cocl_jax.runs import folder
 
 
 @contextlib.contextmanager
@@ -31,7 +22,7 @@ def _opened(output: str | None) -> Iterator[TextIO]:
         yield sys.stdout
         return
     path = Path(output)
-    _require_ours(path)
+    folder.require_replaceable(folder.absolute(path), b"is_unknown")
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:

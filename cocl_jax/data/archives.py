@@ -1,8 +1,11 @@
 """Pictures inside tar and zip archives. No member is ever written under its own name."""
 
+import bz2
 import gzip
+import logging
 import lzma
 import os
+import posixpath
 import shutil
 import tarfile
 import tempfile
@@ -12,15 +15,27 @@ import zlib
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from cocl_jax.data import trees
+from cocl_jax.data import limits, trees
 from cocl_jax.data.image_set import ImageSet, Picture, Store
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, some
 
 SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
-MAX_UNPACKED_BYTES = 256 * 2**30
-MAX_MEMBER_BYTES = 2**30
-# Pictures hardly compress, so a large archive that swells this much holds something else.
-MAX_SWELLING = 100
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_LONGEST_READ = 2**24
+
+_log = logging.getLogger(__name__)
+
+
+class _ShortReads:
+    """tarfile would read a header whole, however long it claims to be."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.seek, self.tell, self.seekable = file, file.seek, file.tell, file.seekable
+
+    def read(self, size: int) -> bytes:
+        if not 0 <= size <= _LONGEST_READ:
+            raise tarfile.ReadError("a header is too long")
+        return self._file.read(size)
 
 
 class _Spans:
@@ -52,11 +67,7 @@ class _Index:
     """Collects an archive's pictures, and refuses it at the first member that breaks a limit."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
-        self._room = min(
-            MAX_UNPACKED_BYTES, max(MAX_MEMBER_BYTES, MAX_SWELLING * path.stat().st_size)
-        )
-        self._used = 0
+        self._path, self._room, self._used = path, limits.room_to_unpack(path), 0
         self.entries: list[tuple[trees.Parts, Any]] = []
 
     def picture_parts(self, name: str, size: int) -> trees.Parts | None:
@@ -66,8 +77,8 @@ class _Index:
                 f"{self._path} holds {name!r}, which points outside the archive. "
                 "Pack it again with relative names."
             )
-        self._used += size
-        if size > MAX_MEMBER_BYTES or self._used > self._room:
+        self._used += size + len(name) + tarfile.BLOCKSIZE  # empty members cost something too
+        if size > limits.FILE_BYTES or self._used > self._room:
             raise UserError(
                 f"{self._path} unpacks past the size limit at {name!r} (1 GB a file, "
                 f"{self._room / 2**30:.0f} GB in all). If you trust it, unpack it yourself."
@@ -89,27 +100,44 @@ def _read_zip(path: Path) -> ImageSet:
     return index.image_set(store)
 
 
+def _link_target(member: tarfile.TarInfo) -> str:
+    folder = posixpath.dirname(member.name) if member.issym() else ""
+    return posixpath.normpath(posixpath.join(folder, member.linkname))
+
+
 def _read_tar(path: Path) -> ImageSet:
-    index = _Index(path)
-    with tarfile.open(path) as archive:
-        # A compressed tar cannot be read out of order, so its pictures go to one nameless file.
-        compressed = not hasattr(archive.fileobj, "raw")
-        file = tempfile.TemporaryFile() if compressed else path.open("rb")  # noqa: SIM115
-        store = _Spans(file)
-        for member in archive:
+    with path.open("rb") as packed:
+        magic = packed.read(8)
+    codec = next((x for start, x in _DECOMPRESSORS.items() if magic.startswith(start)), None)
+    # A compressed tar cannot be read out of order, so its pictures go to one nameless file.
+    file = tempfile.TemporaryFile() if codec else path.open("rb")  # noqa: SIM115
+    index, store, spans, links = _Index(path), _Spans(file), {}, {}
+    with codec.open(path) if codec else path.open("rb") as stream:
+        archive: Any = tarfile.TarFile(fileobj=_ShortReads(stream))  # type: ignore[arg-type]
+        while member := archive.next():
+            archive.members.clear()  # it would remember every header
             parts = index.picture_parts(member.name, member.size)
             if parts and member.isfile():
-                offset = file.tell() if compressed else member.offset_data
-                if compressed and (content := archive.extractfile(member)):
-                    shutil.copyfileobj(content, file)
-                index.entries.append((parts, (offset, member.size)))
-        file.flush()
+                span = file.tell() if codec else member.offset_data, member.size
+                spans["/".join(parts)] = span
+                index.entries.append((parts, span))
+                if codec:
+                    shutil.copyfileobj(archive.extractfile(member), file)
+            elif parts and (member.islnk() or member.issym()):
+                links[parts] = _link_target(member)
+    file.flush()
+    index.entries += [(parts, spans[target]) for parts, target in links.items() if target in spans]
+    if lost := ["/".join(parts) for parts, target in links.items() if target not in spans]:
+        message = "%d links in %s lead to no picture in it, and are left out: %s. Pack with tar -h."
+        _log.warning(message, len(lost), path, some(lost))
     return index.image_set(store)
 
 
 def read_archive(path: Path) -> ImageSet:
-    damage = (tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, lzma.LZMAError, zlib.error)
+    damage = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
     try:
         return _read_zip(path) if path.suffix.lower() == ".zip" else _read_tar(path)
-    except (*damage, EOFError) as error:
+    except (*damage, OSError) as error:
+        if getattr(error, "errno", None):  # the disk's fault; gzip and bz2 give theirs no number
+            raise
         raise UserError(f"{path} is cut short or not an archive. Copy or pack it again.") from error

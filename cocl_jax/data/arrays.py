@@ -3,11 +3,13 @@
 import itertools
 import mmap
 import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
 
-from cocl_jax.data.image_set import ImageSet, InMemory, Picture
+from cocl_jax.data import limits
+from cocl_jax.data.image_set import NO_LABEL, ImageSet, InMemory, Picture, class_name
 from cocl_jax.data.pictures import Raw, to_uint8
 from cocl_jax.errors import UserError
 
@@ -57,9 +59,10 @@ def from_array(images: np.ndarray, name: str, labels: np.ndarray | None = None) 
         return ImageSet.of(pictures)
     if labels.size != len(images):
         raise UserError(f"{name} has {labels.size} labels for {len(images)} images. Give one each.")
-    if labels.dtype.kind == "f" and (labels == np.round(labels)).all():
-        labels = labels.astype(int)
-    return ImageSet.of(pictures, labels.ravel().astype(str).tolist())
+    if labels.dtype.kind == "f":
+        labels = np.where(np.isnan(labels), NO_LABEL, labels)
+        labels = labels.astype(int) if (labels == np.round(labels)).all() else labels
+    return ImageSet.of(pictures, [*map(class_name, labels.ravel().astype(str).tolist())])
 
 
 def read_arrays(path: Path) -> ImageSet:
@@ -69,8 +72,15 @@ def read_arrays(path: Path) -> ImageSet:
             images, labels = loaded, None
         else:
             with loaded:
+                if sum(x.file_size for x in loaded.zip.infolist()) > limits.room_to_unpack(path):
+                    raise MemoryError
                 images, labels = loaded.get("images"), loaded.get("labels")
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+    except MemoryError as error:
+        raise UserError(
+            f"{path} unpacks past the size limit, or past the memory. Save its pictures in "
+            "folders or as .npy, which are read a few at a time."
+        ) from error
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise UserError(
             f"{path} is damaged or holds pickled objects, which are never loaded. "
             "Save plain arrays with numpy.save or numpy.savez."

@@ -19,7 +19,9 @@ _Result = TypeVar("_Result")
 
 
 def thread_count(requested: int) -> int:
-    return requested or min(os.cpu_count() or 1, 32)
+    """By default one for each core that this process may use, which a scheduler may limit."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return requested or min(cores or 1, 32)
 
 
 def attempt(picture: Picture, decode: Callable[[pictures.Raw], _Result]) -> _Result | str:

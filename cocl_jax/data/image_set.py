@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import os
 import re
+import stat
 import unicodedata
 import zlib
 from collections.abc import Iterable, Sequence
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from cocl_jax.data import limits
 from cocl_jax.data.pictures import Raw
 from cocl_jax.errors import UserError
 
@@ -32,6 +34,11 @@ class Store(Protocol):
 
 class Files:
     def read(self, key: str) -> bytes:
+        status = os.stat(key)
+        if not stat.S_ISREG(status.st_mode):  # a pipe would be waited on for ever
+            raise UserError("It is not an ordinary file.")
+        if status.st_size > limits.FILE_BYTES:
+            raise UserError("It is larger than the 1 GB limit for a picture. Shrink it.")
         with open(key, "rb") as file:
             return file.read()
 
@@ -62,6 +69,11 @@ class Picture(NamedTuple):
 
 def is_integer(name: str) -> bool:
     return re.fullmatch(r"[0-9]+", name) is not None
+
+
+def class_name(label: str | None) -> str | None:
+    """Lists and arrays mark a picture of no class with -1, or with nothing."""
+    return None if label in ("", str(NO_LABEL)) else label
 
 
 def class_order(names: Iterable[str]) -> tuple[str, ...]:

@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cocl_jax.data import tables
+from cocl_jax.data import limits, tables
 from cocl_jax.data.image_set import Files, ImageSet, MissingData, Picture
 from cocl_jax.errors import UserError
 
 SUFFIXES = (".txt", ".lst", ".csv", ".tsv")
-MAX_BYTES = 2**30
 # Where the benchmarks keep their pictures, beside the folder that holds their lists.
 _PICTURE_FOLDERS = {
     "imglist": ("images",),
@@ -29,7 +28,7 @@ def _roots(path: Path, data_dir: str) -> list[str]:
 
 
 def read_list(path: Path, data_dir: str, allow_absent: bool = False) -> ImageSet:
-    if path.stat().st_size > MAX_BYTES:
+    if path.stat().st_size > limits.FILE_BYTES:
         raise UserError(f"{path} is larger than the 1 GB limit for a list. Split it into several.")
     parse = tables.parse_csv if path.suffix.lower() in (".csv", ".tsv") else tables.parse_list
     try:

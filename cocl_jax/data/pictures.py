@@ -8,11 +8,11 @@ import math
 import numpy as np
 from PIL import Image, ImageOps
 
+from cocl_jax.data import limits
 from cocl_jax.errors import UserError, require_extra
 
 SUFFIXES: tuple[str, ...] = (".jpg", ".jpeg", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif")
 SUFFIXES += (".ppm", ".pgm", ".jfif", ".avif", ".heic", ".heif")
-MAX_PIXELS = 170_000_000
 # Pillow would otherwise try every parser that it has, some of which start other programs.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF")
 _HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
@@ -47,19 +47,21 @@ def open_lazily(raw: Raw) -> Image.Image:
     if isinstance(raw, Image.Image):
         return raw
     if isinstance(raw, np.ndarray):
+        if not raw.size:
+            raise UserError("It has no pixels.")
         return Image.fromarray(to_uint8(raw[..., 0] if raw.shape[2:] == (1,) else raw))
     if not raw:
         raise UserError("The file is empty.")
     if raw[4:12] in _HEIC_BRANDS:
         require_extra("pillow_heif", "heic", "A HEIC picture")
-    too_large = UserError(f"It has more than {MAX_PIXELS:,} pixels. Shrink it.")
+    too_large = UserError(f"It has more than {limits.PIXELS:,} pixels. Shrink it.")
     try:
         image = Image.open(io.BytesIO(raw), formats=_formats())
     except Image.DecompressionBombError as error:
         raise too_large from error
     except Image.UnidentifiedImageError as error:
         raise UserError("It is not a picture in a known format.") from error
-    if image.width * image.height > MAX_PIXELS:
+    if image.width * image.height > limits.PIXELS:
         raise too_large
     return image
 

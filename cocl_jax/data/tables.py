@@ -7,6 +7,7 @@ import json
 import re
 from typing import NamedTuple
 
+from cocl_jax.data.image_set import class_name
 from cocl_jax.data.pictures import SUFFIXES
 from cocl_jax.errors import UserError
 
@@ -38,7 +39,7 @@ def decode(content: bytes) -> str:
 
 
 def _row(path: str, label: str | None, is_known: bool = False) -> Row:
-    return Row(path.replace("\\", "/"), None if label in ("", "-1") else label, is_known)
+    return Row(path.replace("\\", "/"), class_name(label), is_known)
 
 
 def parse_list(text: str) -> list[Row]:

@@ -97,8 +97,8 @@ def again(workdir: str, overrides: Mapping[str, Any], output: str | None = None)
     """Evaluates a stored run. With `output`, the metrics go there and the run stays as it is."""
     run = Run.open(workdir)
     config = _with_overrides(run, overrides)
-    if output and folder.absolute(output).is_dir():
-        raise UserError(f"{output} is a folder. Give --output a file name, such as metrics.json.")
+    if output:
+        folder.require_replaceable(folder.absolute(output), b'"accuracy": {')
     stored = Classifier.load(workdir)
     classifier = dataclasses.replace(stored, config=config)
     is_own = classifier.identity == stored.identity and "data.calibration" not in overrides

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from cocl_jax import methods
 from cocl_jax.errors import UserError
-from cocl_jax.python_files import explain, import_file
+from cocl_jax.python_files import explain, function_of
 from cocl_jax.runs import config as configs
 from cocl_jax.runs.defaults import DEFAULTS, MACHINE_KEYS
 
@@ -63,9 +63,9 @@ class Study:
         if seeds < 1:
             raise UserError("--seeds must be at least 1.")
         path, arguments = configs.locate(name, STUDIES)
-        module = import_file(path)
+        get_rows = function_of(path, "get_rows")
         try:
-            rows: Mapping[str, Mapping[str, Any]] = module.get_rows(base, *arguments)
+            rows: Mapping[str, Mapping[str, Any]] = get_rows(base, *arguments)
             rows = {str(row): dict(overrides) for row, overrides in rows.items()}
         except Exception as error:
             raise explain(error, path) from error

@@ -67,7 +67,7 @@ class Classifier:
             raise UserError(f"{workdir} has no checkpoint yet. Let its training run longer.")
         step, arrays = restored
         classifier = dataclasses.replace(cls.from_arrays(run, arrays), step=step)
-        stored = read_arrays(run.path / FITTED_FILE) if (run.path / FITTED_FILE).exists() else {}
+        stored = read_arrays(run.path / FITTED_FILE)
         if str(stored.pop("fitted_for", "")) != classifier.identity:
             return classifier
         return dataclasses.replace(classifier, fitted=stored)

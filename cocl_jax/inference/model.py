@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax.errors import FlaxError
 from jax import Array
 
 from cocl_jax import scores
+from cocl_jax.errors import UserError
 from cocl_jax.inference import thresholds
 from cocl_jax.methods.base import Batch, Method
 from cocl_jax.models.network import Network, Outputs, normalize
@@ -40,7 +42,13 @@ class Model:
         def apply(variables: Arrays) -> Any:
             layer = self.method.adjust_classifier(variables["params"]["classifier"])
             params = variables["params"] | {"classifier": layer}
-            return self.network.apply(variables | {"params": params}, x)
+            try:
+                return self.network.apply(variables | {"params": params}, x)
+            except FlaxError as error:
+                raise UserError(
+                    "The weights do not fit the network and classes in the run's config.json. "
+                    "Undo any edit of it."
+                ) from error
 
         classifier = apply(weights["variables"])
         detector = apply(weights["detector"]) if "detector" in weights else classifier

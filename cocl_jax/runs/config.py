@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 
 from cocl_jax import methods
 from cocl_jax.errors import UserError, suggest
-from cocl_jax.python_files import explain, import_file
+from cocl_jax.python_files import explain, function_of
 from cocl_jax.runs.defaults import DEFAULTS, validate
 
 _PACKAGE = Path(__file__).parents[1]
@@ -55,9 +55,11 @@ def base_config(name: str | None = None) -> ConfigDict:
     if name is None:
         return _nest(DEFAULTS)
     path, arguments = locate(name)
-    module = import_file(path)
+    get_config = function_of(path, "get_config")
     try:
-        return _nest(DEFAULTS | flatten(module.get_config(*arguments)))
+        if (config := get_config(*arguments)) is None:
+            raise UserError(f"get_config in {path} returns nothing. End it with `return config`.")
+        return _nest(DEFAULTS | flatten(config))
     except UserError:
         raise
     except Exception as error:

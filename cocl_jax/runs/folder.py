@@ -5,7 +5,10 @@ import dataclasses
 import importlib.metadata
 import io
 import json
+import logging
 import os
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +25,8 @@ from cocl_jax.runs.defaults import FREE_ON_RESUME
 
 FORMAT = 1
 _LOCK = ".lock"
+
+_log = logging.getLogger(__name__)
 
 
 def absolute(path: str | os.PathLike[str]) -> epath.Path:
@@ -46,7 +51,20 @@ def write_whole(path: epath.Path, content: bytes) -> None:
 
 
 def write_json(path: epath.Path, content: Any) -> None:
-    write_whole(path, json.dumps(content, indent=2, ensure_ascii=False).encode() + b"\n")
+    # A folder's name need not be valid Unicode. Python's escape for such a byte is JSON's too.
+    text = json.dumps(content, indent=2, ensure_ascii=False) + "\n"
+    write_whole(path, text.encode(errors="backslashreplace"))
+
+
+def require_replaceable(path: epath.Path, mark: bytes) -> None:
+    """An output may replace only an earlier one, known by `mark` in its first two lines."""
+    if path.is_dir():
+        raise UserError(f"{path} is a folder. Give --output a file name.")
+    if path.exists():
+        with path.open("rb") as file:
+            start: Any = file.readline(2**16) + file.readline(2**16)
+        if start and mark not in start:
+            raise UserError(f"{path} holds something else. Delete it, or choose another name.")
 
 
 def write_arrays(path: epath.Path, arrays: Mapping[str, Any]) -> None:
@@ -56,7 +74,14 @@ def write_arrays(path: epath.Path, arrays: Mapping[str, Any]) -> None:
 
 
 def read_arrays(path: epath.Path) -> dict[str, np.ndarray]:
-    return dict(np.load(io.BytesIO(path.read_bytes()), allow_pickle=False))
+    """Nothing, if the file is absent or damaged: an evaluation makes its content again."""
+    try:
+        return dict(np.load(io.BytesIO(path.read_bytes()), allow_pickle=False))
+    except FileNotFoundError:
+        return {}
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+        _log.warning("%s is damaged, and is passed over.", path)
+        return {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,10 +113,13 @@ class Run:
             _refuse_bundled_code(record["config"]["method"]["name"], path)
             config = configs.resolve(record["config"], {})
             names, counts = tuple(record["class_names"]), np.array(record["class_counts"])
+            if len(names) != len(counts):
+                raise TypeError("the classes' names and counts differ in number")
             return cls(path, config, names, counts, record["fingerprints"], tuple(record["notes"]))
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+            cause = f"it has no {error}" if isinstance(error, KeyError) else error
             raise UserError(
-                f"{file} is damaged or not a run's ({error!r}). Restore it or use another workdir."
+                f"{file} is damaged or not a run's ({cause}). Restore it or use another workdir."
             ) from error
 
     def write(self) -> None:

@@ -1,5 +1,6 @@
 """The training log: `history.jsonl` and TensorBoard events."""
 
+import contextlib
 import json
 
 from etils import epath
@@ -11,8 +12,13 @@ Line = dict[str, float]
 
 
 def read(run: epath.Path) -> list[Line]:
-    file = run / "history.jsonl"
-    return [json.loads(line) for line in file.read_text().splitlines()] if file.exists() else []
+    """A damaged line is passed over: the log is never worth stopping for."""
+    file, lines = run / "history.jsonl", []
+    for text in file.read_bytes().splitlines() if file.exists() else []:
+        with contextlib.suppress(ValueError):
+            if isinstance(line := json.loads(text), dict) and "step" in line:
+                lines.append(line)
+    return lines
 
 
 class History:

@@ -1,0 +1,13 @@
+"""How large an input may be. docs/data.md states these."""
+
+from pathlib import Path
+
+PIXELS = 170_000_000
+FILE_BYTES = 2**30  # of a picture, a list, or a member of an archive
+_UNPACKED_BYTES = 256 * 2**30
+# Pictures hardly compress, so a large archive that swells this much holds something else.
+_SWELLING = 100
+
+
+def room_to_unpack(archive: Path) -> int:
+    return min(_UNPACKED_BYTES, max(FILE_BYTES, _SWELLING * archive.stat().st_size))
