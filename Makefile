@@ -3,13 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test lint wheel bench bench-device
+.PHONY: demo test test-lowest lint wheel bench bench-device
 
 demo: $(VENV)/.core
 	$(BIN)/python train.py --config=demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist=loadfile $(ARGS)
+
+# With each dependency at its lower bound.
+test-lowest:
+	UV_RESOLUTION=lowest-direct $(MAKE) test VENV=.venv-lowest
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -9,10 +9,16 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.12"]
+        include:
+          - { python: "3.11", versions: highest }
+          - { python: "3.12", versions: highest }
+          - { python: "3.11", versions: lowest-direct }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
       - run: .ci/run
+        if: matrix.versions == 'highest'
+      - run: make test-lowest
+        if: matrix.versions != 'highest'
