@@ -30,4 +30,5 @@ def get_config() -> ConfigDict:
     config.train.decay_every = "step"
     config.train.log_every = 10
     config.eval.score = "fused"
+    config.eval.rebalance = True
     return config

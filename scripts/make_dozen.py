@@ -1,6 +1,8 @@
-"""Cuts the second task of docs/own-data.md from the stand-in CIFAR-100 archives.
+"""Cuts a small task of docs/own-data.md from the stand-in CIFAR-100 archives.
 
-python scripts/make_dozen.py ARCHIVES TARGET
+python scripts/make_dozen.py ARCHIVES TARGET [FIRST]
+
+It takes every eighth class from number FIRST (0 to 7), and those halfway between as unknown.
 """
 
 import sys
@@ -17,15 +19,15 @@ def write(images: ImageSet, folder: Path) -> None:
         (folder / name / Path(picture.name).name).write_bytes(picture.read())
 
 
-def main(archives: str, target: str) -> None:
+def main(archives: str, target: str, first: str = "4") -> None:
     train, test = map(
         Sources(archives).open, ("cifar100_train_lt100.tar.gz", "cifar100_test.tar.gz")
     )
-    chosen = range(4, 100, 8)  # the archive's classes shrink with their number
+    chosen = range(int(first), 96, 8)  # the archive's classes shrink with their number
     for label, count in zip(chosen, priors.long_tailed_counts(400, 12, 80), strict=True):
         write(train.take(train.labels == label).take(slice(count)), Path(target, "photos"))
         write(test.take(test.labels == label), Path(target, "test"))
-        write(test.take(test.labels == label - 4), Path(target, "others"))
+        write(test.take(test.labels == (label ^ 4)), Path(target, "others"))
 
 
 if __name__ == "__main__":

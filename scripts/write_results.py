@@ -1,6 +1,8 @@
 """Writes the measured part of docs/results.md from the metrics kept in measured/."""
 
+import dataclasses
 from pathlib import Path
+from typing import NamedTuple
 
 from etils import epath
 
@@ -15,11 +17,34 @@ ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "results.md"
 MARK = "<!-- scripts/write_results.py writes the rest. -->\n"
 
-# Heading, data set, study and seeds.
+CIFAR10, CIFAR100, CLEAN = "small_protocol:cifar10", "small_protocol:cifar100", "clean_protocol"
+FOLDERS = {CIFAR10: "cifar10", CIFAR100: "cifar100", CLEAN: "clean"}
+PAPERS, PLUS = "The paper's recipe", "Plus"
+
+
+class Section(NamedTuple):
+    heading: str
+    config: str
+    study: str
+    seeds: int = 1
+    rows: tuple[str, ...] = ()  # all of the study's, if empty
+    epochs: int = 15
+
+
 SECTIONS = [
-    ("CIFAR10-LT: methods", "cifar10", "comparison", 3),
-    ("CIFAR10-LT: COCL's parts", "cifar10", "ablation", 1),
-    ("CIFAR100-LT", "cifar100", "head_tail", 1),
+    Section("CIFAR10-LT: methods", CIFAR10, "comparison", seeds=3),
+    Section("CIFAR10-LT: COCL's parts", CIFAR10, "ablation"),
+    Section("CIFAR10-LT: later methods", CIFAR10, "later_methods"),
+    Section("CIFAR100-LT: methods", CIFAR100, "head_tail"),
+    Section("Plus: the clean protocol", CLEAN, "plus", seeds=3),
+    Section("Plus: three times the budget", CLEAN, "plus", rows=(PAPERS, PLUS), epochs=45),
+    Section("Plus: CIFAR100-LT", CIFAR100, "plus", rows=(PAPERS, PLUS)),
+    Section(
+        "Plus: Tiny ImageNet outliers",
+        CIFAR10,
+        "plus",
+        rows=(PAPERS, PLUS, "without source hiding"),
+    ),
 ]
 FIGURES = {
     "Mean AUROC": ("mean", "auroc"),
@@ -27,7 +52,7 @@ FIGURES = {
     "Accuracy": ("accuracy", "all"),
 }
 RIVALS = ("OE", "OCL", "MSP", "EnergyOE", "PASCL", "Open-Sampling", "Class Prior", "BERL")
-# The paper has the first row of each pair ahead of the second.
+# The first row of each pair is published as ahead of the second.
 CLAIMS = {
     "comparison": [("OCL", "OE")] + [("COCL", rival) for rival in RIVALS],
     "ablation": [
@@ -38,6 +63,7 @@ CLAIMS = {
         ("COCL", "+ TCPL + DHCL"),
     ],
     "head_tail": [("OCL", "OE"), ("COCL", "OCL")],
+    "later_methods": [("PATT", "COCL"), ("AdaptOD", "COCL")],
 }
 
 
@@ -49,30 +75,34 @@ def verdict(difference: float, interval: float | None) -> str:
 
 
 def claims(comparison: Comparison) -> Table:
-    rows = []
-    for ahead, behind in CLAIMS[comparison.study.name]:
+    study, rows = comparison.study, []
+    ours = [(PLUS, row) for row in study.rows if row != PLUS]
+    for ahead, behind in CLAIMS.get(study.name, ours):
         pairs = [
             (comparison.values(ahead, at), comparison.values(behind, at)) for at in FIGURES.values()
         ]
         if pairs[0][0].keys() & pairs[0][1].keys():
-            rows.append(
-                [f"{ahead} beats {behind}", *(verdict(*paired_difference(*x)) for x in pairs)]
-            )
-    return Table("The paper's claims (points, with the paired 95% interval)", ["", *FIGURES], rows)
+            rows.append([ahead, behind, *(verdict(*paired_difference(*x)) for x in pairs)])
+    header = ["Should lead", "Over", *FIGURES]
+    return Table("Claims (the lead in points, with the paired 95% interval)", header, rows)
 
 
-def section(heading: str, dataset: str, study: str, seeds: int) -> str:
-    loaded = Study.load(study, resolve(base_config(f"small_protocol:{dataset}"), {}), seeds)
-    comparison = Comparison(loaded, epath.Path(ROOT / "measured" / dataset), loaded.rows[0])
+def text_of(section: Section) -> str:
+    config = resolve(base_config(section.config), {"train.epochs": section.epochs})
+    study = Study.load(section.study, config, section.seeds)
+    cells = [cell for cell in study.cells if cell.row in (section.rows or study.rows)]
+    kept = epath.Path(ROOT / "measured" / FOLDERS[section.config])
+    comparison = Comparison(dataclasses.replace(study, cells=cells), kept, study.rows[0])
     main, waiting = comparison.main(), [row for row, done in comparison.results.items() if not done]
     main = main._replace(rows=[row for row in main.rows if row[0] not in waiting], notes=())
-    parts = [f"## {heading}", *(x.as_markdown() for x in (main, claims(comparison)) if x.rows)]
-    return "\n\n".join(parts + [f"Not run: {'; '.join(waiting)}."] * bool(waiting))
+    tables = [table.as_markdown() for table in (main, claims(comparison)) if table.rows]
+    notes = [f"Not run: {'; '.join(waiting)}."] * bool(waiting)
+    return "\n\n".join([f"## {section.heading}", *tables, *notes])
 
 
 def page() -> str:
     introduction = PAGE.read_text().partition(MARK)[0]
-    return introduction + MARK + "".join(f"\n{section(*each)}\n" for each in SECTIONS)
+    return introduction + MARK + "".join(f"\n{text_of(section)}\n" for section in SECTIONS)
 
 
 if __name__ == "__main__":

@@ -87,6 +87,15 @@ def test_one_folder_is_split_and_the_run_says_what_it_did(birds, weights):
     assert helpers.metrics(birds) == found
 
 
+def test_rebalancing_leaves_scores_and_verdicts_alone(custom, birds, photos, tmp_path):
+    plain = shutil.copytree(birds, tmp_path / "plain")
+    again = cocl(*custom, f"--workdir={plain}", "--config.eval.rebalance=false")
+    assert "already trained" in again.err
+    ours, theirs = (Classifier.load(run).predict(photos / "test") for run in (birds, plain))
+    assert [row[3:] for row in ours] == [row[3:] for row in theirs]
+    assert [row.confidence for row in ours] != [row.confidence for row in theirs]
+
+
 @pytest.mark.parametrize("flag", ["model.frozen_stages=0", "data.device_megabytes=0"])
 def test_with_outliers_fully_tuned_or_streamed(custom, photos, tmp_path, flag):
     data = f"--config.data.outliers={photos}/outliers", f"--config.data.ood={photos}/ood"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cocl_jax.inference import thresholds
+from cocl_jax.inference import rebalancing, thresholds
 
 COUNTS = np.array([10, 4000, 900, 60, 400])
 HELD_OUT = np.array([30, 600, 300, 170, 200])  # classes 0 and 3 have too few to stand alone
@@ -44,3 +44,13 @@ def test_every_class_is_accepted_at_the_promised_rate_where_one_threshold_fails(
 def test_too_few_pictures_accept_everything():
     assert thresholds.conformal_quantile(np.arange(18.0), 0.95) == np.inf
     assert thresholds.conformal_quantile(np.arange(19.0), 0.95) == 18
+
+
+def test_rebalancing_undoes_a_known_bias_and_temperature():
+    """With unit noise around 2 at the label, twice the evidence is the true balanced logit."""
+    rng, labels = np.random.default_rng(0), np.repeat(np.arange(5), 20 * HELD_OUT)
+    evidence = rng.normal(size=(len(labels), 5)) + 2 * np.eye(5)[labels]
+    bias = 0.6 * np.log(COUNTS / COUNTS.sum())
+    fitted = rebalancing.fit(1.6 * evidence + bias, labels, COUNTS)
+    assert fitted["scale"] == pytest.approx(1.25, abs=0.05)
+    np.testing.assert_allclose(fitted["offsets"], -1.25 * bias, rtol=0.08)

@@ -53,14 +53,14 @@ def assess(classifier: Classifier, sets: Sets) -> Assessment:
     if adapted := scoring.adapted(classifier, [test, *ood.values()]):
         test, ood = adapted[0], dict(zip(ood, adapted[1:], strict=True))
     method, logits = classifier.local_model.method, np.zeros_like(test.results["logits"][:1])
-    calibrated = method.calibrate(logits, classifier.class_counts)
+    is_fixed = not np.array_equal(method.calibrate(logits, classifier.class_counts), logits)
     context = {
         "mean_is_papers": _has_papers_ood_sets(classifier.config, sets),
         "missing_ood": list(sets.missing),
         "method": classifier.config.method.name,
         "score": classifier.config.eval.score,
         "adapted_at_test": adapted is not None,
-        "calibration": method.fits or not np.array_equal(calibrated, logits),
+        "calibration": is_fixed or method.fits or "offsets" in classifier.fitted,
         "step": classifier.step,
         "device": hosts.describe_devices(),
     }

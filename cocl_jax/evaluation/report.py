@@ -15,6 +15,7 @@ from cocl_jax.data import decoding
 from cocl_jax.evaluation import plots, summary
 from cocl_jax.evaluation.figures_of_merit import Metrics
 from cocl_jax.evaluation.scoring import Scored
+from cocl_jax.inference import rebalancing
 from cocl_jax.inference.classifier import Classifier
 from cocl_jax.metrics import mean_by_class
 from cocl_jax.runs import config as configs
@@ -84,9 +85,7 @@ def _detection_plots(
         yield _plot("Embedding", caption, plots.embedding, points)
 
 
-def _class_plots(
-    classifier: Classifier, test: Scored, ood: Mapping[str, Scored], is_calibrated: bool
-) -> Iterator[Plot]:
+def _class_plots(classifier: Classifier, test: Scored, ood: Mapping[str, Scored]) -> Iterator[Plot]:
     counts, drawn = classifier.class_counts, classifier.local_model.class_counts
     method = classifier.local_model.method
     labels, size, order = test.images.labels, len(counts), priors.by_falling_count(counts)
@@ -107,8 +106,12 @@ def _class_plots(
             np.concatenate(_unknown(ood, name)) if of_ood else test.results[name]
             for name in (key, f"revised_{key}" if method.fits else key)
         )
-        values = {"calibrated": measure(np.asarray(method.calibrate(jnp.asarray(revised), drawn)))}
-        return values | ({"before calibration": measure(before)} if is_calibrated else {})
+        after = method.calibrate(jnp.asarray(revised), drawn)
+        if key == "logits":
+            after = rebalancing.apply(classifier.fitted, after[:, :size])
+        ours, raw = measure(np.asarray(after)), measure(before)
+        is_same = np.allclose(ours, raw, equal_nan=True)
+        return {"calibrated": ours} | ({} if is_same else {"before calibration": raw})
 
     caption = "One dot for each class."
     values = series(accuracy, "logits")
@@ -163,7 +166,7 @@ def of_run(
 ) -> bytes:
     figures = [
         *_detection_plots(classifier, test, ood),
-        *_class_plots(classifier, test, ood, metrics["calibration"]),
+        *_class_plots(classifier, test, ood),
     ]
     if lines := history.read(run.path):
         figures.append(_plot("Training", "Each term of the loss.", plots.losses, lines))

@@ -1,6 +1,7 @@
 """Passes whole sets through a classifier, after fitting what its score and verdict need."""
 
 import dataclasses
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,14 @@ from cocl_jax.data import datasets, splits
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.errors import UserError
 from cocl_jax.evaluation.sets import Sets
-from cocl_jax.inference import thresholds
+from cocl_jax.inference import rebalancing, thresholds
 from cocl_jax.inference.classifier import Classifier
 from cocl_jax.inference.model import FEATURE_SCORES, Arrays, of_method
 
 _TRAINING_SAMPLE = 2000
 _FEWEST_OF_A_CLASS = 20
+
+_log = logging.getLogger(__name__)
 
 
 class Scored(NamedTuple):
@@ -76,4 +79,9 @@ def calibrated(classifier: Classifier, sets: Sets) -> Classifier:
         "calibration_counts": images.counts(),
         "held_out": np.array(sets.calibration is not None),
     }
+    if classifier.config.eval.rebalance and sets.calibration:
+        logits = model.known_logits((outputs | model.revised_logits(fitted, outputs))["logits"])
+        fitted |= rebalancing.fit(np.asarray(logits), images.labels, counts)
+    elif classifier.config.eval.rebalance:
+        _log.warning("eval.rebalance does nothing, since no pictures are held out for it.")
     return dataclasses.replace(classifier, fitted=fitted)

@@ -110,7 +110,9 @@ class Classifier:
     @property
     def identity(self) -> str:
         """What stored thresholds must have been fitted for."""
-        return f"step {self.step}, {self.config.eval.score}, {self.config.eval.acceptance}"
+        settings = self.config.eval
+        rebalanced = ", rebalanced" * settings.rebalance
+        return f"step {self.step}, {settings.score}, {settings.acceptance}{rebalanced}"
 
     def model(self, platform: str, device_count: int = 1) -> Model:
         method = methods.build(self.config.method)

@@ -11,7 +11,7 @@ from jax import Array
 
 from cocl_jax import scores
 from cocl_jax.errors import UserError
-from cocl_jax.inference import thresholds
+from cocl_jax.inference import rebalancing, thresholds
 from cocl_jax.methods.base import Batch, Method
 from cocl_jax.models.network import Network, Outputs, normalize
 
@@ -114,14 +114,18 @@ class Model:
             return ((parts - fitted["centres"]) / fitted["scales"]).sum(axis=1)
         return self._logit_score(outputs)
 
+    def known_logits(self, logits: Array) -> Array:
+        return self.method.calibrate(logits, self.class_counts)[:, : len(self.class_counts)]
+
     def decide(self, fitted: Arrays, outputs: Arrays) -> Arrays:
         """`fitted` has what the method and the score need, then "gap_weight" and "thresholds"."""
         outputs = outputs | self.revised_logits(fitted, outputs)
-        calibrated = self.method.calibrate(outputs["logits"], self.class_counts)
-        known = calibrated[:, : len(self.class_counts)]
+        known = self.known_logits(outputs["logits"])
+        # The verdict must not use this: it was fitted on the pictures that set the thresholds.
+        rebalanced = rebalancing.apply(fitted, known)
         decision = {
-            "label": known.argmax(axis=-1),
-            "confidence": jax.nn.softmax(known).max(axis=-1),
+            "label": rebalanced.argmax(axis=-1),
+            "confidence": jax.nn.softmax(rebalanced).max(axis=-1),
             "ood_score": self._ood_score(fitted, outputs),
         }
         if "gap_weight" in fitted:

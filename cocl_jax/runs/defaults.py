@@ -56,6 +56,7 @@ DEFAULTS: dict[str, Any] = {
     "train.checkpoint_seconds": 120.0,
     "eval.score": "method",
     "eval.acceptance": 0.95,
+    "eval.rebalance": False,
     "eval.paper_ood": "",
 }
 
