@@ -61,10 +61,10 @@ def class_means(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.stack([unit[labels == label].mean(axis=0) for label in np.unique(labels)])
 
 
-def cosine_distance(features: Array, means: Array) -> Array:
-    """One less the cosine to the nearest of `class_means`."""
+def cosine_distance(features: Array, means: Array, allowances: ArrayLike = 0.0) -> Array:
+    """One less the cosine to the nearest of `class_means`, each brought nearer by its allowance."""
     cosines = jnp.matmul(unit_length(features), unit_length(means).T, precision="highest")
-    return 1 - cosines.max(axis=-1)
+    return 1 - (cosines + allowances).max(axis=-1)
 
 
 def fit_gaussians(

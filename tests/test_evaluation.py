@@ -1,12 +1,16 @@
 import csv
+import dataclasses
 import html.parser
 import json
 import shutil
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
+from scipy.stats import zscore
 from sklearn.metrics import roc_auc_score
+from sklearn.preprocessing import normalize
 
 from cocl_jax import Classifier
 from cocl_jax.runs.defaults import SCORES
@@ -64,6 +68,19 @@ def test_other_scores_need_no_training_and_leave_the_thresholds(run, trained, sc
     assert (found["score"], found["accuracy"]) == (score, own["accuracy"])
     assert (run / "scores.csv").read_text() != (trained / "scores.csv").read_text()
     assert (run / "calibration.npz").read_bytes() == thresholds
+
+
+def test_the_fused_score_follows_its_formula(trained):
+    classifier, counts = Classifier.load(trained), np.array(list(helpers.COUNTS.values()))
+    model = dataclasses.replace(classifier.local_model, score="fused")
+    rng, labels = np.random.default_rng(0), np.repeat(range(5), counts)
+    logits, features = rng.normal(size=(85, 6)).astype("f"), rng.uniform(size=(85, 7)).astype("f")
+    outputs = {"logits": logits, "detector_logits": logits, "features": features}
+    means = [normalize(features)[labels == c].mean(axis=0) for c in range(5)]
+    distance = (cdist(features, means, "cosine") - 0.4 / np.sqrt(counts)).min(axis=1)
+    odds = logits[:, 5] - logsumexp(logits[:, :5], b=85 / counts, axis=1)
+    ours = model.decide(model.fit_score({}, outputs, labels), outputs)["ood_score"]
+    np.testing.assert_allclose(ours, zscore(odds) + zscore(distance), atol=0.02)
 
 
 def test_a_read_only_run_with_a_half_written_save(run):

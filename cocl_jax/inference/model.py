@@ -19,6 +19,8 @@ from cocl_jax.models.network import Network, Outputs, normalize
 FEATURE_SCORES = ("mahalanobis", "knn", "fused")
 _LOGIT_SCORES = {"msp": scores.max_softmax, "energy": scores.energy, "max_logit": scores.max_logit}
 _OF_METHOD = "method."
+# The mean of a few pictures lies far from new ones of its class. In cosine, for one picture.
+_ALLOWANCE = 0.4
 
 Arrays = dict[str, Any]
 
@@ -80,8 +82,9 @@ class Model:
             return _LOGIT_SCORES[self.score](logits[:, : len(self.class_counts)])
         return self.method.score(logits, self.class_counts)
 
-    def _fused_parts(self, directions: Array, outputs: Arrays) -> Array:
-        distance = scores.cosine_distance(outputs["features"], directions)
+    def _fused_parts(self, fitted: Arrays, outputs: Arrays) -> Array:
+        allowances = fitted.get("allowances", 0.0)  # a stored run may have none
+        distance = scores.cosine_distance(outputs["features"], fitted["means"], allowances)
         return jnp.stack([self._logit_score(outputs), distance], axis=1)
 
     def fit_score(self, fitted: Arrays, outputs: Arrays, labels: np.ndarray) -> Arrays:
@@ -93,14 +96,12 @@ class Model:
             means, whitening = scores.fit_gaussians(features, labels)
             return {"means": means, "whitening": whitening}
         if self.score == "fused":
+            sizes = np.unique(labels, return_counts=True)[1].astype(np.float32)
             means = scores.class_means(features, labels)
+            classes = {"means": means, "allowances": _ALLOWANCE / np.sqrt(sizes)}
             outputs = outputs | self.revised_logits(fitted, outputs)
-            parts = np.asarray(jax.jit(self._fused_parts)(means, outputs))
-            return {
-                "means": means,
-                "centres": parts.mean(axis=0),
-                "scales": parts.std(axis=0) + 1e-4,
-            }
+            parts = np.asarray(jax.jit(self._fused_parts)(classes, outputs))
+            return classes | {"centres": parts.mean(axis=0), "scales": parts.std(axis=0) + 1e-4}
         return {}
 
     def _ood_score(self, fitted: Arrays, outputs: Arrays) -> Array:
@@ -110,7 +111,7 @@ class Model:
             neighbour = 50 if len(self.class_counts) <= 100 else 1000
             return scores.knn(outputs["features"], fitted["training_features"], neighbour)
         if self.score == "fused":
-            parts = self._fused_parts(fitted["means"], outputs)
+            parts = self._fused_parts(fitted, outputs)
             return ((parts - fitted["centres"]) / fitted["scales"]).sum(axis=1)
         return self._logit_score(outputs)
 
