@@ -13,6 +13,7 @@ from cocl_jax import base_config
 def recipe(config: ConfigDict) -> dict[str, object]:
     return {
         "method.name": "adjusted",
+        "method.outlier_score": True,
         "data.hide_source": True,
         # An epoch passes half the pictures that the paper's does. But smaller batches leave fewer
         # over at its end, so twice the epochs would cost a little more.

@@ -186,3 +186,6 @@ def test_adjusted_with_and_without_outliers():
     assert_loss(method, batch, surprise(known).mean() + 0.3 * surprise(outliers, 5).mean())
     assert_loss(*make("adjusted", outliers=0), surprise(known).mean())
     np.testing.assert_allclose(method.score(known, COUNTS), -logsumexp(known[:, :5], axis=1), 1e-5)
+    share = np.exp(-surprise(known, 5))
+    odds = make("adjusted", outlier_score=True)[0].score(known, COUNTS)
+    np.testing.assert_allclose(odds, np.log(share / (1 - share)), 1e-4)

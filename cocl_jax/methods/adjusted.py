@@ -16,6 +16,7 @@ class Adjusted(Method):
     outlier_class = True
 
     outlier_weight: float = 0.3
+    outlier_score: bool = False
 
     def loss(self, batch: Batch) -> Terms:
         known, outliers = (
@@ -33,4 +34,9 @@ class Adjusted(Method):
         return [Stage(self.loss, needs_outliers=False)]
 
     def score(self, logits: Array, class_counts: np.ndarray) -> Array:
+        if self.outlier_score:
+            return scores.outlier_log_odds(logits)
         return scores.energy(logits[..., :-1])
+
+    def as_trained(self) -> Method:
+        return dataclasses.replace(self, outlier_score=False)

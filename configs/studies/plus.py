@@ -15,11 +15,13 @@ _OPTIMIZER = ("optimizer", "learning_rate", "weight_decay", "warmup_share", "dec
 
 def get_rows(config: ConfigDict) -> dict[str, dict[str, object]]:
     plus = _recipe(config)
+    but_loss = {key: value for key, value in plus.items() if not key.startswith("method.")}
     return {
         "The paper's recipe": {},
         "Plus": plus,
-        "with the paper's loss": plus | {"method.name": "cocl"},
+        "with the paper's loss": but_loss,
         "with the paper's batches": plus | {f"train.{k}": config.train[k] for k in _BATCHES},
         "with the paper's optimiser": plus | {f"train.{k}": config.train[k] for k in _OPTIMIZER},
         "without source hiding": plus | {"data.hide_source": False},
+        "with the energy score": plus | {"method.outlier_score": False},
     }
