@@ -13,7 +13,8 @@ class Table(NamedTuple):
     notes: tuple[str, ...] = ()
 
     def _format(self, style: str) -> str:
-        align = ["left"] + ["right"] * (len(self.header) - 1)
+        # tabulate 0.9 cannot align a table with no rows.
+        align = ["left"] + ["right"] * (len(self.header) - 1) if self.rows else None
         return tabulate(self.rows, self.header, style, disable_numparse=True, colalign=align)
 
     def as_text(self) -> str:
