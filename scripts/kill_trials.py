@@ -26,10 +26,10 @@ def is_saving(run: Path) -> bool:
     return any(run.glob("checkpoints/*-tmp*"))
 
 
-def kill_once(command: list[str], run: Path, rng: random.Random) -> None:
+def kill_once(command: list[str], run: Path, rng: random.Random, is_early: bool) -> None:
+    """An early kill falls in the start-up; any other falls among the steps and saves."""
     before = newest_step(run)
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    is_early = rng.random() < 0.2
     while not is_early and process.poll() is None and newest_step(run) == before:
         time.sleep(0.005)
     time.sleep(rng.uniform(0, 6 if is_early else 0.3))
@@ -51,8 +51,9 @@ def main() -> None:
         whole, broken = Path(scratch, "whole"), Path(scratch, "broken")
         subprocess.run([*train, f"--workdir={whole}"], check=True, capture_output=True)
         command = [*train, f"--workdir={broken}"]
-        for _ in range(flags.kills):
-            kill_once([*command, "--config.train.checkpoint_seconds=0"], broken, rng)
+        saving_often = [*command, "--config.train.checkpoint_seconds=0"]
+        for number in range(1, flags.kills + 1):
+            kill_once(saving_often, broken, rng, is_early=number % 5 == 0)
         subprocess.run(command, check=True, capture_output=True)
         states = [checkpoints.restore(epath.Path(run)) for run in (whole, broken)]
     if not jax.tree.all(jax.tree.map(np.array_equal, *states)):
