@@ -5,6 +5,8 @@ import json
 import os
 import shutil
 import signal
+import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -99,6 +101,16 @@ def test_a_full_disk_and_a_damaged_checkpoint_leave_the_last_good_one(
     messages = cocl(*paused).err
     assert "step 20 is damaged" in messages and "Resuming from step 10 " in messages
     np.testing.assert_array_equal(helpers.state(tmp_path), helpers.state(trained))
+
+
+def test_a_disk_that_fills_under_the_event_log_gives_a_message(paused, tmp_path, monkeypatch):
+    threads = set(threading.enumerate())
+    full = Path("/dev/full")
+    monkeypatch.setattr("tensorboardX.record_writer.open_file", lambda _: full.open("wb"))
+    assert "No space left on device" in refusal(*paused)
+    new = set(threading.enumerate()) - threads
+    assert not [thread for thread in new if "tensorboardX" in type(thread).__module__]
+    assert Classifier.load(tmp_path).step == 20
 
 
 def test_a_damaged_log_does_not_stop_a_run(paused, tmp_path):

@@ -1,6 +1,8 @@
 """Orbax checkpoints. They hold plain arrays, so any number of devices or hosts can open them."""
 
+import errno
 import logging
+import os
 from typing import Any
 
 import jax
@@ -13,6 +15,7 @@ from cocl_jax.runs.folder import FORMAT
 
 _log = logging.getLogger(__name__)
 _KEPT = 2  # the older one stands in if the newest is damaged
+_DISK_FULL = os.strerror(errno.ENOSPC)
 
 
 def _steps(folder: epath.Path) -> list[int]:
@@ -73,6 +76,7 @@ def save(run: epath.Path, step: int, state: dict[str, Any]) -> None:
             checkpointer.save(folder / str(step), items)
     except (OSError, ValueError) as error:  # tensorstore reports a full disk as a ValueError
         cause = getattr(error, "strerror", None) or str(error).split(" [")[0][-160:]
+        cause = _DISK_FULL if _DISK_FULL in str(error) else cause
         raise UserError(
             f"Cannot save step {step} in {folder}: {cause}. Earlier checkpoints are intact: "
             "free some space and run the same command again."

@@ -2,9 +2,12 @@
 
 import contextlib
 import json
+import time
 
 from etils import epath
-from tensorboardX import SummaryWriter
+from tensorboardX.event_file_writer import EventsWriter
+from tensorboardX.proto.event_pb2 import Event, SessionLog
+from tensorboardX.summary import scalar
 
 from cocl_jax.runs.folder import write_whole
 
@@ -27,17 +30,25 @@ class History:
     def __init__(self, run: epath.Path, step: int) -> None:
         self._file = run / "history.jsonl"
         self._lines = [json.dumps(line) for line in read(run) if line["step"] <= step]
-        self._events = SummaryWriter(str(run / "tensorboard"), purge_step=step + 1)
+        (run / "tensorboard").mkdir(exist_ok=True)
+        # Not SummaryWriter: its thread meets a full disk where nothing can catch the error.
+        self._events = EventsWriter(str(run / "tensorboard" / "events"))
+        self._add_event(step + 1, session_log=SessionLog(status=SessionLog.START))
+
+    def _add_event(self, step: float, **content: object) -> None:
+        self._events.write_event(Event(wall_time=time.time(), step=int(step), **content))
 
     def append(self, line: Line) -> None:
         self._lines.append(json.dumps(line))
         for name, value in line.items():
             if name != "step":
-                self._events.add_scalar(name, value, line["step"])
+                self._add_event(line["step"], summary=scalar(name, value))
 
     def flush(self) -> None:
         # Written whole, because a bucket cannot append.
         write_whole(self._file, "".join(f"{line}\n" for line in self._lines).encode())
+        self._events.flush()
 
     def close(self) -> None:
-        self._events.close()
+        with contextlib.suppress(OSError):  # it would hide the error that ended the run
+            self._events.close()
