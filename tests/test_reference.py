@@ -78,9 +78,10 @@ def test_the_authors_checkpoint_gives_their_outputs(state_dict):
     assert [int(p.label) for p in classifier.predict(RESNET["images"])] == expected.tolist()
 
 
-@pytest.mark.parametrize("cpu_convolution", [False, True])
-def test_three_training_steps(state_dict, cpu_convolution):
-    settings = {"method.variant": "released", "model.cpu_convolution": cpu_convolution}
+@pytest.mark.parametrize(("convolution", "kernels"), [(False, False), (True, False), (True, True)])
+def test_three_training_steps(state_dict, convolution, kernels):
+    settings = {"model.cpu_convolution": convolution, "model.cpu_kernels": kernels}
+    settings["method.variant"] = "released"
     config = resolve({"train": {"batch_size": 8, "outlier_batch_size": 8}}, settings)
     (phase,) = plan.plan(methods.build(config.method), config.train.to_dict(), COUNTS.sum())
     step = build_step(config, phase, COUNTS, parallel.spread("jit"))

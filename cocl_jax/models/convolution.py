@@ -24,13 +24,13 @@ def for_cpu(x: Array, kernel: Array, stride: int = 1) -> Array:
     if len(kernel) == 1:
         return _pointwise(x[:, ::stride, ::stride], kernel[0, 0])
     if len(kernel) == 3 and stride == 1 and min(height, width) >= winograd.BLOCK:
-        return _unstrided(_pad_to_multiple(x, winograd.BLOCK), kernel)[:, :height, :width]
+        return _unstrided(pad_to_multiple(x, winograd.BLOCK), kernel)[:, :height, :width]
     if len(kernel) == 3 and stride == 2:
-        return _halving(_pad_to_multiple(x, 2), kernel)
+        return _halving(pad_to_multiple(x, 2), kernel)
     return native(x, kernel, stride)
 
 
-def _pad_to_multiple(x: Array, multiple: int) -> Array:
+def pad_to_multiple(x: Array, multiple: int) -> Array:
     _, height, width, _ = x.shape
     return jnp.pad(x, ((0, 0), (0, -height % multiple), (0, -width % multiple), (0, 0)))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cocl_jax.models import convolution
+from cocl_jax.models.kernels import layers as kernels
 
 # Blocks in each stage, and whether they are bottlenecks.
 ARCHITECTURES = {
@@ -17,6 +18,7 @@ ARCHITECTURES = {
     "resnet50": ((3, 4, 6, 3), True),
 }
 STAGES = 4
+_MOMENTUM = 0.9
 
 fan_in_uniform = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 _he_normal = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
@@ -27,14 +29,13 @@ class Conv(nn.Module):
     size: int
     stride: int = 1
     kernel_init: nn.initializers.Initializer = fan_in_uniform
-    cpu_convolution: bool = False
+    convolve: Callable[[Array, Array, int], Array] = convolution.native
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
         shape = (self.size, self.size, x.shape[-1], self.features)
         kernel = self.param("kernel", self.kernel_init, shape).astype(x.dtype)
-        convolve = convolution.for_cpu if self.cpu_convolution else convolution.native
-        return convolve(x, kernel, self.stride)
+        return self.convolve(x, kernel, self.stride)
 
 
 class Block(nn.Module):
@@ -65,6 +66,7 @@ class ResNet(nn.Module):
     Attributes:
         stem: "cifar" is one 3x3 convolution; "imagenet" is 7x7 at stride 2, then a max-pool.
         axis_name: the `pmap` axis that BatchNorm's statistics span, if any.
+        cpu_kernels: whether to use `models.kernels`, whose library must then be loaded.
     """
 
     architecture: str = "resnet18"
@@ -73,19 +75,24 @@ class ResNet(nn.Module):
     dtype: Any = jnp.float32
     cpu_convolution: bool = False
     axis_name: str | None = None
+    cpu_kernels: bool = False
 
     @nn.compact
     def __call__(self, x: Array, train: bool, start: int = 0, stop: int = STAGES) -> Array:
         """Runs stages `start` to `stop`, as in a slice. The stem belongs to the first stage."""
         kernel_init = fan_in_uniform if self.stem == "cifar" else _he_normal
-        conv = partial(Conv, kernel_init=kernel_init, cpu_convolution=self.cpu_convolution)
-        norm = partial(
+        convolve = convolution.for_cpu if self.cpu_convolution else convolution.native
+        convolve = kernels.convolve if self.cpu_kernels else convolve
+        conv = partial(Conv, kernel_init=kernel_init, convolve=convolve)
+        norm: Callable[..., nn.Module] = partial(
             nn.BatchNorm,
             use_running_average=not train,
-            momentum=0.9,
+            momentum=_MOMENTUM,
             dtype=self.dtype,
             axis_name=self.axis_name,
         )
+        if self.cpu_kernels and train:
+            norm = partial(kernels.BatchNorm, momentum=_MOMENTUM)
         depths, bottleneck = ARCHITECTURES[self.architecture]
         x = x.astype(self.dtype)
         for stage in range(start, stop):

@@ -12,17 +12,17 @@ from cocl_jax.models import chunks
 
 BLOCK = 4
 _PATCH = BLOCK + 2
-_POINTS = _PATCH * _PATCH
+_PAIRS = _PATCH * _PATCH
+# Points close to 1 in size keep the rounding error small.
+POINTS = np.array([0, 2 / 3, -2 / 3, 3 / 2, -3 / 2])
 
 
 def _transforms() -> tuple[np.ndarray, ...]:
     """Toom-Cook matrices for patch, kernel and output, each acting on a flattened square."""
-    # Points close to 1 in size keep the rounding error small.
-    points = np.array([0, 2 / 3, -2 / 3, 3 / 2, -3 / 2])
 
     def evaluate(terms: int) -> np.ndarray:
         at_infinity = np.eye(terms)[-1]
-        return np.vstack([np.vander(points, terms, increasing=True), at_infinity])
+        return np.vstack([np.vander(POINTS, terms, increasing=True), at_infinity])
 
     matrices = np.linalg.inv(evaluate(_PATCH)).T, evaluate(3), evaluate(BLOCK).T
     return tuple(np.kron(matrix, matrix).astype(np.float32) for matrix in matrices)
@@ -43,7 +43,7 @@ def _patches(x: Array) -> Array:
         padded[:, row : row + height - 3 : BLOCK, column : column + width - 3 : BLOCK]
         for row, column in np.ndindex(_PATCH, _PATCH)
     ]
-    return _transform(_PATCH_TRANSFORM, jnp.stack(shifted).reshape(_POINTS, -1, channels))
+    return _transform(_PATCH_TRANSFORM, jnp.stack(shifted).reshape(_PAIRS, -1, channels))
 
 
 def _pictures(products: Array, shape: tuple[int, ...]) -> Array:
@@ -54,20 +54,20 @@ def _pictures(products: Array, shape: tuple[int, ...]) -> Array:
     return blocks.transpose(2, 3, 0, 4, 1, 5).reshape(count, height, width, -1)
 
 
-def _kernel(kernel: Array) -> Array:
+def transform_kernel(kernel: Array) -> Array:
     return _transform(_KERNEL_TRANSFORM, kernel.reshape(9, *kernel.shape[2:]))
 
 
 def forward(x: Array, kernel: Array) -> Array:
     """Convolves NHWC `x`, whose sides are multiples of `BLOCK`, with a 3x3 HWIO `kernel`."""
-    transformed = _kernel(kernel)
+    transformed = transform_kernel(kernel)
     return chunks.forward(lambda x: _pictures(_patches(x) @ transformed, x.shape), x)
 
 
 def backward(inputs: tuple[Array, Array], dy: Array) -> tuple[Array, Array]:
     """The gradients of `forward`'s two inputs, which share the transformed patches of `dy`."""
     x, kernel = inputs
-    flipped = _kernel(kernel[::-1, ::-1].swapaxes(2, 3))
+    flipped = transform_kernel(kernel[::-1, ::-1].swapaxes(2, 3))
     width, channels = x.shape[2:]
 
     def gradients(x: Array, dy: Array) -> tuple[Array, Array]:
@@ -76,5 +76,5 @@ def backward(inputs: tuple[Array, Array], dy: Array) -> tuple[Array, Array]:
         blocks = _transform(_OUTPUT_TRANSFORM.T, blocks.reshape(BLOCK * BLOCK, -1, channels))
         return _pictures(patches @ flipped, x.shape), jnp.einsum("pbi,pbo->pio", blocks, patches)
 
-    dx, dflipped = chunks.backward(gradients, x, dy, (_POINTS, *kernel.shape[2:]))
+    dx, dflipped = chunks.backward(gradients, x, dy, (_PAIRS, *kernel.shape[2:]))
     return dx, _transform(_KERNEL_TRANSFORM.T, dflipped).reshape(kernel.shape)[::-1, ::-1]

@@ -39,6 +39,7 @@ DEFAULTS: dict[str, Any] = {
     "model.frozen_stages": 0,
     "model.dtype": "auto",
     "model.cpu_convolution": True,
+    "model.cpu_kernels": False,
     "method.name": "cocl",
     "method.variant": "paper",
     "train.epochs": 100,
@@ -96,7 +97,8 @@ _RANGES = {
 
 # These suit a run to its machine, and do not bear on its result.
 MACHINE_KEYS = frozenset(
-    {"parallel", "model.cpu_convolution", "data.dir", "data.threads", "data.download"}
+    {"parallel", "model.cpu_convolution", "model.cpu_kernels"}
+    | {"data.dir", "data.threads", "data.download"}
     | {"train.log_every", "train.checkpoint_seconds"}
 )
 

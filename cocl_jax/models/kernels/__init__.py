@@ -1,0 +1,1 @@
+"""Optional C++ kernels for one CPU core, which XLA calls in place of its own."""

@@ -1,0 +1,75 @@
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+from cocl_jax.models import convolution
+from cocl_jax.models.kernels import layers, library
+from cocl_jax.models.resnet import ResNet
+from tests import helpers
+
+needs_a_compiler = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
+
+
+def assert_close(ours, expected, tolerance):
+    for got, wanted in zip(jax.tree.leaves(ours), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(got, wanted, rtol=0, atol=tolerance * np.abs(wanted).max())
+
+
+@needs_a_compiler
+@pytest.mark.parametrize(
+    ("shape", "side", "stride", "features", "handler"),
+    [
+        ((3, 32, 32, 16), 3, 1, 16, "winograd"),
+        ((5, 7, 9, 32), 3, 1, 48, "winograd"),  # padded, and the last chunk is not full
+        ((33, 2, 3, 64), 3, 1, 16, "winograd"),
+        ((2, 8, 12, 3), 3, 1, 16, "direct"),
+        ((4, 8, 12, 16), 3, 2, 32, "direct"),
+        ((16, 5, 7, 32), 3, 2, 16, "direct"),  # a chunk spans pictures
+        ((16, 3, 3, 48), 1, 2, 32, "direct"),
+        ((1, 4, 4, 16), 1, 1, 16, "direct"),
+        ((3, 6, 6, 16), 3, 2, 16, None),
+        ((4, 8, 8, 3), 7, 2, 16, None),
+        ((4, 8, 8, 8), 3, 1, 16, None),
+        ((4, 8, 8, 16), 3, 1, 8, None),
+    ],
+)
+def test_a_convolution_has_the_values_and_gradients_of_xlas(shape, side, stride, features, handler):
+    assert library.load()
+    rng = np.random.default_rng(0)
+    x, kernel = (rng.normal(size=s).astype("f") for s in (shape, (side, side, shape[-1], features)))
+    dy = rng.normal(size=convolution.native(x, kernel, stride).shape).astype("f")
+
+    def results(convolve, x, kernel, dy):
+        y, backward = jax.vjp(lambda x, kernel: convolve(x, kernel, stride), x, kernel)
+        return y, backward(dy)
+
+    run = jax.jit(results, static_argnums=0)
+    program = run.lower(layers.convolve, x, kernel, dy).as_text()
+    assert f"@cocl_{handler}" in program if handler else "@cocl_" not in program
+    assert_close(run(layers.convolve, x, kernel, dy), run(convolution.native, x, kernel, dy), 2e-5)
+
+
+@needs_a_compiler
+def test_a_network_has_the_gradients_and_statistics_of_flaxs():
+    assert library.load()
+    # At width 8, the first stage is too narrow for the kernels, and the others are not.
+    ours, plain = ResNet("tiny", 8, cpu_kernels=True), ResNet("tiny", 8)
+    rng = np.random.default_rng(0)
+    x, dy = (rng.normal(size=s).astype("f") for s in ((4, 16, 16, 3), (4, 8, 8, 64)))
+    variables = jax.jit(ours.init, static_argnums=2)(jax.random.key(0), x, True)
+    assert_close(variables, jax.jit(plain.init, static_argnums=2)(jax.random.key(0), x, True), 0)
+
+    def results(network, params):
+        def loss(params):
+            y, state = network.apply(variables | {"params": params}, x, True, mutable="batch_stats")
+            return (y * dy).sum(), (y, state)
+
+        return jax.grad(loss, has_aux=True)(params)
+
+    params = jax.tree.map(
+        lambda p: p + rng.normal(0, 0.1, p.shape).astype("f"), variables["params"]
+    )
+    run = jax.jit(results, static_argnums=0)
+    assert_close(run(ours, params), run(plain, params), 1e-4)
