@@ -1,13 +1,17 @@
+import functools
 import shutil
 
 import jax
 import numpy as np
 import pytest
 
+from cocl_jax import Method
+from cocl_jax.methods.networks import build_network
 from cocl_jax.models import convolution
 from cocl_jax.models.kernels import layers, library
 from cocl_jax.models.resnet import ResNet
-from tests import helpers
+from cocl_jax.runs.config import resolve
+from tests.helpers import cocl, saved_steps
 
 needs_a_compiler = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
 
@@ -73,3 +77,24 @@ def test_a_network_has_the_gradients_and_statistics_of_flaxs():
     )
     run = jax.jit(results, static_argnums=0)
     assert_close(run(ours, params), run(plain, params), 1e-4)
+
+
+def backbone(platform="cpu", devices=1):
+    config = resolve({}, {"model.cpu_kernels": True})
+    return build_network(config.model, Method(), np.ones(2), platform, devices).backbone
+
+
+@needs_a_compiler
+def test_the_kernels_serve_one_cpu_device_only():
+    assert backbone().cpu_kernels
+    assert not backbone(devices=2).cpu_kernels and not backbone("gpu").cpu_kernels
+
+
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
+def test_without_a_compiler_training_says_so_and_goes_on(compiler, tiny, tmp_path, monkeypatch):
+    monkeypatch.setenv("CXX", compiler)
+    monkeypatch.setattr(library, "load", functools.cache(library.load.__wrapped__))
+    kernels = "--config.model.cpu_convolution=true", "--config.model.cpu_kernels=true"
+    messages = cocl("train", tiny, *kernels, f"--workdir={tmp_path}", "--config.train.steps=1").err
+    assert messages.count("Install g++") == 1
+    assert saved_steps(tmp_path) == [1]

@@ -2,7 +2,7 @@
 
 #pragma once
 
-#include "vectors.h"
+#include "products.h"
 
 namespace direct {
 
@@ -58,13 +58,13 @@ struct Taps {
     side == 1 ? each<1>(first, add) : each<3>(first, add);
   }
 
-  // Both fetch a few chunks ahead. A 1x1 convolution skips rows, so its input is left alone.
-  Prefetch later_inputs(long first, long calls) const {
-    const long each = stride * stride * x.depth;
-    return Prefetch(x.data + (first + 4 * kPixels) * each, side > 1 ? kPixels * each : 0, calls);
-  }
-  Prefetch later_outputs(long first, long calls) const {
-    return Prefetch(y.data + (first + 4 * kPixels) * y.depth, kPixels * y.depth, calls);
+  Matrix outputs(long pixel) const { return {y.data + pixel * y.depth, y.depth, 1}; }
+
+  // A 1x1 convolution may skip rows, so its input is left alone.
+  Prefetch prefetch_after(long first) const {
+    const long later = first + 2 * kPixels, each = stride * stride * x.depth;
+    return Prefetch(depth * y.depth, {x.data + later * each, side > 1 ? kPixels * each : 0},
+                    {outputs(later).first, kPixels * y.depth});
   }
 
   Pictures x, y;
@@ -77,13 +77,10 @@ inline Error forward(In x, In matrix, Out y, int64_t side, int64_t stride) {
   const int outs = taps.y.depth;
   for (long first = 0; first < taps.y.pixels(); first += kPixels) {
     taps.read(first);
-    Prefetch inputs = taps.later_inputs(first, outs), outputs = taps.later_outputs(first, outs);
-    for (int out = 0; out < outs; ++out) {
-      inputs(), outputs();
-      for (int pixel = 0; pixel < kPixels; pixel += kLanes)
-        product(taps.at(0) + pixel, kStep, taps.depth, {vectors(matrix) + out, outs},
-                {taps.y.data + (first + pixel) * outs + out, outs});
-    }
+    Prefetch prefetch = taps.prefetch_after(first);
+    for (int pixel = 0; pixel < kPixels; pixel += kLanes)
+      product(taps.at(0) + pixel, kStep, taps.depth, {vectors(matrix), outs, 1},
+              taps.outputs(first + pixel), outs, prefetch);
   }
   return Error::Success();
 }
@@ -94,13 +91,10 @@ inline Error matrix_gradient(In x, In dy, Out dmatrix, int64_t side, int64_t str
   std::memset(dmatrix->typed_data(), 0, dmatrix->size_bytes());
   for (long first = 0; first < taps.y.pixels(); first += kPixels) {
     taps.read(first);
-    Prefetch inputs = taps.later_inputs(first, depth), outputs = taps.later_outputs(first, depth);
-    for (int vector = 0; vector < depth; ++vector) {
-      inputs(), outputs();
-      for (int out = 0; out < outs; ++out)
-        add_outer_products(taps.at(vector), {taps.y.data + first * outs + out, outs}, kPixels,
-                           {vectors(*dmatrix) + vector * kLanes * outs + out, outs});
-    }
+    Prefetch prefetch = taps.prefetch_after(first);
+    for (int vector = 0; vector < depth; ++vector)
+      add_outer_products(taps.at(vector), kPixels, taps.outputs(first),
+                         {vectors(*dmatrix) + vector * kLanes * outs, outs, 1}, outs, prefetch);
   }
   return Error::Success();
 }
@@ -116,13 +110,10 @@ inline Error input_gradient(In dy, In transposed, Out dx, int64_t side, int64_t 
     for (int pixel = 0; pixel < kPixels; ++pixel)
       for (int out = 0; out < outs; ++out)
         packed.data()[out * kStep + pixel] = taps.y.data[(first + pixel) * outs + out];
-    Prefetch outputs = taps.later_outputs(first, depth);
-    for (int vector = 0; vector < depth; ++vector) {
-      outputs();
-      for (int pixel = 0; pixel < kPixels; pixel += kLanes)
-        product(packed.data() + pixel, kStep, outs, {vectors(transposed) + vector, depth},
-                {taps.at(vector) + pixel, 1});
-    }
+    Prefetch prefetch = taps.prefetch_after(first);
+    for (int pixel = 0; pixel < kPixels; pixel += kLanes)
+      product(packed.data() + pixel, kStep, outs, {vectors(transposed), depth, 1},
+              {taps.at(0) + pixel, 1, kStep}, depth, prefetch);
     taps.add_to_input(first);
   }
   return Error::Success();

@@ -49,44 +49,26 @@ struct Pictures {
   int depth;  // vectors in a pixel
 };
 
-// A matrix that is one vector wide, with its rows `step` vectors apart.
-struct Rows { Vector* first; long step; };
+struct Span { const Vector* first = nullptr; long count = 0; };
 
-// c = a b, where a is `count` packed squares side by side, `step` vectors apart.
-inline void product(const Vector* a, long step, int count, Rows b, Rows c) {
-  Vector sums[kLanes] = {};
-  for (int square = 0; square < count; ++square, a += step) {
-    const float* values = reinterpret_cast<const float*>(a);
-    for (int k = 0; k < kLanes; ++k, b.first += b.step) {
-      Vector row = *b.first;
-      UNROLLED for (int i = 0; i < kLanes; ++i) sums[i] += values[i * kLanes + k] * row;
-    }
-  }
-  UNROLLED for (int i = 0; i < kLanes; ++i) c.first[i * c.step] = sums[i];
-}
-
-// c += transpose(a) b, where a and b have `count` rows, and those of a are packed.
-inline void add_outer_products(const Vector* a, Rows b, int count, Rows c) {
-  Vector sums[kLanes] = {};
-  const float* values = reinterpret_cast<const float*>(a);
-  for (int k = 0; k < count; ++k, values += kLanes, b.first += b.step) {
-    Vector row = *b.first;
-    UNROLLED for (int i = 0; i < kLanes; ++i) sums[i] += values[i] * row;
-  }
-  UNROLLED for (int i = 0; i < kLanes; ++i) c.first[i * c.step] += sums[i];
-}
-
-// Fetches `count` vectors into the cache over `calls` calls, while products keep the core busy.
+// Brings two spans into the cache over `calls` calls, while products keep the core busy.
 class Prefetch {
  public:
-  Prefetch(const Vector* start, long count, long calls)
-      : next_(reinterpret_cast<const char*>(start)),
-        lines_((count * sizeof(Vector) / 64 + calls - 1) / calls) {}
+  Prefetch(long calls, Span one, Span other = {}) : streams_{{one, calls}, {other, calls}} {}
   void operator()() {
-    for (int i = 0; i < lines_; ++i, next_ += 64) __builtin_prefetch(next_, 0, 2);
+    for (Stream& stream : streams_) {
+      const char* end = std::min(stream.next + stream.bytes, stream.end);
+      for (; stream.next < end; stream.next += 64) __builtin_prefetch(stream.next, 0, 2);
+    }
   }
 
  private:
-  const char* next_;
-  int lines_;
+  struct Stream {
+    Stream(Span span, long calls)
+        : next(reinterpret_cast<const char*>(span.first)),
+          end(reinterpret_cast<const char*>(span.first + span.count)),
+          bytes((end - next) / calls + 1) {}
+    const char *next, *end;
+    long bytes;
+  } streams_[2];
 };

@@ -3,7 +3,7 @@
 
 #pragma once
 
-#include "vectors.h"
+#include "products.h"
 
 namespace winograd {
 
@@ -104,8 +104,9 @@ struct Chunk {
     });
   }
 
-  Prefetch next_after(long first, long calls) const {
-    return Prefetch(x.data + 16 * (first + size) * x.depth, 16 * size * x.depth, calls);
+  Matrix matrix(int point, int block = 0) { return {at(point, 0, block), 1, size}; }
+  Span after(long first) const {
+    return {x.data + 16 * (first + size) * x.depth, 16L * size * x.depth};
   }
 
   Pictures x;
@@ -118,16 +119,13 @@ struct Chunk {
 inline int chunk_size(const In& x) { return Pictures(x).channels <= 32 ? 16 : 32; }
 
 inline void convolve(Chunk& from, Vector* kernel, Chunk& to, long first) {
-  const int outs = to.x.depth, calls = kPoints * outs * to.size / kLanes;
-  Prefetch inputs = from.next_after(first, calls), outputs = to.next_after(first, calls);
+  const int ins = from.x.depth, outs = to.x.depth;
+  Prefetch prefetch(kPoints * ins * outs * to.size / kLanes, from.after(first), to.after(first));
   from.read_patches(first);
   for (int point = 0; point < kPoints; ++point, kernel += from.x.channels * outs)
-    for (int out = 0; out < outs; ++out)
-      for (int block = 0; block < to.size; block += kLanes) {
-        inputs(), outputs();
-        product(from.at(point, 0, block), from.size, from.x.depth, {kernel + out, outs},
-                {to.at(point, out, block), 1});
-      }
+    for (int block = 0; block < to.size; block += kLanes)
+      product(from.at(point, 0, block), from.size, ins, {kernel, outs, 1}, to.matrix(point, block),
+              outs, prefetch);
   to.write_blocks(first);
 }
 
@@ -145,15 +143,12 @@ inline Error backward(In x, In dy, In flipped, Out dx, Out dflipped) {
   for (long first = 0; first < patches.total; first += patches.size) {
     convolve(patches, vectors(flipped), blocks, first);
     inputs.read_blocks(first);
-    Prefetch prefetch = inputs.next_after(first, kPoints * outs * ins);
+    Prefetch prefetch(kPoints * outs * ins, inputs.after(first));
     Vector* sums = vectors(*dflipped);
     for (int point = 0; point < kPoints; ++point)
       for (int out = 0; out < outs; ++out, sums += kLanes * ins)
-        for (int in = 0; in < ins; ++in) {
-          prefetch();
-          add_outer_products(patches.at(point, out), {inputs.at(point, in), 1}, patches.size,
-                             {sums + in, ins});
-        }
+        add_outer_products(patches.at(point, out), patches.size, inputs.matrix(point),
+                           {sums, ins, 1}, ins, prefetch);
   }
   return Error::Success();
 }
