@@ -94,7 +94,12 @@ def text_of(section: Section) -> str:
     kept = epath.Path(ROOT / "measured" / FOLDERS[section.config])
     comparison = Comparison(dataclasses.replace(study, cells=cells), kept, study.rows[0])
     main, waiting = comparison.main(), [row for row, done in comparison.results.items() if not done]
-    main = main._replace(rows=[row for row in main.rows if row[0] not in waiting], notes=())
+    rows = [
+        [name, str(len(comparison.results[name])), *figures]
+        for name, _, *figures in main.rows
+        if name not in waiting
+    ]
+    main = main._replace(rows=rows, notes=())
     tables = [table.as_markdown() for table in (main, claims(comparison)) if table.rows]
     notes = [f"Not run: {'; '.join(waiting)}."] * bool(waiting)
     return "\n\n".join([f"## {section.heading}", *tables, *notes])
