@@ -33,6 +33,14 @@ def _step(width: int, rounds: int) -> Table:
     return race(f"A step of ResNet-18 at width {width}, 128 + 256 pictures", contestants, rounds)
 
 
+def _kernels(width: int, rounds: int) -> Table:
+    contestants = {
+        "with the C++ kernels": ("ours", "train_step", {"width": width, "kernels": True}),
+        "without": ("ours", "train_step", {"width": width}),
+    }
+    return race(f"A step at width {width}, with and without the kernels", contestants, rounds)
+
+
 def _decoding(folder: str | None, rounds: int) -> Table:
     with tempfile.TemporaryDirectory() as made_up:
         for number in range(0 if folder else 64):
@@ -51,6 +59,8 @@ def _tables(flags: argparse.Namespace) -> Iterator[Table]:
     parts = {
         "step": lambda: _step(64, flags.rounds),
         "small_step": lambda: _step(16, 2 * flags.rounds),
+        "kernels": lambda: _kernels(64, flags.rounds),
+        "small_kernels": lambda: _kernels(16, 2 * flags.rounds),
         "scoring": lambda: race(
             "Scoring 2,000 pictures", _rivals("scoring", count=2000), flags.rounds
         ),
@@ -66,7 +76,7 @@ def _tables(flags: argparse.Namespace) -> Iterator[Table]:
 
 
 if __name__ == "__main__":
-    on_cpu = [*AGAINST_PYTORCH, "whole_runs"]
+    on_cpu = [*AGAINST_PYTORCH, "kernels", "small_kernels", "whole_runs"]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=[*on_cpu, "growth", "device"], default=on_cpu)
     parser.add_argument("--rounds", type=int, default=5)

@@ -20,6 +20,7 @@ from cocl_jax.models.resnet import ARCHITECTURES
 from cocl_jax.runs import checkpoints
 
 ARCHITECTURES["tiny"] = ((1, 0, 0, 1), False)  # two blocks compile much sooner than eight
+ARCHITECTURES["stem_only"] = ((0, 0, 0, 0), False)
 
 ROOT = Path(__file__).parents[1]
 # Alphabetical, but in no order of size, and with names that need care.

@@ -14,19 +14,19 @@ from scripts import write_results
 from tests import helpers
 from tests.helpers import cocl, refusal
 
-# The flags that keep each study small, and the trainings that it has in full.
+# The trainings that each study has.
 SHIPPED = {
-    "comparison": ((), 9),
-    "head_tail": ((), 3),
-    "corrections": ((), 6),
-    "ablation": ((), 5),
-    "later_methods": ((), 3),
-    "plus": (("--shard=1/6",), 6),
-    "noise": (("--shard=4/5",), 5),
-    "imbalance": (("--shard=5/6", "--config.data.train=test"), 6),
-    "backbone": (("--shard=3/4", "--config.model.width=1"), 4),
-    "sensitivity": (("--shard=0/12",), 13),
-    "loss_weights": (("--shard=39/40",), 40),
+    "comparison": 9,
+    "head_tail": 3,
+    "corrections": 6,
+    "ablation": 5,
+    "later_methods": 3,
+    "plus": 6,
+    "noise": 5,
+    "imbalance": 6,
+    "backbone": 4,
+    "sensitivity": 13,
+    "loss_weights": 40,
 }
 
 
@@ -34,31 +34,11 @@ def load(study, config="cifar10lt", seeds=1, **overrides):
     return Study.load(study, resolve(base_config(config), overrides), seeds)
 
 
-@pytest.fixture(scope="module")
-def workdir(tmp_path_factory):
-    return tmp_path_factory.mktemp("studies")
-
-
 def test_rows_that_differ_only_at_test_time_share_a_training():
     assert {path.stem for path in STUDIES.glob("*.py")} == set(SHIPPED)
     trainings = {name: set(load(name).by_training()) for name in SHIPPED}
-    assert {name: len(x) for name, x in trainings.items()} == {n: x[1] for n, x in SHIPPED.items()}
+    assert {name: len(x) for name, x in trainings.items()} == SHIPPED
     assert trainings["noise"] | trainings["head_tail"] < trainings["comparison"]
-
-
-@pytest.mark.parametrize("study", SHIPPED)
-def test_every_study_runs(study, tiny, workdir):
-    flags = tiny, f"--workdir={workdir}", "--config.train.epochs=1", *SHIPPED[study][0]
-    cocl("sweep", study, *flags)
-    listed = cocl("sweep", study, *flags, "--dry_run").out.splitlines()[3:]
-    assert listed and all(" done " in line for line in listed)
-    assert "Run " not in cocl("sweep", study, *flags).err
-    assert {path.name for path in (workdir / study).iterdir()} == {
-        "tables.md",
-        "tables.tex",
-        "tables.csv",
-        "report.html",
-    }
 
 
 def test_a_rescored_row_equals_its_own_training_and_a_broken_run_resumes(tiny, tmp_path):

@@ -18,7 +18,7 @@ from jax import Array
 _log = logging.getLogger(__name__)
 
 _SOURCE = Path(__file__).with_name("handlers.cc")
-_FLAGS = ("-std=c++17", "-O3", "-ffp-contract=fast", "-shared", "-fPIC", "-w")
+_FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", "-w")
 _HANDLERS = (
     "winograd_forward",
     "winograd_backward",
@@ -32,11 +32,10 @@ _HANDLERS = (
 def _compile() -> ctypes.CDLL:
     """It takes seconds, so nothing is kept that another processor could then load."""
     compiler = shlex.split(os.environ.get("CXX") or "c++")
-    target = shlex.split(os.environ.get("CXXFLAGS") or "-march=native")
     with tempfile.TemporaryDirectory() as folder:
         file = os.path.join(folder, "kernels.so")
         files = f"-I{jax.ffi.include_dir()}", str(_SOURCE), "-o", file
-        subprocess.run([*compiler, *_FLAGS, *target, *files], check=True, capture_output=True)
+        subprocess.run([*compiler, *_FLAGS, *files], check=True, capture_output=True)
         return ctypes.CDLL(file)
 
 
