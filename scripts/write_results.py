@@ -8,7 +8,7 @@ from etils import epath
 
 from cocl_jax import base_config
 from cocl_jax.evaluation.tables import Table
-from cocl_jax.experiments.comparison import Comparison
+from cocl_jax.experiments.comparison import Columns, Comparison
 from cocl_jax.experiments.statistics import paired_difference
 from cocl_jax.experiments.study import Study
 from cocl_jax.runs.config import resolve
@@ -20,6 +20,16 @@ MARK = "<!-- scripts/write_results.py writes the rest. -->\n"
 CIFAR10, CIFAR100, CLEAN = "small_protocol:cifar10", "small_protocol:cifar100", "clean_protocol"
 FOLDERS = {CIFAR10: "cifar10", CIFAR100: "cifar100", CLEAN: "clean"}
 PAPERS, PLUS = "The paper's recipe", "Plus"
+FIGURES: Columns = {
+    "Mean AUROC": ("mean", "auroc"),
+    "Mean FPR95": ("mean", "fpr95"),
+    "AUROC, CIFAR only": ("ood", "cifar", "auroc"),
+    "Accuracy": ("accuracy", "all"),
+}
+BY_GROUP: Columns = {
+    "Head AUROC": ("head_against_ood", "auroc"),
+    "Tail AUROC": ("tail_against_ood", "auroc"),
+}
 
 
 class Section(NamedTuple):
@@ -29,10 +39,12 @@ class Section(NamedTuple):
     seeds: int = 1
     rows: tuple[str, ...] = ()  # all of the study's, if empty
     epochs: int = 15
+    columns: Columns | None = None  # in place of the study's main table
 
 
 SECTIONS = [
     Section("CIFAR10-LT: methods", CIFAR10, "comparison", seeds=3),
+    Section("CIFAR10-LT: head and tail against OOD", CIFAR10, "head_tail", 3, columns=BY_GROUP),
     Section("CIFAR10-LT: COCL's parts", CIFAR10, "ablation"),
     Section("CIFAR10-LT: later methods", CIFAR10, "later_methods"),
     Section("CIFAR100-LT: methods", CIFAR100, "head_tail"),
@@ -46,11 +58,6 @@ SECTIONS = [
         rows=(PAPERS, PLUS, "without source hiding"),
     ),
 ]
-FIGURES = {
-    "Mean AUROC": ("mean", "auroc"),
-    "AUROC, CIFAR only": ("ood", "cifar", "auroc"),
-    "Accuracy": ("accuracy", "all"),
-}
 RIVALS = ("OE", "OCL", "MSP", "EnergyOE", "PASCL", "Open-Sampling", "Class Prior", "BERL")
 # The first row of each pair is published as ahead of the second.
 CLAIMS = {
@@ -62,7 +69,7 @@ CLAIMS = {
         ("COCL", "+ OLC"),
         ("COCL", "+ TCPL + DHCL"),
     ],
-    "head_tail": [("OCL", "OE"), ("COCL", "OCL")],
+    "head_tail": [("COCL", "OE"), ("COCL", "OCL")],
     "later_methods": [("PATT", "COCL"), ("AdaptOD", "COCL")],
 }
 
@@ -74,16 +81,19 @@ def verdict(difference: float, interval: float | None) -> str:
     return f"{difference:+.1f} ± {interval:.1f}, {word}"
 
 
-def claims(comparison: Comparison) -> Table:
+def lead(comparison: Comparison, ahead: str, behind: str, place: tuple[str, ...]) -> str:
+    more, less = (behind, ahead) if "fpr95" in place else (ahead, behind)
+    return verdict(*paired_difference(*(comparison.values(row, place) for row in (more, less))))
+
+
+def claims(comparison: Comparison, columns: Columns) -> Table:
     study, rows = comparison.study, []
     ours = [(PLUS, row) for row in study.rows if row != PLUS]
     for ahead, behind in CLAIMS.get(study.name, ours):
-        pairs = [
-            (comparison.values(ahead, at), comparison.values(behind, at)) for at in FIGURES.values()
-        ]
-        if pairs[0][0].keys() & pairs[0][1].keys():
-            rows.append([ahead, behind, *(verdict(*paired_difference(*x)) for x in pairs)])
-    header = ["Should lead", "Over", *FIGURES]
+        if comparison.results[ahead].keys() & comparison.results[behind].keys():
+            leads = [lead(comparison, ahead, behind, place) for place in columns.values()]
+            rows.append([ahead, behind, *leads])
+    header = ["Should lead", "Over", *columns]
     return Table("Claims (the lead in points, with the paired 95% interval)", header, rows)
 
 
@@ -93,14 +103,18 @@ def text_of(section: Section) -> str:
     cells = [cell for cell in study.cells if cell.row in (section.rows or study.rows)]
     kept = epath.Path(ROOT / "measured" / FOLDERS[section.config])
     comparison = Comparison(dataclasses.replace(study, cells=cells), kept, study.rows[0])
-    main, waiting = comparison.main(), [row for row, done in comparison.results.items() if not done]
+    main = comparison.main()
+    if section.columns:
+        main = comparison.table("Mean over the OOD sets", section.columns)
+    waiting = [row for row, done in comparison.results.items() if not done]
     rows = [
         [name, str(len(comparison.results[name])), *figures]
         for name, _, *figures in main.rows
         if name not in waiting
     ]
     main = main._replace(rows=rows, notes=())
-    tables = [table.as_markdown() for table in (main, claims(comparison)) if table.rows]
+    leads = claims(comparison, section.columns or FIGURES)
+    tables = [table.as_markdown() for table in (main, leads) if table.rows]
     notes = [f"Not run: {'; '.join(waiting)}."] * bool(waiting)
     return "\n\n".join([f"## {section.heading}", *tables, *notes])
 

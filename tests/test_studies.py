@@ -122,3 +122,14 @@ def test_the_results_page_follows_from_the_kept_metrics():
         write_results.verdict(*x).split(", ")[1] for x in ((2, 1), (-2, 1), (1, 2), (9, None))
     ]
     assert verdicts == ["held", "failed", "within noise", "one seed"]
+
+
+def test_a_lower_false_positive_rate_is_a_lead(tmp_path):
+    study = load("head_tail")
+    (tmp_path / "results").mkdir()
+    for cell, value in zip(study.cells, (40, 30, 25), strict=True):
+        record = {"metrics": {"mean": {"auroc": value, "fpr95": value}}}
+        (tmp_path / "results" / f"{name_of(cell.config)}.json").write_text(json.dumps(record))
+    comparison = Comparison(study, epath.Path(tmp_path), "OE")
+    leads = [write_results.lead(comparison, "COCL", "OE", ("mean", x)) for x in ("auroc", "fpr95")]
+    assert leads == ["-15.0, one seed", "+15.0, one seed"]
