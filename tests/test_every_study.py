@@ -7,10 +7,7 @@ import pytest
 from cocl_jax import base_config
 from cocl_jax.experiments.study import STUDIES, Study
 from cocl_jax.runs.config import resolve
-from tests.helpers import cocl
-
-# The test pictures are balanced, so any imbalance can be cut from them.
-FLAGS = {"imbalance": ["--config.data.train=test"], "backbone": ["--config.model.width=1"]}
+from tests.helpers import COUNTS, cocl, write_classes
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +17,12 @@ def workdir(tmp_path_factory):
 
 @pytest.mark.parametrize("study", sorted(path.stem for path in STUDIES.glob("*.py")))
 def test_a_study_runs_to_its_tables_and_then_has_nothing_to_do(study, tiny, workdir):
-    small = "--config.train.epochs=1", "--config.model.name=stem_only", *FLAGS.get(study, [])
+    small = ["--config.train.epochs=1", "--config.model.name=stem_only"]
+    if study == "backbone":
+        small.append("--config.model.width=1")
+    if study == "imbalance":  # it needs enough pictures for a cut of 50 to 1
+        balanced = write_classes(workdir / "balanced", dict.fromkeys(COUNTS, 51))
+        small.append(f"--config.data.train={balanced}")
     command = "sweep", study, tiny, f"--workdir={workdir}", *small
     cocl(*command)
     written = {path.name for path in (workdir / study).iterdir()}

@@ -133,3 +133,9 @@ def test_a_lower_false_positive_rate_is_a_lead(tmp_path):
     comparison = Comparison(study, epath.Path(tmp_path), "OE")
     leads = [write_results.lead(comparison, "COCL", "OE", ("mean", x)) for x in ("auroc", "fpr95")]
     assert leads == ["-15.0, one seed", "+15.0, one seed"]
+
+
+def test_a_cut_that_empties_a_class_names_the_setting(tiny, tmp_path):
+    cut = "--config.data.train=test", "--config.data.imbalance=50"
+    messages = cocl("train", tiny, f"--workdir={tmp_path}", *cut, status=1).err
+    assert "data.imbalance=50 leaves the rarest class empty. Lower it to 22 " in messages

@@ -64,6 +64,9 @@ def long_tailed(images: ImageSet, imbalance: float) -> ImageSet:
             f"data.imbalance={imbalance:g} needs more pictures than there are of {some(short)}. "
             "Raise it, or set it to none."
         )
+    if not wanted[-1]:
+        message = "data.imbalance=%g leaves the rarest class empty. Lower it to %d or less."
+        _log.warning(message, imbalance, counts.max() - 1)
     rows = [np.flatnonzero(images.labels == c)[:n] for c, n in zip(order, wanted, strict=True)]
     return images.take(np.sort(np.concatenate(rows)))
 
