@@ -1,5 +1,6 @@
 import math
 
+import jax
 import numpy as np
 import pytest
 
@@ -27,6 +28,31 @@ def test_weight_decay_enters_the_gradient(name, expected):
     optimizer, params = plan.optimizer(phases({"train.optimizer": name})[0]), {"w": np.float32(2)}
     updates, _ = optimizer.update({"w": np.float32(0)}, optimizer.init(params), params)
     assert updates["w"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_muon_evens_out_a_convolutions_step_and_decays_apart_from_the_gradient():
+    rate, decay, random = 0.01, 0.2, np.random.default_rng(0)
+    settings = {"optimizer": "muon", "learning_rate": rate, "weight_decay": decay}
+    (phase,) = phases({f"train.{key}": value for key, value in settings.items()})
+    left, _, right = np.linalg.svd(random.normal(size=(36, 8)), full_matrices=False)
+    uneven = (left * np.geomspace(1, 0.02, 8) @ right).reshape(3, 3, 4, 8).astype(np.float32)
+    gradients = {
+        "backbone": {"layer1_0": uneven, "layer2_0": uneven},
+        "classifier": random.normal(size=(8, 3)).astype(np.float32),
+    }
+    params, optimizer = jax.tree.map(np.ones_like, gradients), plan.optimizer(phase, 1)
+    updates, _ = optimizer.update(gradients, optimizer.init(params), params)
+    assert not updates["backbone"]["layer1_0"].any()  # frozen
+
+    # Five Newton-Schulz steps leave each singular value between about 0.68 and 1.2.
+    step = (-updates["backbone"]["layer2_0"] / rate - decay).reshape(36, 8) / (0.2 * 36**0.5)
+    lengths = np.diag(left.T @ step @ right.T)
+    np.testing.assert_allclose(step, left * lengths @ right, atol=1e-4)
+    assert ((lengths > 0.65) & (lengths < 1.25)).all()
+
+    nesterov = 1 + 0.9 / 1.9  # Dozat's first step, as a multiple of Adam's
+    expected = -rate * (nesterov * np.sign(gradients["classifier"]) + decay)
+    np.testing.assert_allclose(updates["classifier"], expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", methods.METHODS)

@@ -71,7 +71,7 @@ _CHOICES: dict[str, Iterable[str]] = {
     "model.stem": ("cifar", "imagenet"),
     "model.dtype": ("auto", "float32", "bfloat16"),
     "method.variant": VARIANTS,
-    "train.optimizer": ("adam", "sgd"),
+    "train.optimizer": ("adam", "sgd", "muon"),
     "train.decay_every": ("epoch", "step"),
     "eval.score": SCORES,
 }

@@ -11,6 +11,8 @@ from jax import Array
 
 from cocl_jax.methods.base import Method, Stage
 
+_MOMENTUM = 0.9
+
 
 @dataclasses.dataclass(frozen=True)
 class Phase:
@@ -66,11 +68,31 @@ def schedule(phase: Phase) -> optax.Schedule:
     return rate
 
 
+def _muon(rate: optax.Schedule, decay: float) -> optax.GradientTransformation:
+    """Muon for the convolutions, with steps as long as Adam's; AdamW for the rest."""
+    as_matrix = optax.contrib.MuonDimensionNumbers(reduction_axis=(0, 1, 2), output_axis=3)
+    return optax.contrib.muon(
+        rate,
+        beta=_MOMENTUM,
+        weight_decay=decay,
+        adam_weight_decay=decay,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=lambda params: jax.tree.map(
+            lambda leaf: as_matrix if leaf.ndim == 4 else None, params
+        ),
+    )
+
+
+def _update_rule(phase: Phase) -> optax.GradientTransformation:
+    """Adam and SGD add L2 to the gradient, as PyTorch's `weight_decay` does; this is not AdamW."""
+    name, rate, decay = phase.settings["optimizer"], schedule(phase), phase.settings["weight_decay"]
+    if name == "muon":
+        return _muon(rate, decay)
+    update = optax.adam(rate) if name == "adam" else optax.sgd(rate, _MOMENTUM, nesterov=True)
+    return optax.chain(optax.add_decayed_weights(decay), update)
+
+
 def optimizer(phase: Phase, frozen_stages: int = 0) -> optax.GradientTransformation:
-    """L2 is added to the gradient, as PyTorch's `weight_decay` does; this is not AdamW."""
-    rate = schedule(phase)
-    is_adam = phase.settings["optimizer"] == "adam"
-    update = optax.adam(rate) if is_adam else optax.sgd(rate, momentum=0.9, nesterov=True)
     stem = ["conv1", "bn1"] if frozen_stages else []
     layers = stem + [f"layer{n + 1}" for n in range(frozen_stages)]
     frozen = tuple(f"backbone/{layer}" for layer in layers)
@@ -79,8 +101,7 @@ def optimizer(phase: Phase, frozen_stages: int = 0) -> optax.GradientTransformat
         name = jax.tree_util.keystr(path, simple=True, separator="/")
         return phase.stage.trains(name) and not name.startswith(frozen)
 
-    trained = optax.chain(optax.add_decayed_weights(phase.settings["weight_decay"]), update)
     return optax.partition(
-        {True: trained, False: optax.set_to_zero()},
+        {True: _update_rule(phase), False: optax.set_to_zero()},
         lambda params: jax.tree.map_with_path(label, params),
     )
