@@ -40,6 +40,7 @@ def test_a_run_learns_and_explains_itself(trained):
     [
         ([], [13]),
         (["--config.data.device_megabytes=0", "--config.data.crop=resized"], [13]),
+        (["--config.train.optimizer=muon", "--config.data.hide_source=true"], [13]),
         (["--config.method.name=pascl"], [57, 58]),  # between the stages, and inside the second
         (["--config.method.name=berl"], [48, 50]),
     ],
