@@ -20,9 +20,9 @@ def recipe(config: ConfigDict) -> dict[str, object]:
         "train.epochs": int(1.98 * config.train.epochs),
         "train.batch_size": 64,
         "train.outlier_batch_size": 32,
-        "train.optimizer": "sgd",
-        "train.learning_rate": 0.1,
-        "train.weight_decay": 1e-3,
+        "train.optimizer": "muon",
+        "train.learning_rate": 0.005,
+        "train.weight_decay": 0.2,
         "train.warmup_share": 0.05,
         "train.decay_every": "step",
     }

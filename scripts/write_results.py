@@ -18,13 +18,20 @@ PAGE = ROOT / "docs" / "results.md"
 MARK = "<!-- scripts/write_results.py writes the rest. -->\n"
 
 CIFAR10, CIFAR100, CLEAN = "small_protocol:cifar10", "small_protocol:cifar100", "clean_protocol"
-FOLDERS = {CIFAR10: "cifar10", CIFAR100: "cifar100", CLEAN: "clean"}
+TUNING = "clean_protocol:tuning"
+FOLDERS = {CIFAR10: "cifar10", CIFAR100: "cifar100", CLEAN: "clean", TUNING: "clean_tuning"}
 PAPERS, PLUS = "The paper's recipe", "Plus"
 FIGURES: Columns = {
     "Mean AUROC": ("mean", "auroc"),
     "Mean FPR95": ("mean", "fpr95"),
     "AUROC, CIFAR only": ("ood", "cifar", "auroc"),
     "Accuracy": ("accuracy", "all"),
+}
+NEAR: Columns = {
+    "Near AUROC": ("ood", "cifar", "auroc"),
+    "Near FPR95": ("ood", "cifar", "fpr95"),
+    "Accuracy": ("accuracy", "all"),
+    "Tail accuracy": ("accuracy", "tail"),
 }
 BY_GROUP: Columns = {
     "Head AUROC": ("head_against_ood", "auroc"),
@@ -48,8 +55,10 @@ SECTIONS = [
     Section("CIFAR10-LT: COCL's parts", CIFAR10, "ablation"),
     Section("CIFAR10-LT: later methods", CIFAR10, "later_methods"),
     Section("CIFAR100-LT: methods", CIFAR100, "head_tail"),
-    Section("Plus: the clean protocol", CLEAN, "plus", seeds=3),
-    Section("Plus: three times the budget", CLEAN, "plus", rows=(PAPERS, PLUS), epochs=45),
+    Section("Plus: the clean protocol", CLEAN, "plus", seeds=3, columns=NEAR),
+    Section(
+        "Plus: three times the budget", CLEAN, "plus", rows=(PAPERS, PLUS), epochs=45, columns=NEAR
+    ),
     Section("Plus: CIFAR100-LT", CIFAR100, "plus", rows=(PAPERS, PLUS)),
     Section(
         "Plus: Tiny ImageNet outliers",
@@ -57,6 +66,7 @@ SECTIONS = [
         "plus",
         rows=(PAPERS, PLUS, "without source hiding"),
     ),
+    Section("Plus: the tuning part", TUNING, str(ROOT / "scripts/plus_trials.py"), columns=NEAR),
 ]
 RIVALS = ("OE", "OCL", "MSP", "EnergyOE", "PASCL", "Open-Sampling", "Class Prior", "BERL")
 # The first row of each pair is published as ahead of the second.
@@ -71,6 +81,7 @@ CLAIMS = {
     ],
     "head_tail": [("COCL", "OE"), ("COCL", "OCL")],
     "later_methods": [("PATT", "COCL"), ("AdaptOD", "COCL")],
+    "plus_trials": [],
 }
 
 
@@ -105,7 +116,8 @@ def text_of(section: Section) -> str:
     comparison = Comparison(dataclasses.replace(study, cells=cells), kept, study.rows[0])
     main = comparison.main()
     if section.columns:
-        main = comparison.table("Mean over the OOD sets", section.columns)
+        title = "Against CIFAR-100" if section.columns == NEAR else "Mean over the OOD sets"
+        main = comparison.table(title, section.columns)
     waiting = [row for row, done in comparison.results.items() if not done]
     rows = [
         [name, str(len(comparison.results[name])), *figures]
