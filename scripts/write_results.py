@@ -21,6 +21,8 @@ CIFAR10, CIFAR100, CLEAN = "small_protocol:cifar10", "small_protocol:cifar100", 
 TUNING = "clean_protocol:tuning"
 FOLDERS = {CIFAR10: "cifar10", CIFAR100: "cifar100", CLEAN: "clean", TUNING: "clean_tuning"}
 PAPERS, PLUS = "The paper's recipe", "Plus"
+OTHER_SCORES = ("with the paper's score", "with the energy score")
+TRIALS = str(ROOT / "scripts" / "plus_trials.py")
 FIGURES: Columns = {
     "Mean AUROC": ("mean", "auroc"),
     "Mean FPR95": ("mean", "fpr95"),
@@ -45,7 +47,7 @@ class Section(NamedTuple):
     study: str
     seeds: int = 1
     rows: tuple[str, ...] = ()  # all of the study's, if empty
-    epochs: int = 15
+    settings: dict[str, object] | None = None  # on top of the config
     columns: Columns | None = None  # in place of the study's main table
 
 
@@ -57,16 +59,32 @@ SECTIONS = [
     Section("CIFAR100-LT: methods", CIFAR100, "head_tail"),
     Section("Plus: the clean protocol", CLEAN, "plus", seeds=3, columns=NEAR),
     Section(
-        "Plus: three times the budget", CLEAN, "plus", rows=(PAPERS, PLUS), epochs=45, columns=NEAR
+        "Plus: three times the budget",
+        CLEAN,
+        "plus",
+        rows=(PAPERS, PLUS),
+        settings={"train.epochs": 45},
+        columns=NEAR,
     ),
-    Section("Plus: CIFAR100-LT", CIFAR100, "plus", rows=(PAPERS, PLUS)),
+    Section("Plus: CIFAR100-LT", CIFAR100, "plus", rows=(PAPERS, PLUS, *OTHER_SCORES)),
     Section(
         "Plus: Tiny ImageNet outliers",
         CIFAR10,
         "plus",
-        rows=(PAPERS, PLUS, "without source hiding"),
+        rows=(PAPERS, PLUS, "without source hiding", *OTHER_SCORES),
     ),
-    Section("Plus: the tuning part", TUNING, str(ROOT / "scripts/plus_trials.py"), columns=NEAR),
+    Section("Plus: trials on the tuning part", TUNING, TRIALS, columns=NEAR),
+    Section(
+        "Plus: trials on spare pictures, for CIFAR100-LT",
+        CIFAR100,
+        TRIALS,
+        rows=(PLUS, "with half the outlier logit", *OTHER_SCORES),
+        settings={
+            "data.test": "cifar100_train_lt50_extra.tar.gz",
+            "data.ood": "cifar=cifar10_train_lt10_extra.tar.gz",
+        },
+        columns={name: place for name, place in NEAR.items() if "ood" in place},
+    ),
 ]
 RIVALS = ("OE", "OCL", "MSP", "EnergyOE", "PASCL", "Open-Sampling", "Class Prior", "BERL")
 # The first row of each pair is published as ahead of the second.
@@ -109,14 +127,15 @@ def claims(comparison: Comparison, columns: Columns) -> Table:
 
 
 def text_of(section: Section) -> str:
-    config = resolve(base_config(section.config), {"train.epochs": section.epochs})
+    config = resolve(base_config(section.config), section.settings or {})
     study = Study.load(section.study, config, section.seeds)
     cells = [cell for cell in study.cells if cell.row in (section.rows or study.rows)]
     kept = epath.Path(ROOT / "measured" / FOLDERS[section.config])
     comparison = Comparison(dataclasses.replace(study, cells=cells), kept, study.rows[0])
     main = comparison.main()
     if section.columns:
-        title = "Against CIFAR-100" if section.columns == NEAR else "Mean over the OOD sets"
+        is_near = "Near AUROC" in section.columns
+        title = "Against the other CIFAR" if is_near else "Mean over the OOD sets"
         main = comparison.table(title, section.columns)
     waiting = [row for row, done in comparison.results.items() if not done]
     rows = [

@@ -189,3 +189,6 @@ def test_adjusted_with_and_without_outliers():
     share = np.exp(-surprise(known, 5))
     odds = make("adjusted", outlier_score=True)[0].score(known, COUNTS)
     np.testing.assert_allclose(odds, np.log(share / (1 - share)), 1e-4)
+    blended = make("adjusted", outlier_score=True, outlier_logit_weight=0.25)[0]
+    expected = known[:, 5] / 4 - logsumexp(known[:, :5], axis=1)
+    np.testing.assert_allclose(blended.score(known, COUNTS), expected, 1e-5)

@@ -21,7 +21,7 @@ SHIPPED = {
     "corrections": 6,
     "ablation": 5,
     "later_methods": 3,
-    "plus": 7,
+    "plus": 6,
     "noise": 5,
     "imbalance": 6,
     "backbone": 4,

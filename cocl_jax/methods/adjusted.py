@@ -17,6 +17,7 @@ class Adjusted(Method):
 
     outlier_weight: float = 0.3
     outlier_score: bool = False
+    outlier_logit_weight: float = 1.0  # in that score; at 1 it is the outlier class's log-odds
 
     def loss(self, batch: Batch) -> Terms:
         known, outliers = (
@@ -34,9 +35,10 @@ class Adjusted(Method):
         return [Stage(self.loss, needs_outliers=False)]
 
     def score(self, logits: Array, class_counts: np.ndarray) -> Array:
+        energy = scores.energy(logits[..., :-1])
         if self.outlier_score:
-            return scores.outlier_log_odds(logits)
-        return scores.energy(logits[..., :-1])
+            return self.outlier_logit_weight * logits[..., -1] + energy
+        return energy
 
     def as_trained(self) -> Method:
-        return dataclasses.replace(self, outlier_score=False)
+        return dataclasses.replace(self, outlier_score=False, outlier_logit_weight=1.0)
