@@ -17,9 +17,12 @@ from cocl_jax.training.trainer import Trainer, build_step
 from tests import helpers
 
 
-@pytest.mark.parametrize("platform", ["tpu", "cuda"])
-def test_the_papers_step_lowers_to_native_bfloat16_convolutions_with_no_callback(platform):
-    config, counts = resolve(base_config("cifar100lt"), {}), np.arange(100, 0, -1)
+@pytest.mark.parametrize(
+    ("name", "platform"),
+    [("cifar100lt", "tpu"), ("cifar100lt", "cuda"), ("cifar100lt_plus", "tpu")],
+)
+def test_a_full_size_step_lowers_to_native_bfloat16_convolutions_with_no_callback(name, platform):
+    config, counts = resolve(base_config(name), {}), np.arange(100, 0, -1)
     devices = dataclasses.replace(parallel.spread("jit"), platform=platform)
     (phase,) = plan.plan(methods.build(config.method), config.train.to_dict(), 10847)
     step, shape = build_step(config, phase, counts, devices), jax.ShapeDtypeStruct
