@@ -19,7 +19,13 @@ MARK = "<!-- scripts/write_results.py writes the rest. -->\n"
 
 CIFAR10, CIFAR100, CLEAN = "small_protocol:cifar10", "small_protocol:cifar100", "clean_protocol"
 TUNING = "clean_protocol:tuning"
-FOLDERS = {CIFAR10: "cifar10", CIFAR100: "cifar100", CLEAN: "clean", TUNING: "clean_tuning"}
+FOLDERS = {
+    CIFAR10: "cifar10",
+    CIFAR100: "cifar100",
+    CLEAN: "clean",
+    TUNING: "clean_tuning",
+    "custom": "custom_tuning",
+}
 PAPERS, PLUS = "The paper's recipe", "Plus"
 OTHER_SCORES = ("with the paper's score", "with the energy score")
 TRIALS = str(ROOT / "scripts" / "plus_trials.py")
@@ -85,6 +91,18 @@ SECTIONS = [
         },
         columns={name: place for name, place in NEAR.items() if "ood" in place},
     ),
+    Section(
+        "Plus: trials of its parts on `custom`",
+        "custom",
+        str(ROOT / "scripts" / "custom_trials.py"),
+        settings={
+            "data.train": "cifar10_train_lt100.tar.gz",
+            "data.outliers": "aux_tin_main.tar.gz",
+            "data.test": "clean/known_tuning.npz",
+            "data.ood": "cifar=clean/near_tuning.npz",
+        },
+        columns=NEAR,
+    ),
 ]
 RIVALS = ("OE", "OCL", "MSP", "EnergyOE", "PASCL", "Open-Sampling", "Class Prior", "BERL")
 # The first row of each pair is published as ahead of the second.
@@ -100,6 +118,7 @@ CLAIMS = {
     "head_tail": [("COCL", "OE"), ("COCL", "OCL")],
     "later_methods": [("PATT", "COCL"), ("AdaptOD", "COCL")],
     "plus_trials": [],
+    "custom_trials": [],
 }
 
 
