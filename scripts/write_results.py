@@ -64,6 +64,7 @@ SECTIONS = [
     Section("CIFAR10-LT: later methods", CIFAR10, "later_methods"),
     Section("CIFAR100-LT: methods", CIFAR100, "head_tail"),
     Section("Plus: the clean protocol", CLEAN, "plus", seeds=3, columns=NEAR),
+    Section("The clean protocol: later methods", CLEAN, "later_methods", columns=NEAR),
     Section(
         "Plus: three times the budget",
         CLEAN,

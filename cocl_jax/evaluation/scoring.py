@@ -46,7 +46,15 @@ def adapted(classifier: Classifier, scored: list[Scored]) -> list[Scored] | None
     stream = model.method.score_stream(of_method(classifier.fitted), logits[order])
     if stream is None:
         return None
-    parts = np.split(stream[np.argsort(order)], np.cumsum([len(x.images) for x in scored])[:-1])
+    scores = stream[np.argsort(order)]
+    fixed = np.concatenate([each.results["ood_score"] for each in scored])
+    if np.allclose(scores, fixed, atol=1e-4):
+        _log.warning(
+            "Adapting to the test pictures changed no score, since none was unusual enough. "
+            "With adaptod, train with a lower method.deviations."
+        )
+        return None
+    parts = np.split(scores, np.cumsum([len(x.images) for x in scored])[:-1])
     pairs = zip(scored, parts, strict=True)
     return [Scored(each.images, each.results | {"ood_score": part}) for each, part in pairs]
 
