@@ -44,16 +44,12 @@ def setting(name: str, overrides: dict, devices: parallel.Jit) -> tuple[Step, St
     return step, devices.replicate(state), devices.shard(data)
 
 
-def train_step(width: int, plain: bool = False, kernels: bool = False) -> Callable[[], object]:
+def train_step(width: int, plain: bool = False, dtype: str = "auto") -> Callable[[], object]:
     """`plain` is the same step with XLA's convolution, its default options and allocator."""
     if not plain:
         process.keep_freed_memory()
         process.save_memory_if_large(width, 0)
-    overrides = {
-        "model.width": width,
-        "model.cpu_convolution": not plain,
-        "model.cpu_kernels": kernels,
-    }
+    overrides = {"model.width": width, "model.cpu_convolution": not plain, "model.cpu_dtype": dtype}
     step, state, data = setting("cifar100lt", overrides, parallel.spread("jit"))
     compiled = jax.jit(step, donate_argnums=0) if plain else step.devices.compile(step)
 

@@ -18,6 +18,7 @@ from cocl_jax import Classifier, UserError
 from cocl_jax.data.pipeline import splits
 from cocl_jax.inference import export
 from cocl_jax.models import pretrained
+from cocl_jax.models.kernels import library
 from cocl_jax.models.resnet import ResNet
 from cocl_jax.training import feeds
 from tests import helpers
@@ -137,7 +138,7 @@ def test_imagenet_weights_give_pytorchs_features():
         pytest.skip(f"the hub is out of reach: {error}")
     reference = np.load(helpers.ROOT / "tests" / "reference" / "imagenet_features.npz")
     x = (reference["images"] / 255 - (0.485, 0.456, 0.406)) / (0.229, 0.224, 0.225)
-    apply = jax.jit(ResNet(stem="imagenet", cpu_convolution=True).apply, static_argnums=2)
+    apply = jax.jit(ResNet(stem="imagenet", cpu_kernels=library.load()).apply, static_argnums=2)
     np.testing.assert_allclose(apply(variables, x, False), reference["features"], rtol=0, atol=1e-3)
 
 

@@ -81,9 +81,9 @@ def test_the_authors_checkpoint_gives_their_outputs(state_dict):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("convolution", "kernels"), [(False, False), (True, False), (True, True)])
-def test_three_training_steps(state_dict, convolution, kernels):
-    settings = {"model.cpu_convolution": convolution, "model.cpu_kernels": kernels}
+@pytest.mark.parametrize(("kernels", "dtype"), [(False, "auto"), (True, "float32"), (True, "auto")])
+def test_three_training_steps(state_dict, kernels, dtype):
+    settings = {"model.cpu_convolution": kernels, "model.cpu_dtype": dtype}
     settings["method.variant"] = "released"
     resolved = Settings.of(resolve({"train": {"batch_size": 8, "outlier_batch_size": 8}}, settings))
     (phase,) = plan.plan(resolved.method, resolved.train, COUNTS.sum())
@@ -95,7 +95,8 @@ def test_three_training_steps(state_dict, convolution, kernels):
         rows.append([terms[name] for name in (*TERMS, "loss")])
         if state.step == 1:
             stem = state.variables["batch_stats"]["backbone"]["bn1"]
-    assert_allclose(rows[0], RESNET["step_losses"][0], rtol=0, atol=1e-3)
+    rounding = 0.02 if kernels and dtype == "auto" else 0  # of bfloat16, through 18 layers
+    assert_allclose(rows[0], RESNET["step_losses"][0], rtol=rounding, atol=1e-3)
     assert_allclose(np.array(rows)[1:, -1], RESNET["step_losses"][1:, -1], rtol=0.05)
     assert_allclose(stem["mean"], RESNET["stem_running_mean"], rtol=0, atol=1e-3)
     assert_allclose(stem["var"], RESNET["stem_running_var"], rtol=0, atol=1e-3)

@@ -80,7 +80,8 @@ def _kernel_block(block: _Params, x: Array, is_last: bool) -> Array:
     for n in (1, 2):
         arrays += [block[f"norm{n}"]["scale"], block[f"norm{n}"]["bias"], block[f"gain{n}"]]
     shape = len(x), 1 if is_last else x.shape[1], x.shape[2]
-    return library.call("transformer_block", [shape], *jax.lax.stop_gradient([x, *arrays]))[0]
+    results = [jax.ShapeDtypeStruct(shape, jnp.float32)]
+    return library.call("transformer_block", results, *jax.lax.stop_gradient([x, *arrays]))[0]
 
 
 def _new_dense(key: Array, inputs: int, outputs: int) -> _Params:

@@ -58,6 +58,7 @@ DEFAULTS: dict[str, Any] = {
     "model.classifier": "linear",
     "model.dtype": "auto",
     "model.cpu_convolution": True,
+    "model.cpu_dtype": "auto",
     "model.cpu_kernels": False,
     "method.name": "cocl",
     "method.variant": "paper",
@@ -94,6 +95,7 @@ _CHOICES: dict[str, Iterable[str]] = {
     "model.name": BACKBONES,
     "model.stem": ("cifar", "imagenet"),
     "model.dtype": ("auto", "float32", "bfloat16"),
+    "model.cpu_dtype": ("auto", "float32"),
     "method.variant": VARIANTS,
     "train.optimizer": ("adam", "adamw", "sgd", "muon"),
     "model.classifier": ("linear", "cosine"),
@@ -144,7 +146,11 @@ FREE_ON_RESUME = (
 def former(values: Mapping[str, Any]) -> dict[str, Any]:
     """What a run with these values did before a key existed, where that is not its default."""
     found: dict[str, Any] = {"eval.thresholds": "pools", "data.find_groups": False}
-    found |= {"data.transparency": "ignore", "data.pixel_range": "full"}
+    found |= {
+        "data.transparency": "ignore",
+        "data.pixel_range": "full",
+        "model.cpu_dtype": "float32",
+    }
     if values["method.name"] == "patt":
         found["method.unit_features"] = True
     if values.get("model.frozen_stages"):

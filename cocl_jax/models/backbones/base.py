@@ -27,7 +27,8 @@ class ModelSettings:
     classifier: str
     dtype: str
     cpu_convolution: bool
-    cpu_kernels: bool
+    cpu_dtype: str
+    cpu_kernels: bool  # without effect: `cpu_convolution` means the kernels
     image_size: int
 
 

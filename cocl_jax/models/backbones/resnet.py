@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
@@ -31,17 +32,12 @@ def entry(imagenet: str | None = None) -> Backbone:
 
 
 def _build(model: ModelSettings, placement: Placement) -> ResNet:
-    # It loops over the batch, which cannot be done to a batch that is spread over devices.
-    cpu_convolution = model.cpu_convolution and placement[:2] == ("cpu", 1)
-    return ResNet(
-        model.name,
-        model.width,
-        model.stem,
-        dtype_for(model.dtype, placement.platform),
-        cpu_convolution=cpu_convolution,
-        axis_name=placement.axis_name,
-        cpu_kernels=cpu_convolution and model.cpu_kernels and library.load(),
-    )
+    # XLA cannot split a kernel's batch between devices.
+    kernels = model.cpu_convolution and placement[:2] == ("cpu", 1) and library.load()
+    dtype = dtype_for(model.dtype, placement.platform)
+    if kernels and "float32" not in (model.dtype, model.cpu_dtype) and library.has_bfloat16():
+        dtype = jnp.bfloat16
+    return ResNet(model.name, model.width, model.stem, dtype, placement.axis_name, kernels)
 
 
 def _convert(tensors: Mapping[str, np.ndarray], model: ModelSettings) -> Variables:

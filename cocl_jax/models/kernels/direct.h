@@ -1,122 +1,127 @@
-// 1x1 and 3x3 convolution at any stride, as a product of each output pixel's taps and a matrix.
+// Any other convolution, as one product of each output pixel's taps and the kernel.
 
 #pragma once
 
-#include "products.h"
+#include <vector>
+
+#include "vectors.h"
 
 namespace direct {
 
-constexpr int kPixels = 16;  // in a chunk; the output has a whole number of chunks
-constexpr int kStep = kPixels + 1;
+constexpr int kColours = 3, kLargestSide = 7;
 
-// The taps of a chunk of output pixels: [vector of taps][pixel]. RGB taps are packed tightly.
-struct Taps {
-  Taps(const In& input, const In& output, int side, int stride)
-      : x(input), y(output), side(side), stride(stride),
-        depth((side * side * x.channels + kLanes - 1) / kLanes), memory(depth * kStep) {}
+struct Tap { int down, across, index; };  // how far from the row's place, and where in the kernel
 
-  Vector* at(int vector) { return memory.data() + vector * kStep; }
+// Row (i, j) of an image reads around (i, j) * in_stride, and writes (i, j) * out_stride + corner.
+struct Layout {
+  int in_stride, out_stride, top, left;
+  std::vector<Tap> taps;
+};
 
-  // Calls visit(the output pixel's taps, number of the tap, input pixel or -1 in the padding).
-  template <int kSide, typename Visit>
-  void each(long first, Visit visit) {
-    const int height = x.height, width = x.width, down = y.height, across = y.width, jump = stride;
-    long column = first % across, row = first / across % down, image = first / across / down;
-    for (Vector *taps = at(0), *end = taps + kPixels; taps < end; ++taps) {
-      UNROLLED for (int tap = 0; tap < kSide * kSide; ++tap) {
-        long i = row * jump + tap / kSide - kSide / 2, j = column * jump + tap % kSide - kSide / 2;
-        bool inside = i >= 0 && i < height && j >= 0 && j < width;
-        visit(taps, tap, inside ? (image * height + i) * width + j : -1);
-      }
-      if (++column == across && (column = 0, ++row == down)) row = 0, ++image;
+inline Layout forwards(int side, int stride) {
+  Layout layout{stride, 1, 0, 0};
+  for (int tap = 0; tap < side * side; ++tap)
+    layout.taps.push_back({tap / side - side / 2, tap % side - side / 2, tap});
+  return layout;
+}
+
+// The input's gradient at every stride-th pixel from a corner, which only some taps ever reach.
+inline Layout backwards(int side, int stride, int top, int left) {
+  Layout layout{1, stride, top, left};
+  for (Tap tap : forwards(side, stride).taps)
+    if (int i = top - tap.down, j = left - tap.across; i % stride == 0 && j % stride == 0)
+      layout.taps.push_back({i / stride, j / stride, tap.index});
+  return layout;
+}
+
+// See chunks.h. A row is a pixel of `y`.
+template <typename T>
+struct Method : Layout {
+  static constexpr int kPoints = 1, kGradientChunk = 64, kBlockRows = 576, kBlockColumns = 256;
+
+  Method(Images<T> x, Images<T> y, const Layout& layout)
+      : Layout(layout), x(x), y(y), down(ceil_div(y.height - top, out_stride)),
+        across(ceil_div(y.width - left, out_stride)), length(taps.size() * x.channels),
+        depth(ceil_div(length, kLanes)), rows(long(y.count) * down * across),
+        reads_all(length >= in_stride * in_stride * x.channels), writes_all(out_stride == 1) {}
+
+  int chunk() const { return 64; }
+  Range channels_of(Range) const { return {0, depth}; }  // a few taps hold them all
+
+  struct Place { long image; int row, column; };
+  Place place(long row) const { return {row / across / down, int(row / across % down), int(row % across)}; }
+  long output(Place at) const {
+    return y.offset(at.image, at.row * out_stride + top, at.column * out_stride + left);
+  }
+  const T* input(Place at, Tap tap) const {
+    const unsigned i = at.row * in_stride + tap.down, j = at.column * in_stride + tap.across;
+    const bool inside = at.image < x.count && i < unsigned(x.height) && j < unsigned(x.width);
+    return inside ? x.data + x.offset(at.image, i, j) : nullptr;
+  }
+  static Vector or_zeros(const T* pixel, long k) { return pixel ? load(pixel + k * kLanes) : Vector{}; }
+
+  template <typename Emit>
+  void read(long row, Range vectors, Emit emit) const {
+    if (x.channels == kColours) return read_colours(row, vectors, emit);
+    const Place one = place(row), other = place(row + 1);
+    const int each = x.channels / kLanes, first = vectors.first, end = vectors.end;
+    for (int tap = first / each, k = first; k < end; ++tap) {
+      const T *upper = input(one, taps[tap]), *lower = input(other, taps[tap]);
+      for (const int start = tap * each, stop = std::min(end, start + each); k < stop; ++k)
+        emit(0, k - first, or_zeros(upper, k - start), or_zeros(lower, k - start));
     }
   }
 
-  void read(long first) {
-    const Vector* data = x.data;
-    const int depth = x.depth;
-    auto colours = [=](Vector* taps, int tap, long pixel) {
-      UNROLLED for (int k = 3 * tap; k < 3 * tap + 3; ++k)
-        reinterpret_cast<float*>(taps + k / kLanes * kStep)[k % kLanes] =
-            pixel < 0 ? 0 : reinterpret_cast<const float*>(data)[3 * (pixel - tap) + k];
-    };
-    auto channels = [=](Vector* taps, int tap, long pixel) {
-      for (int k = 0; k < depth; ++k)
-        taps[(tap * depth + k) * kStep] = pixel < 0 ? Vector{} : data[pixel * depth + k];
-    };
-    if (x.channels == 3) side == 1 ? each<1>(first, colours) : each<3>(first, colours);
-    else side == 1 ? each<1>(first, channels) : each<3>(first, channels);
+  // Their taps are packed tightly.
+  template <typename Emit>
+  void read_colours(long row, Range vectors, Emit emit) const {
+    T both[2][kLargestSide * kLargestSide * kColours + kLanes];
+    for (int n = 0; n < 2; ++n) {
+      const Place at = place(row + n);
+      T* to = both[n];
+      for (Tap tap : taps) {
+        static constexpr T kZeros[kColours] = {};
+        const T* from = input(at, tap);
+        std::memcpy(to, from ? from : kZeros, sizeof kZeros), to += kColours;
+      }
+      store(to, Vector{});
+    }
+    for (long k = vectors.first; k < vectors.end; ++k)
+      emit(0, k - vectors.first, load(both[0] + k * kLanes), load(both[1] + k * kLanes));
   }
 
-  void add_to_input(long first) {
-    Vector* data = x.data;
-    const int depth = x.depth;
-    auto add = [=](const Vector* taps, int tap, long pixel) {
-      for (int k = 0; k < depth && pixel >= 0; ++k)
-        data[pixel * depth + k] += taps[(tap * depth + k) * kStep];
-    };
-    side == 1 ? each<1>(first, add) : each<3>(first, add);
+  template <typename Emit>
+  void read_outputs(long row, Range columns, Emit emit) const {
+    const T *upper = y.data + row * y.channels, *lower = row + 1 < rows ? upper + y.channels : nullptr;
+    for (long k = columns.first; k < columns.end; ++k)
+      emit(0, k - columns.first, or_zeros(upper, k), or_zeros(lower, k));
   }
 
-  Matrix outputs(long pixel) const { return {y.data + pixel * y.depth, y.depth, 1}; }
-
-  // A 1x1 convolution may skip rows, so its input is left alone.
-  Prefetch prefetch_after(long first) const {
-    const long later = first + 2 * kPixels, each = stride * stride * x.depth;
-    return Prefetch(depth * y.depth, {x.data + later * each, side > 1 ? kPixels * each : 0},
-                    {outputs(later).first, kPixels * y.depth});
+  template <typename Finish>
+  INLINED void write(long row, Range columns, const Vector* sums, long, Finish finish) const {
+    const long pixel = writes_all ? row * y.channels : output(place(row));
+    for (int k = columns.first; k < columns.end; ++k) finish(pixel, k * kLanes, *sums++);
   }
 
-  Images x, y;
-  int side, stride, depth;
-  Scratch memory;
+  long in_kernel(int row, int column) const {
+    const long start = long(taps[row / x.channels].index) * x.channels;
+    return (start + row % x.channels) * y.channels + column * kLanes;
+  }
+
+  template <typename Emit>
+  void read_kernel(const float* kernel, long row, int column, Emit emit) const {
+    auto at = [&](long row) { return row < length ? load(kernel + in_kernel(row, column)) : Vector{}; };
+    emit(0, at(row), at(row + 1));
+  }
+
+  void write_kernel(float* kernel, long row, int column, const Vector* sums, long) const {
+    if (row < length) store(kernel + in_kernel(row, column), *sums);
+  }
+
+  Images<T> x, y;
+  int down, across, length, depth;
+  long rows;
+  bool reads_all, writes_all;
 };
-
-inline Error forward(In x, In matrix, Out y, int64_t side, int64_t stride) {
-  Taps taps(x, *y, side, stride);
-  const int outs = taps.y.depth;
-  for (long first = 0; first < taps.y.pixels(); first += kPixels) {
-    taps.read(first);
-    Prefetch prefetch = taps.prefetch_after(first);
-    for (int pixel = 0; pixel < kPixels; pixel += kLanes)
-      product(taps.at(0) + pixel, kStep, taps.depth, {vectors(matrix), outs, 1},
-              taps.outputs(first + pixel), outs, prefetch);
-  }
-  return Error::Success();
-}
-
-inline Error matrix_gradient(In x, In dy, Out dmatrix, int64_t side, int64_t stride) {
-  Taps taps(x, dy, side, stride);
-  const int outs = taps.y.depth, depth = taps.depth;
-  std::memset(dmatrix->typed_data(), 0, dmatrix->size_bytes());
-  for (long first = 0; first < taps.y.pixels(); first += kPixels) {
-    taps.read(first);
-    Prefetch prefetch = taps.prefetch_after(first);
-    for (int vector = 0; vector < depth; ++vector)
-      add_outer_products(taps.at(vector), kPixels, taps.outputs(first),
-                         {vectors(*dmatrix) + vector * kLanes * outs, outs, 1}, outs, prefetch);
-  }
-  return Error::Success();
-}
-
-inline Error input_gradient(In dy, In transposed, Out dx, int64_t side, int64_t stride) {
-  Taps taps(*dx, dy, side, stride);
-  const int outs = taps.y.depth, depth = taps.depth;
-  const long pixels = taps.y.height * taps.y.width, bytes = dx->size_bytes() / taps.x.count;
-  Scratch packed(outs * kStep);
-  for (long first = 0, cleared = 0; first < taps.y.pixels(); first += kPixels) {
-    for (; cleared * pixels < first + kPixels; ++cleared)  // late, so that it is still in cache
-      std::memset(taps.x.at(cleared, 0, 0), 0, bytes);
-    for (int pixel = 0; pixel < kPixels; ++pixel)
-      for (int out = 0; out < outs; ++out)
-        packed.data()[out * kStep + pixel] = taps.y.data[(first + pixel) * outs + out];
-    Prefetch prefetch = taps.prefetch_after(first);
-    for (int pixel = 0; pixel < kPixels; pixel += kLanes)
-      product(packed.data() + pixel, kStep, outs, {vectors(transposed), depth, 1},
-              {taps.at(0) + pixel, 1, kStep}, depth, prefetch);
-    taps.add_to_input(first);
-  }
-  return Error::Success();
-}
 
 }  // namespace direct

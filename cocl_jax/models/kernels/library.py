@@ -10,11 +10,11 @@ import subprocess
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import filelock
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from cocl_jax.support import buckets
@@ -25,12 +25,10 @@ _FOLDER = Path(__file__).parent
 _FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", "-w")
 _HANDLERS = {
     "convolution": (
-        "winograd_forward",
-        "winograd_backward",
-        "direct_forward",
-        "direct_matrix_gradient",
-        "direct_input_gradient",
-        "channel_sums",
+        "convolution_forward",
+        "convolution_kernel_gradient",
+        "batch_norm_forward",
+        "batch_norm_backward",
     ),
     "transformer": ("transformer_block",),
 }
@@ -52,6 +50,7 @@ def _open(name: str, folder: Path) -> ctypes.CDLL:
     return ctypes.CDLL(str(file))
 
 
+@functools.cache
 def _library(name: str) -> ctypes.CDLL:
     try:
         return _open(name, buckets.cache_folder() / "kernels")
@@ -80,8 +79,20 @@ def load(name: str = "convolution") -> bool:
     return True
 
 
-def call(name: str, shapes: Sequence[Sequence[int]], *arrays: Array, **sizes: int) -> list[Array]:
-    """The results of the handler `name`, which have these `shapes`."""
-    results = [jax.ShapeDtypeStruct(tuple(shape), jnp.float32) for shape in shapes]
-    handler = jax.ffi.ffi_call(f"cocl_{name}", results, vmap_method="sequential")
-    return list(handler(*arrays, **{key: np.int64(size) for key, size in sizes.items()}))
+def has_bfloat16() -> bool:
+    """Whether both the processor and the compiler have it, once `load` has succeeded."""
+    return hasattr(_library("convolution"), "has_bfloat16")
+
+
+def call(
+    name: str,
+    results: Sequence[jax.ShapeDtypeStruct],
+    *arrays: Array | None,
+    overwrites: dict[int, int] | None = None,
+    **attributes: Any,
+) -> list[Array]:
+    """Runs a handler. `overwrites` names the result that may take each of some arrays' memory."""
+    handler = jax.ffi.ffi_call(
+        f"cocl_{name}", results, vmap_method="sequential", input_output_aliases=overwrites
+    )
+    return list(handler(*(jnp.zeros(0) if x is None else x for x in arrays), **attributes))

@@ -1,16 +1,17 @@
-// What the kernels share. Images are float32 NHWC, and their channels fill whole vectors.
+// Vectors of float32, and the images that they are read from: NHWC, in float32 or bfloat16.
 
 #pragma once
 
 #include <algorithm>
+#include <cstdint>
 #include <cstring>
-#include <vector>
+#include <new>
+
+#ifdef __AVX512BF16__
+#include <immintrin.h>
+#endif
 
 #include "xla/ffi/api/ffi.h"
-
-using xla::ffi::Error;
-using In = xla::ffi::Buffer<xla::ffi::F32>;
-using Out = xla::ffi::Result<In>;
 
 #if defined(__AVX512F__)
 constexpr int kLanes = 16;
@@ -21,54 +22,97 @@ constexpr int kLanes = 4;
 #endif
 typedef float Vector __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
 #define UNROLLED _Pragma("GCC unroll 16")
+#define INLINED __attribute__((always_inline))
 
-inline Vector* vectors(const In& x) { return reinterpret_cast<Vector*>(x.typed_data()); }
+using Buffer = xla::ffi::AnyBuffer;
 
-// Starts as zeros, at the start of a cache line.
+inline long ceil_div(long x, long y) { return (x + y - 1) / y; }
+inline Vector relu(Vector x) { return x < 0 ? Vector{} : x; }  // keeps NaN, as JAX's does
+
+// A product takes its factors in words of 32 bits: one float32, or two bfloat16 whose products
+// it adds. `store_interleaved` makes such words of two vectors, lane by lane.
+
+inline float widened(float x) { return x; }
+inline Vector load(const float* from) { return *reinterpret_cast<const Vector*>(from); }
+inline void store(float* to, Vector x) { *reinterpret_cast<Vector*>(to) = x; }
+inline void store(float* to, Vector x, Vector y) { store(to, x), store(to + kLanes, y); }
+inline void store_interleaved(float* to, Vector x, Vector y) { store(to, x, y); }
+inline Vector add_products(Vector sums, const float* word, const float* words) {
+  return sums + *word * load(words);
+}
+
+#ifdef __AVX512BF16__
+enum class Bfloat16 : uint16_t {};
+
+inline float widened(Bfloat16 x) {
+  const uint32_t bits = uint32_t(x) << 16;
+  float result;
+  std::memcpy(&result, &bits, 4);
+  return result;
+}
+inline Vector load(const Bfloat16* from) {
+  const __m256i bits = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(from));
+  return (Vector)_mm512_slli_epi32(_mm512_cvtepu16_epi32(bits), 16);
+}
+inline void store(Bfloat16* to, Vector x) {
+  _mm256_storeu_si256(reinterpret_cast<__m256i*>(to), (__m256i)_mm512_cvtneps_pbh(x));
+}
+inline void store(Bfloat16* to, Vector x, Vector y) {
+  _mm512_storeu_si512(to, (__m512i)_mm512_cvtne2ps_pbh(y, x));
+}
+inline void store_interleaved(Bfloat16* to, Vector x, Vector y) {
+  typedef uint16_t Order __attribute__((vector_size(64)));
+  const Order order = {0, 16, 1, 17, 2,  18, 3,  19, 4,  20, 5,  21, 6,  22, 7,  23,
+                       8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31};
+  const auto halves = (__m512i)_mm512_cvtne2ps_pbh(y, x);
+  _mm512_storeu_si512(to, _mm512_permutexvar_epi16((__m512i)order, halves));
+}
+inline Vector add_products(Vector sums, const Bfloat16* word, const Bfloat16* words) {
+  int bits;
+  std::memcpy(&bits, word, 4);
+  return _mm512_dpbf16_ps(sums, (__m512bh)_mm512_set1_epi32(bits),
+                          (__m512bh)_mm512_loadu_si512(words));
+}
+#endif
+
+// Starts at a cache line, with no values.
+template <typename T>
 class Scratch {
  public:
-  explicit Scratch(long count) : lines_(count * sizeof(Vector) / sizeof(Line) + 1) {}
-  Vector* data() { return reinterpret_cast<Vector*>(lines_.data()); }
-  void clear() { std::fill(lines_.begin(), lines_.end(), Line{}); }
+  explicit Scratch(long count) : data(static_cast<T*>(operator new(count * sizeof(T), kLine))) {}
+  Scratch(const Scratch&) = delete;
+  ~Scratch() { operator delete(data, kLine); }
+  T* const data;
 
  private:
-  struct alignas(64) Line { float values[16]; };
-  std::vector<Line> lines_;
+  static constexpr std::align_val_t kLine{64};
 };
 
+// An empty buffer stands for an argument that is left out.
+template <typename T>
+T* values(const Buffer& x) {
+  return x.element_count() ? static_cast<T*>(x.untyped_data()) : nullptr;
+}
+
+// Each pixel's channels fill whole vectors, but for the three colours of an input.
+template <typename T>
 struct Images {
-  explicit Images(const In& x)
-      : data(vectors(x)), count(x.dimensions()[0]), height(x.dimensions()[1]),
-        width(x.dimensions()[2]), channels(x.dimensions()[3]), depth(channels / kLanes) {}
+  explicit Images(const Buffer& x)
+      : data(values<T>(x)), count(x.dimensions()[0]), height(x.dimensions()[1]),
+        width(x.dimensions()[2]), channels(x.dimensions()[3]) {}
+
   long pixels() const { return long(count) * height * width; }
-  Vector* at(long image, int row, int column) const {
-    return data + ((image * height + row) * width + column) * depth;
+  long size() const { return pixels() * channels; }
+  long offset(long image, int row, int column) const {
+    return ((image * height + row) * width + column) * channels;
   }
-  Vector* data;
+
+  T* data;
   int count, height, width, channels;
-  int depth;  // vectors in a pixel
 };
 
-struct Span { const Vector* first = nullptr; long count = 0; };
+struct Range { long first, end; };
 
-// Brings two spans into the cache over `calls` calls, while products keep the core busy.
-class Prefetch {
- public:
-  Prefetch(long calls, Span one, Span other = {}) : streams_{{one, calls}, {other, calls}} {}
-  void operator()() {
-    for (Stream& stream : streams_) {
-      const char* end = std::min(stream.next + stream.bytes, stream.end);
-      for (; stream.next < end; stream.next += 64) __builtin_prefetch(stream.next, 0, 2);
-    }
-  }
-
- private:
-  struct Stream {
-    Stream(Span span, long calls)
-        : next(reinterpret_cast<const char*>(span.first)),
-          end(reinterpret_cast<const char*>(span.first + span.count)),
-          bytes((end - next) / calls + 1) {}
-    const char *next, *end;
-    long bytes;
-  } streams_[2];
-};
+inline Range share(long total, long part, long parts) {
+  return {total * part / parts, total * (part + 1) / parts};
+}
