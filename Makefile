@@ -5,7 +5,7 @@ OLD_RUNTIME := $(VENV)-onnxruntime/bin/python
 PYTEST := $(BIN)/pytest -n 2 --dist=worksteal
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test test-all test-lowest lint wheel bench bench-device accept-device
+.PHONY: demo test test-all test-lowest test-kernels lint wheel bench bench-device accept-device
 
 demo: $(VENV)/.core
 	$(BIN)/python train.py --config=demo
@@ -19,6 +19,12 @@ test-all: $(VENV)/.dev $(OLD_RUNTIME)
 # With each dependency at its lower bound.
 test-lowest:
 	UV_RESOLUTION=lowest-direct $(MAKE) test-all VENV=.venv-lowest
+
+# The sanitisers, then the kernels' values with the narrower vectors of other processors.
+test-kernels: $(VENV)/.dev
+	scripts/sanitize.sh $(BIN)
+	[ "$$(uname -m)" != x86_64 ] || for flag in -mno-avx512f -mno-avx; do \
+	    CXX="$(CXX) $$flag" $(PYTEST) tests/test_kernels.py -k "values or flaxs" || exit; done
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

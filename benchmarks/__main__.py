@@ -12,33 +12,38 @@ from benchmarks import device, growth, whole_runs
 from benchmarks.turns import race
 from cocl_jax.cli import process
 from cocl_jax.errors import UserError, require_extra
+from cocl_jax.models.compiling import cpu_has_bfloat16
 from cocl_jax.reports.tables import Table
 
 AGAINST_PYTORCH = ("step", "small_step", "scoring", "decoding")
 
 
-def _rivals(function: str, **arguments: int) -> dict[str, tuple]:
-    return {
-        "cocl-jax": ("ours", function, arguments),
-        "PyTorch as released": ("pytorch", function, arguments),
-        "PyTorch tuned": ("pytorch", function, arguments | {"tuned": True}),
-    }
-
-
 def _step(width: int, rounds: int) -> Table:
-    contestants = _rivals("train_step", width=width)
-    contestants["plain Flax"] = ("ours", "train_step", {"width": width, "plain": True})
+    size, dtype = {"width": width}, "bfloat16" if cpu_has_bfloat16() else "float32"
+    contestants = {
+        "cocl-jax": ("ours", "train_step", size),
+        f"PyTorch, channels-last, {dtype}": ("pytorch", "train_step", size | {"tuned": dtype}),
+        "PyTorch as released": ("pytorch", "train_step", size),
+        "plain Flax": ("ours", "train_step", size | {"plain": True}),
+    }
+    if cpu_has_bfloat16():
+        contestants["cocl-jax, float32"] = ("ours", "train_step", size | {"dtype": "float32"})
+    if hasattr(os, "sched_setaffinity"):
+        contestants["cocl-jax, one core"] = ("ours", "train_step", size | {"one_core": True})
     if width == 64:
         contestants["our drawing, augmentation and losses"] = ("ours", "all_but_the_network", {})
     return race(f"A step of ResNet-18 at width {width}, 128 + 256 images", contestants, rounds)
 
 
-def _kernels(width: int, rounds: int) -> Table:
-    contestants = {
-        "with the C++ kernels": ("ours", "train_step", {"width": width, "kernels": True}),
-        "without": ("ours", "train_step", {"width": width}),
-    }
-    return race(f"A step at width {width}, with and without the kernels", contestants, rounds)
+def _scoring(rounds: int) -> Table:
+    settings = {"as released": {}, "channels-last, float32": {"tuned": "float32"}}
+    settings["compiled and frozen, float32"] = {"tuned": "float32", "compiled": True}
+    if cpu_has_bfloat16():
+        settings["channels-last, bfloat16"] = {"tuned": "bfloat16"}
+    contestants = {"cocl-jax, float32": ("ours", "scoring", {"count": 1024})}
+    for name, arguments in settings.items():
+        contestants[f"PyTorch, {name}"] = ("pytorch", "scoring", {"count": 1024} | arguments)
+    return race("Scoring 1,024 images with ResNet-18", contestants, rounds)
 
 
 def _decoding(folder: str | None, rounds: int) -> Table:
@@ -59,11 +64,7 @@ def _tables(flags: argparse.Namespace) -> Iterator[Table]:
     parts = {
         "step": lambda: _step(64, flags.rounds),
         "small_step": lambda: _step(16, 2 * flags.rounds),
-        "kernels": lambda: _kernels(64, flags.rounds),
-        "small_kernels": lambda: _kernels(16, 2 * flags.rounds),
-        "scoring": lambda: race(
-            "Scoring 2,000 images", _rivals("scoring", count=2000), flags.rounds
-        ),
+        "scoring": lambda: _scoring(flags.rounds),
         "decoding": lambda: _decoding(flags.jpegs, flags.rounds),
         "whole_runs": whole_runs.measure,
         "growth": growth.measure,
@@ -76,7 +77,7 @@ def _tables(flags: argparse.Namespace) -> Iterator[Table]:
 
 
 if __name__ == "__main__":
-    on_cpu = [*AGAINST_PYTORCH, "kernels", "small_kernels", "whole_runs"]
+    on_cpu = [*AGAINST_PYTORCH, "whole_runs"]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=[*on_cpu, "growth", "device"], default=on_cpu)
     parser.add_argument("--rounds", type=int, default=5)

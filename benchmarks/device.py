@@ -24,7 +24,7 @@ def flops(name: str, overrides: dict) -> float:
 
 def step_seconds(name: str, rounds: int) -> float:
     step, state, data = setting(name, {}, devices := parallel.spread("jit"))
-    compiled, count, seconds = devices.compile(step), loop.steps_between_looks(devices.platform), []
+    compiled, count, seconds = step.compile(), loop.steps_between_looks(devices.platform), []
     for _ in range(1 + rounds):
         began = time.perf_counter()
         for steps in [count] if step.loops else [1] * count:

@@ -1,6 +1,7 @@
 """Our side: the product's own step, scoring and stream, on made-up images."""
 
 import functools
+import os
 from collections.abc import Callable
 
 import jax
@@ -44,14 +45,18 @@ def setting(name: str, overrides: dict, devices: parallel.Jit) -> tuple[Step, St
     return step, devices.replicate(state), devices.shard(data)
 
 
-def train_step(width: int, plain: bool = False, dtype: str = "auto") -> Callable[[], object]:
+def train_step(
+    width: int, plain: bool = False, dtype: str = "auto", one_core: bool = False
+) -> Callable[[], object]:
     """`plain` is the same step with XLA's convolution, its default options and allocator."""
+    if one_core:  # before XLA counts them
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     if not plain:
         process.keep_freed_memory()
         process.save_memory_if_large(width, 0)
     overrides = {"model.width": width, "model.cpu_convolution": not plain, "model.cpu_dtype": dtype}
     step, state, data = setting("cifar100lt", overrides, parallel.spread("jit"))
-    compiled = jax.jit(step, donate_argnums=0) if plain else step.devices.compile(step)
+    compiled = jax.jit(step, donate_argnums=0) if plain else step.compile()
 
     def work() -> None:
         nonlocal state

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import nn
+from torch._inductor import config as inductor
 from torch.nn import functional
 
 from cocl_jax.cli import process
@@ -81,12 +82,13 @@ def _prepared(width: int, count: int, tuned: bool) -> tuple[Network, torch.Tenso
     return Network(width).to(memory_format=layout), x
 
 
-def train_step(width: int, tuned: bool = False) -> Callable[[], object]:
-    (network, x), labels = _prepared(width, 384, tuned), torch.arange(128) % CLASSES
+def train_step(width: int, tuned: str = "") -> Callable[[], object]:
+    """`tuned` names a precision, and brings channels-last and our allocator settings."""
+    (network, x), labels = _prepared(width, 384, bool(tuned)), torch.arange(128) % CLASSES
     optimizer = torch.optim.Adam(network.parameters(), 1e-3, weight_decay=5e-4)
 
     def work() -> None:
-        with torch.autocast("cpu", torch.bfloat16, enabled=tuned):
+        with torch.autocast("cpu", torch.bfloat16, enabled=tuned == "bfloat16"):
             outputs = network(x)
         optimizer.zero_grad()
         cocl_loss(*outputs, labels, network.prototypes).backward()
@@ -121,12 +123,16 @@ def compiled_step_time() -> dict:
     return {"device": device, "torch": torch.__version__, "seconds": float(np.median(seconds[1:]))}
 
 
-def scoring(count: int, tuned: bool = False) -> Callable[[], object]:
-    network, x = _prepared(64, count, tuned)
+def scoring(count: int, tuned: str = "", compiled: bool = False) -> Callable[[], object]:
+    """Compiling with frozen weights folds BatchNorm, and packs the kernels once."""
+    network, x = _prepared(64, count, bool(tuned))
     network.eval()
+    if compiled:
+        inductor.freezing = True
+        network = torch.compile(network)
 
     def work() -> None:
-        with torch.no_grad(), torch.autocast("cpu", torch.bfloat16, enabled=tuned):
+        with torch.no_grad(), torch.autocast("cpu", torch.bfloat16, enabled=tuned == "bfloat16"):
             for batch in x.split(128):
                 network(batch)
 

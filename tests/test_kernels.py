@@ -1,5 +1,8 @@
 import functools
+import os
 import shutil
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -8,7 +11,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from cocl_jax import Method
+from cocl_jax import Classifier, Method
 from cocl_jax.methods.networks import build_network
 from cocl_jax.models import vit
 from cocl_jax.models.backbones.base import Placement
@@ -219,3 +222,27 @@ def test_without_a_compiler_training_says_so_and_goes_on(compiler, tiny, tmp_pat
     messages = cocl("train", tiny, kernels, f"--workdir={tmp_path}", "--config.train.steps=1").err
     assert messages.count("Install g++") == 1
     assert saved_steps(tmp_path) == [1]
+
+
+@needs_a_compiler
+@pytest.mark.slow
+@pytest.mark.skipif(len(getattr(os, "sched_getaffinity", lambda _: ())(0)) < 2, reason="one core")
+def test_a_run_that_resumes_on_one_core_ends_on_the_same_bits(tiny, tmp_path):
+    flags = [tiny, "--config.model.cpu_convolution=true", "--config.model.width=16"]
+    flags += ["--config.data.image_size=32", "--config.train.epochs=1"]
+    cocl("train", *flags, f"--workdir={tmp_path}/whole")
+    cocl("train", *flags, f"--workdir={tmp_path}/parts", "--config.train.steps=2")
+    one_core = [
+        "taskset",
+        "-c",
+        str(min(os.sched_getaffinity(0))),
+        sys.executable,
+        "-m",
+        "tests.helpers",
+    ]
+    subprocess.run(
+        [*one_core, "train", *flags, f"--workdir={tmp_path}/parts"], check=True, cwd=helpers.ROOT
+    )
+    assert_close(
+        *(Classifier.load(tmp_path / run).weights["variables"] for run in ("whole", "parts")), 0
+    )

@@ -114,6 +114,7 @@ def test_a_run_of_format_1_resumes(format_1):
     )
     assert "Resuming from step 40 " in result.err
     assert [line["step"] for line in helpers.history(format_1 / "run")] == [10, 20, 30, 40, 42]
+    assert cocl_jax.Classifier.load(format_1 / "run").settings.model.cpu_dtype == "float32"
 
 
 @pytest.mark.slow

@@ -48,3 +48,14 @@ def compiler_options(platform: str) -> dict[str, Any]:
         # The default schedule holds twice the memory, to overlap work that two cores cannot.
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }
+
+
+@functools.cache
+def same_on_any_cores() -> dict[str, Any]:
+    """Turns off YNNPACK, which splits sums by the number of threads. XLA's convolution needs it."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # a later XLA may drop an experimental option
+        return {}
+    return options

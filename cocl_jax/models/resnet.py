@@ -57,6 +57,10 @@ class ResNet(nn.Module):
     axis_name: str | None = None
     cpu_kernels: bool = False
 
+    @property
+    def trains_by_kernels(self) -> bool:
+        return self.cpu_kernels
+
     @nn.compact
     def __call__(self, x: Array, train: bool, start: int = 0, stop: int | None = None) -> Array:
         """Runs stages `start` to `stop`, as in a slice. The stem belongs to the first stage."""

@@ -82,7 +82,7 @@ class Loop:
         """Trains until step `stop` or a request to stop, and returns what it saved last."""
         settings, number = self.settings, int(state.step)
         stride = steps_between_looks(step.devices.platform)
-        compiled, state = step.devices.compile(step), step.devices.replicate(state)
+        compiled, state = step.compile(), step.devices.replicate(state)
         periods = [settings.log_every] + [settings.validate_every] * bool(self.validate)
         interval, looks = _Interval(), 0
         saved_at = flushed_at = time.monotonic()

@@ -71,13 +71,13 @@ class Jit:
 
     # Outside it.
 
-    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function(state, data, count)`, whose state is donated."""
+    def compile(self, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+        """`function(state, data, count)`, whose state is donated. `pmap` takes no XLA `options`."""
         return jax.jit(
             function,
             donate_argnums=0,
             out_shardings=self._sharding(),
-            compiler_options=compiler_options(self.platform),
+            compiler_options=compiler_options(self.platform) | options,
         )
 
     def replicate(self, tree: Tree) -> Tree:
@@ -116,7 +116,7 @@ class Pmap(Jit):
         # Every device differentiates the whole loss, so the gather's transpose counts it N times.
         return lax.pmean(gradients, AXIS)
 
-    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def compile(self, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return jax.pmap(function, AXIS, donate_argnums=0, devices=list(self.mesh.devices))
 
     def _by_device(self, x: np.ndarray) -> Array:

@@ -1,6 +1,7 @@
 """One training step: draw, augment, loss, update. Pure, and the same for every method."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from cocl_jax.data.pipeline import order
 from cocl_jax.data.pipeline.augment import Augmentation
 from cocl_jax.methods.base import Batch, Terms
 from cocl_jax.models.backbones.base import Variables
-from cocl_jax.models.compiling import dtype_for, full_precision
+from cocl_jax.models.compiling import dtype_for, full_precision, same_on_any_cores
 from cocl_jax.models.network import Network, Outputs
 from cocl_jax.training import plan
 from cocl_jax.training.parallel import Jit
@@ -144,6 +145,10 @@ class Step:
     def loops(self) -> bool:
         """Inside a loop, XLA's CPU convolution has gradients a hundred times slower."""
         return self.resident and self.devices.platform != "cpu"
+
+    def compile(self) -> Callable[[State, Data, Any], tuple[State, Terms]]:
+        by_kernels = getattr(self.network.backbone, "trains_by_kernels", False)
+        return self.devices.compile(self, **(same_on_any_cores() if by_kernels else {}))
 
     def __call__(self, state: State, data: Data, count: Array) -> tuple[State, Terms]:
         """Takes one step, or `count` if it `loops`."""

@@ -105,16 +105,19 @@ void backward(ThreadPool& pool, Images<T> x, const float* scale, const float* mo
     return Two{gradient, gradient * (streamed(data + at) - load(moments + k))};
   });
   const Scratch<float> memory(3 * x.channels);
-  float *const slope = memory.data, *const pull = slope + x.channels, *const shift = pull + x.channels;
+  float *const slope = memory.data, *const pull = slope + x.channels,
+               *const shift = pull + x.channels;
   for (int k = 0; k < x.channels; ++k) {
     const double inverse = 1 / std::sqrt(double(moments[x.channels + k]) + epsilon);
-    dweights[k] = weighted[k] * inverse * x.pixels(), dweights[x.channels + k] = plain[k] * x.pixels();
+    dweights[k] = weighted[k] * inverse * x.pixels(),
+    dweights[x.channels + k] = plain[k] * x.pixels();
     slope[k] = scale[k] * inverse, pull[k] = slope[k] * weighted[k] * inverse * inverse;
     shift[k] = slope[k] * plain[k];
   }
   for_vectors(pool, x, [=](long at, long k) {
     const Vector centred = streamed(data + at) - load(moments + k);
-    store(dx + at, streamed(passed + at) * load(slope + k) - centred * load(pull + k) - load(shift + k));
+    store(dx + at,
+          streamed(passed + at) * load(slope + k) - centred * load(pull + k) - load(shift + k));
   });
 }
 

@@ -102,6 +102,7 @@ template <template <typename> typename Method, typename T>
 void gradient_block(const Method<T>& method, Range rows, Range ins, Range outs, float* result) {
   constexpr int kPoints = Method<T>::kPoints, chunk = Method<T>::kGradientChunk;
   const int deep = ins.end - ins.first, wide = outs.end - outs.first;
+  // Each step is an odd number of cache lines, for kGap's reason.
   const long line = kGap<T>, across = chunk * kLanes + line;
   const long x_step = deep * across + (1 - deep % 2) * line, sums_step = deep * kLanes * wide + 1;
   const long y_step = wide * across + (1 - wide % 2) * line;
@@ -122,7 +123,8 @@ void gradient_block(const Method<T>& method, Range rows, Range ins, Range outs, 
     }
     Prefetch prefetch(kPoints * deep * wide);
     const Range next{first + chunk, first + 2 * chunk};
-    if (method.reads_all) prefetch.add(method.x.data, method.x, method.channels_of(ins), next, method.rows);
+    if (method.reads_all)
+      prefetch.add(method.x.data, method.x, method.channels_of(ins), next, method.rows);
     prefetch.add(method.y.data, method.y, outs, next, method.rows);
     for (int point = 0; point < kPoints; ++point)
       for (int k = 0; k < deep; ++k)
@@ -150,9 +152,9 @@ void kernel_gradient(ThreadPool& pool, const Method& method, float* result, long
   parallel_for(pool, parts * blocks, [&](long task) {
     const long part = task / blocks, block = task % blocks;
     const Range mine = share(pairs, part, parts);
-    gradient_block(method, {2 * mine.first, 2 * mine.end}, share(method.depth, block / across, down),
-                   share(columns, block % across, across),
-                   part ? others.data + (part - 1) * size : result);
+    gradient_block(
+        method, {2 * mine.first, 2 * mine.end}, share(method.depth, block / across, down),
+        share(columns, block % across, across), part ? others.data + (part - 1) * size : result);
   });
   parallel_for(pool, parts > 1 ? ceil_div(size, kRun) : 0, [&](long run) {
     for (long part = 0; part < parts - 1; ++part)

@@ -49,7 +49,9 @@ struct Method : Layout {
   Range channels_of(Range) const { return {0, depth}; }  // a few taps hold them all
 
   struct Place { long image; int row, column; };
-  Place place(long row) const { return {row / across / down, int(row / across % down), int(row % across)}; }
+  Place place(long row) const {
+    return {row / across / down, int(row / across % down), int(row % across)};
+  }
   long output(Place at) const {
     return y.offset(at.image, at.row * out_stride + top, at.column * out_stride + left);
   }
@@ -58,7 +60,9 @@ struct Method : Layout {
     const bool inside = at.image < x.count && i < unsigned(x.height) && j < unsigned(x.width);
     return inside ? x.data + x.offset(at.image, i, j) : nullptr;
   }
-  static Vector or_zeros(const T* pixel, long k) { return pixel ? load(pixel + k * kLanes) : Vector{}; }
+  static Vector or_zeros(const T* pixel, long k) {
+    return pixel ? load(pixel + k * kLanes) : Vector{};
+  }
 
   template <typename Emit>
   void read(long row, Range vectors, Emit emit) const {
@@ -92,7 +96,8 @@ struct Method : Layout {
 
   template <typename Emit>
   void read_outputs(long row, Range columns, Emit emit) const {
-    const T *upper = y.data + row * y.channels, *lower = row + 1 < rows ? upper + y.channels : nullptr;
+    const T *upper = y.data + row * y.channels,
+            *lower = row + 1 < rows ? upper + y.channels : nullptr;
     for (long k = columns.first; k < columns.end; ++k)
       emit(0, k - columns.first, or_zeros(upper, k), or_zeros(lower, k));
   }
@@ -110,7 +115,9 @@ struct Method : Layout {
 
   template <typename Emit>
   void read_kernel(const float* kernel, long row, int column, Emit emit) const {
-    auto at = [&](long row) { return row < length ? load(kernel + in_kernel(row, column)) : Vector{}; };
+    auto at = [&](long row) {
+      return row < length ? load(kernel + in_kernel(row, column)) : Vector{};
+    };
     emit(0, at(row), at(row + 1));
   }
 

@@ -17,8 +17,9 @@ class Prefetch {
     const long pixels = shape.pixels() * std::min(rows.end, total) / total - first;
     const long bytes = (vectors.end - vectors.first) * kLanes * sizeof(T);
     const bool is_whole = bytes >= pixel;
-    const long run = ceil_div(is_whole ? pixels * pixel : bytes, 64), lines = is_whole ? run : run * pixels;
-    const auto start = reinterpret_cast<uintptr_t>(data + first * shape.channels + vectors.first * kLanes);
+    const long run = ceil_div(is_whole ? pixels * pixel : bytes, 64);
+    const long lines = is_whole ? run : run * pixels;
+    const auto start = reinterpret_cast<uintptr_t>(data + vectors.first * kLanes) + first * pixel;
     streams_[count_++] = {start, lines, ceil_div(lines, calls_), run, run, pixel - 64 * run};
   }
 
@@ -29,11 +30,13 @@ class Prefetch {
         if (!stream.left--) stream.left = stream.run - 1, stream.next += stream.gap;
         __builtin_prefetch(reinterpret_cast<const void*>(stream.next), 0, 2);
       }
-      streams_[i].lines -= stream.each, streams_[i].next = stream.next, streams_[i].left = stream.left;
+      streams_[i].lines -= stream.each;
+      streams_[i].next = stream.next, streams_[i].left = stream.left;
     }
   }
 
  private:
+  // In cache lines: all that remain, those of a call, of a run, and of this run; and a run's gap.
   struct Stream { uintptr_t next; long lines, each, run, left, gap; } streams_[3];
   int count_ = 0;
   long calls_;

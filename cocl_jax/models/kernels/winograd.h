@@ -95,7 +95,9 @@ struct Method {
   Window window(const Images<T>& images, long tile, int margin) const {
     if (tile >= rows) return {};
     const int top = tile / across % down * 4 - margin, left = tile % across * 4 - margin;
-    auto inside = [](int first, int end) { return (1u << std::min(6, end - first)) - 1 - (first < 0); };
+    auto inside = [](int first, int end) {
+      return (1u << std::min(6, end - first)) - 1 - (first < 0);
+    };
     return {images.offset(tile / across / down, top, left), inside(top, images.height),
             inside(left, images.width)};
   }
@@ -108,7 +110,8 @@ struct Method {
       const T* const data = images.data + (vectors.first + k) * kLanes;
       to_points<kSide, kTransform>(
           [=](int n, int i, int j) INLINED {
-            return both[n].has(i, j) ? load(data + (both[n].corner + i * line + j * pixel)) : Vector{};
+            return both[n].has(i, j) ? load(data + (both[n].corner + i * line + j * pixel))
+                                     : Vector{};
           },
           [=](int point, Vector one, Vector other) INLINED { emit(point, k, one, other); });
     }
@@ -146,7 +149,8 @@ struct Method {
   template <typename Emit>
   void read_kernel(const float* kernel, long row, int column, Emit emit) const {
     to_points<3, taps_to_points>(
-        [&](int n, int i, int j) INLINED { return load(kernel + in_kernel(3 * i + j, row + n, column)); },
+        [&](int n, int i, int j)
+            INLINED { return load(kernel + in_kernel(3 * i + j, row + n, column)); },
         emit);
   }
 
@@ -154,7 +158,8 @@ struct Method {
     Vector half[18], taps[9];
     UNROLLED for (int j = 0; j < 6; ++j) points_to_taps(sums + 6 * j * step, step, half + j, 6);
     UNROLLED for (int i = 0; i < 3; ++i) points_to_taps(half + 6 * i, 1, taps + 3 * i, 1);
-    UNROLLED for (int tap = 0; tap < 9; ++tap) store(kernel + in_kernel(tap, row, column), taps[tap]);
+    UNROLLED for (int tap = 0; tap < 9; ++tap)
+      store(kernel + in_kernel(tap, row, column), taps[tap]);
   }
 
   Images<T> x, y;
