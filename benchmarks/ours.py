@@ -13,6 +13,7 @@ from cocl_jax.data.pipeline.decoding import Decoder
 from cocl_jax.data.pipeline.streaming import Stream
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.inference.batching import local_placement
+from cocl_jax.models.kernels import library
 from cocl_jax.models.network import Outputs
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
@@ -45,6 +46,11 @@ def setting(name: str, overrides: dict, devices: parallel.Jit) -> tuple[Step, St
     return step, devices.replicate(state), devices.shard(data)
 
 
+def _require_kernels() -> None:
+    if not library.load():
+        raise SystemExit("Without the kernels, this would time XLA's convolution under our name.")
+
+
 def train_step(
     width: int, plain: bool = False, dtype: str = "auto", one_core: bool = False
 ) -> Callable[[], object]:
@@ -52,6 +58,7 @@ def train_step(
     if one_core:  # before XLA counts them
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     if not plain:
+        _require_kernels()
         process.keep_freed_memory()
         process.save_memory_if_large(width, 0)
     overrides = {"model.width": width, "model.cpu_convolution": not plain, "model.cpu_dtype": dtype}
@@ -83,6 +90,7 @@ def all_but_the_network() -> Callable[[], object]:
 
 
 def scoring(count: int) -> Callable[[], object]:
+    _require_kernels()
     process.keep_freed_memory()
     settings = Settings.of(resolve(base_config("cifar100lt"), {}))
     counts, names = priors.long_tailed_counts(500, 100, 100), tuple(map(str, range(100)))

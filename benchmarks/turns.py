@@ -13,7 +13,9 @@ from cocl_jax.reports.tables import Table
 def _ask(worker: subprocess.Popen) -> dict[str, float]:
     worker.stdin.write("\n")
     worker.stdin.flush()
-    return json.loads(worker.stdout.readline())
+    if not (answer := worker.stdout.readline()):
+        raise SystemExit(f"This contestant failed: {worker.args[-1]}")
+    return json.loads(answer)
 
 
 def race(title: str, contestants: dict[str, tuple], rounds: int) -> Table:

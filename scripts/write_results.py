@@ -46,10 +46,14 @@ RECIPES = ("The paper's recipe", "Plus")
 SCORES = ("with the paper's score", "with the energy score")
 COCL_LEADS = (("COCL", "OE"), ("COCL", "OCL"))
 PLUS_LEADS = tuple(("Plus", row) for row in (RECIPES[0], *SCORES))
+PAIR = "scripts/oe_and_cocl.py"
+WIDE, BFLOAT16 = (("model.width", 64),), (("model.dtype", "bfloat16"),)
 # The page has each table between `<!-- table: NAME -->` and `<!-- end -->`.
 TABLES = {
     "leads": Claim(CIFAR10, "comparison", 3, BRIEF, rows=(), leads=(("OCL", "OE"), *COCL_LEADS)),
     "head_tail": Claim(CIFAR10, "head_tail", 3, GROUPS, leads=COCL_LEADS),
+    "full_width": Claim(CIFAR10, PAIR, 1, BRIEF | GROUPS, leads=COCL_LEADS[:1], settings=WIDE),
+    "bfloat16": Claim(CIFAR10, PAIR, 3, BRIEF | GROUPS, ("COCL",), settings=BFLOAT16),
     "methods": Claim(CIFAR10, "comparison", 3),
     "parts": Claim(CIFAR10, "ablation"),
     "cifar100": Claim(CIFAR100, "head_tail"),
@@ -135,7 +139,8 @@ def lead(ahead: Seeds, behind: Seeds, column: str) -> str:
 
 def text_of(claim: Claim) -> str:
     config = resolve(base_config(claim.config), dict(claim.settings))
-    study, runs = Study.load(claim.study, config, claim.seeds), read()
+    file = PAGE.parents[1] / claim.study if claim.study == PAIR else claim.study
+    study, runs = Study.load(str(file), config, claim.seeds), read()
     found: dict[str, Seeds] = {row: {} for row in study.rows}
     for cell in study.cells:
         key = claim.config, words(settings_of(cell.config), claim.config), cell.config.seed

@@ -44,6 +44,7 @@ def _open(name: str, folder: Path) -> ctypes.CDLL:
     file = folder / f"{name}-{key.hexdigest()[:24]}.so"
     with filelock.FileLock(f"{file}.lock"):
         if not file.exists():
+            _log.info("Building the %s kernels for this processor.", name)
             source = f"-I{jax.ffi.include_dir()}", str(_FOLDER / f"{name}.cc")
             run([*command, *source, "-o", f"{file}.part"])
             os.replace(f"{file}.part", file)
