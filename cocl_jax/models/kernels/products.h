@@ -49,9 +49,11 @@ struct Piece {
 
   template <int kDown, typename T>
   INLINED void add(const T* a, const T* b, long across) {
+    Vector words[kColumns];
+    UNROLLED for (int j = 0; j < kColumns; ++j) words[j] = load_words(b + j * across);
     UNROLLED for (int i = 0; i < kRows; ++i)
       UNROLLED for (int j = 0; j < kColumns; ++j)
-        sums[i][j] = add_products(sums[i][j], a + i * kDown, b + j * across);
+        sums[i][j] = add_products(sums[i][j], a + i * kDown, words[j]);
   }
 
   template <bool kAdds>

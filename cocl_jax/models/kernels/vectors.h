@@ -37,8 +37,17 @@ inline Vector load(const float* from) { return *reinterpret_cast<const Vector*>(
 inline void store(float* to, Vector x) { *reinterpret_cast<Vector*>(to) = x; }
 inline void store(float* to, Vector x, Vector y) { store(to, x), store(to + kLanes, y); }
 inline void store_interleaved(float* to, Vector x, Vector y) { store(to, x, y); }
-inline Vector add_products(Vector sums, const float* word, const float* words) {
-  return sums + *word * load(words);
+inline Vector add_products(Vector sums, const float* word, Vector words) {
+  return sums + *word * words;
+}
+
+// Into a register. For Zen, g++ would read them again for each product, at two thirds the speed.
+inline Vector load_words(const void* from) {
+  Vector words = *static_cast<const Vector*>(from);
+#ifdef __x86_64__
+  asm("" : "+v"(words));
+#endif
+  return words;
 }
 
 #ifdef __AVX512BF16__
@@ -67,11 +76,10 @@ inline void store_interleaved(Bfloat16* to, Vector x, Vector y) {
   const auto halves = (__m512i)_mm512_cvtne2ps_pbh(y, x);
   _mm512_storeu_si512(to, _mm512_permutexvar_epi16((__m512i)order, halves));
 }
-inline Vector add_products(Vector sums, const Bfloat16* word, const Bfloat16* words) {
+inline Vector add_products(Vector sums, const Bfloat16* word, Vector words) {
   int bits;
   std::memcpy(&bits, word, 4);
-  return _mm512_dpbf16_ps(sums, (__m512bh)_mm512_set1_epi32(bits),
-                          (__m512bh)_mm512_loadu_si512(words));
+  return _mm512_dpbf16_ps(sums, (__m512bh)_mm512_set1_epi32(bits), (__m512bh)words);
 }
 #endif
 
