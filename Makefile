@@ -21,10 +21,12 @@ test-lowest:
 	UV_RESOLUTION=lowest-direct $(MAKE) test-all VENV=.venv-lowest
 
 # The sanitisers, then the kernels' values with the narrower vectors of other processors.
+# Bfloat16 is emulated where it is missing.
 test-kernels: $(VENV)/.dev
 	scripts/sanitize.sh $(BIN)
 	[ "$$(uname -m)" != x86_64 ] || for flag in -mno-avx512f -mno-avx; do \
-	    CXX="$(CXX) $$flag" $(PYTEST) tests/test_kernels.py -k "values or flaxs" || exit; done
+	    CXX="$(CXX) $$flag -DEMULATE_BFLOAT16" $(PYTEST) tests/test_kernels.py \
+	    -k "values or shipped or flaxs or predicts" || exit; done
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

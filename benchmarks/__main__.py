@@ -20,9 +20,11 @@ AGAINST_PYTORCH = ("step", "small_step", "scoring", "decoding")
 
 def _step(width: int, rounds: int) -> Table:
     size, dtype = {"width": width}, "bfloat16" if cpu_has_bfloat16() else "float32"
+    tuned = size | {"tuned": dtype}
     contestants = {
         "cocl-jax": ("ours", "train_step", size),
-        f"PyTorch, channels-last, {dtype}": ("pytorch", "train_step", size | {"tuned": dtype}),
+        f"PyTorch, channels-last, {dtype}": ("pytorch", "train_step", tuned),
+        "the same, compiled": ("pytorch", "train_step", tuned | {"compiled": True}),
         "PyTorch as released": ("pytorch", "train_step", size),
         "plain Flax": ("ours", "train_step", size | {"plain": True}),
     }

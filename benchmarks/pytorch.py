@@ -82,14 +82,15 @@ def _prepared(width: int, count: int, tuned: bool) -> tuple[Network, torch.Tenso
     return Network(width).to(memory_format=layout), x
 
 
-def train_step(width: int, tuned: str = "") -> Callable[[], object]:
+def train_step(width: int, tuned: str = "", compiled: bool = False) -> Callable[[], object]:
     """`tuned` names a precision, and brings channels-last and our allocator settings."""
     (network, x), labels = _prepared(width, 384, bool(tuned)), torch.arange(128) % CLASSES
     optimizer = torch.optim.Adam(network.parameters(), 1e-3, weight_decay=5e-4)
+    forward = torch.compile(network) if compiled else network
 
     def work() -> None:
         with torch.autocast("cpu", torch.bfloat16, enabled=tuned == "bfloat16"):
-            outputs = network(x)
+            outputs = forward(x)
         optimizer.zero_grad()
         cocl_loss(*outputs, labels, network.prototypes).backward()
         optimizer.step()

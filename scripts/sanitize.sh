@@ -13,7 +13,7 @@ check() {
         sources="$sources cocl_jax/models/kernels/transformer.cc"
     fi
     ${CXX:-c++} -std=c++17 -O1 -g1 -w -march=native -pthread -fno-sanitize-recover=all "$@" \
-        -I"$include" $sources -o "$folder/program"
+        -DEMULATE_BFLOAT16 -I"$include" $sources -o "$folder/program"
     "$folder/program"
 }
 

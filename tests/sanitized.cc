@@ -142,8 +142,10 @@ void check_transformer(int64_t tokens, int64_t queries, int64_t width) {
 
 int main() {
   std::vector<XLA_FFI_DataType> types{kF32};
-#ifdef __AVX512BF16__
+#if defined(__AVX512BF16__) || defined(EMULATE_BFLOAT16)
   types.push_back(kBf16);
+#endif
+#ifdef __AVX512BF16__
   for (int64_t tokens : {2, 65, 192, 257})
     check_transformer(tokens, tokens, 64), check_transformer(tokens, 1, 128);
 #endif

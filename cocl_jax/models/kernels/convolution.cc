@@ -14,7 +14,7 @@ using Result = xla::ffi::Result<Buffer>;
 template <typename Run>
 Error with_type_of(const Buffer& x, Run run) {
   if (x.element_type() == xla::ffi::F32) return run(float{}), Error::Success();
-#ifdef __AVX512BF16__
+#ifdef HAS_BFLOAT16
   if (x.element_type() == xla::ffi::BF16) return run(Bfloat16{}), Error::Success();
 #endif
   return Error::InvalidArgument("The kernels were built without this type.");
@@ -92,6 +92,6 @@ HANDLER(convolution_kernel_gradient, gradient, IN IN OUT.Attr<int64_t>("stride")
 HANDLER(batch_norm_forward, norm, IN IN IN IN OUT OUT.Attr<float>("epsilon").Attr<bool>("relu"));
 HANDLER(batch_norm_backward, norm_gradient, IN IN IN IN IN OUT OUT OUT.Attr<float>("epsilon"));
 
-#ifdef __AVX512BF16__
+#ifdef HAS_BFLOAT16
 extern "C" void has_bfloat16() {}
 #endif

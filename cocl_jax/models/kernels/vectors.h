@@ -50,7 +50,8 @@ inline Vector load_words(const void* from) {
   return words;
 }
 
-#ifdef __AVX512BF16__
+#if defined(__AVX512BF16__) || defined(EMULATE_BFLOAT16)
+#define HAS_BFLOAT16
 enum class Bfloat16 : uint16_t {};
 
 inline float widened(Bfloat16 x) {
@@ -59,6 +60,9 @@ inline float widened(Bfloat16 x) {
   std::memcpy(&result, &bits, 4);
   return result;
 }
+#endif
+
+#ifdef __AVX512BF16__
 inline Vector load(const Bfloat16* from) {
   const __m256i bits = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(from));
   return (Vector)_mm512_slli_epi32(_mm512_cvtepu16_epi32(bits), 16);
@@ -80,6 +84,31 @@ inline Vector add_products(Vector sums, const Bfloat16* word, Vector words) {
   int bits;
   std::memcpy(&bits, word, 4);
   return _mm512_dpbf16_ps(sums, (__m512bh)_mm512_set1_epi32(bits), (__m512bh)words);
+}
+#elif defined(EMULATE_BFLOAT16)  // the same roundings, to test them on any processor
+typedef uint32_t Words __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
+typedef uint16_t Halves __attribute__((vector_size(2 * kLanes), aligned(2), may_alias));
+
+inline Words rounded(Vector x) {
+  const Words bits = (Words)x;
+  return (x == x ? bits + 0x7fff + (bits >> 16 & 1) : bits | 0x400000) >> 16;  // ties to even
+}
+inline Vector load(const Bfloat16* from) {
+  return (Vector)(__builtin_convertvector(*reinterpret_cast<const Halves*>(from), Words) << 16);
+}
+inline void store(Bfloat16* to, Vector x) {
+  *reinterpret_cast<Halves*>(to) = __builtin_convertvector(rounded(x), Halves);
+}
+inline void store(Bfloat16* to, Vector x, Vector y) { store(to, x), store(to + kLanes, y); }
+inline void store_interleaved(Bfloat16* to, Vector x, Vector y) {
+  *reinterpret_cast<Words*>(to) = rounded(x) | rounded(y) << 16;
+}
+inline Vector add_products(Vector sums, const Bfloat16* word, Vector words) {
+  uint32_t bits;
+  std::memcpy(&bits, word, 4);
+  const Words a = Words{} + bits, b = (Words)words;
+  sums += (Vector)(a & 0xffff0000) * (Vector)(b & 0xffff0000);
+  return sums + (Vector)(a << 16) * (Vector)(b << 16);
 }
 #endif
 
