@@ -72,7 +72,8 @@ def _tables(flags: argparse.Namespace) -> Iterator[Table]:
         "growth": growth.measure,
         "device": lambda: device.measure(flags.config, flags.rounds, flags.peak_tflops),
     }
-    for part in flags.parts:
+    # A child inherits our peak memory, which the other parts would raise above growth's own.
+    for part in sorted(flags.parts, key=lambda part: part != "growth"):
         if part in AGAINST_PYTORCH:
             require_extra("torch", "bench", "Timing PyTorch")
         yield parts[part]()
