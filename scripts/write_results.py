@@ -53,7 +53,7 @@ TABLES = {
     "leads": Claim(CIFAR10, "comparison", 3, BRIEF, rows=(), leads=(("OCL", "OE"), *COCL_LEADS)),
     "head_tail": Claim(CIFAR10, "head_tail", 3, GROUPS, leads=COCL_LEADS),
     "full_width": Claim(CIFAR10, PAIR, 1, BRIEF | GROUPS, leads=COCL_LEADS[:1], settings=WIDE),
-    "bfloat16": Claim(CIFAR10, PAIR, 3, BRIEF | GROUPS, ("COCL",), settings=BFLOAT16),
+    "bfloat16": Claim(CIFAR10, PAIR, 2, BRIEF | GROUPS, ("COCL",), settings=BFLOAT16),
     "methods": Claim(CIFAR10, "comparison", 3),
     "parts": Claim(CIFAR10, "ablation"),
     "cifar100": Claim(CIFAR100, "head_tail"),
