@@ -10,7 +10,6 @@ import numpy as np
 from cocl_jax import Classifier, base_config, priors
 from cocl_jax.cli import process
 from cocl_jax.data.pipeline.decoding import Decoder
-from cocl_jax.data.pipeline.streaming import Stream
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.inference.batching import local_placement
 from cocl_jax.models.kernels import library
@@ -102,6 +101,8 @@ def scoring(count: int) -> Callable[[], object]:
 
 
 def decoding(folder: str, cores: int, batches: int) -> Callable[[], object]:
+    from cocl_jax.data.pipeline.streaming import Stream  # the other parts run without grain
+
     process.keep_freed_memory()
     stream = Stream(Sources().open(folder), "training", Decoder(224, "squash", cores, 0), True, 0)
     return lambda: sum(1 for _ in stream.batches(range(batches), 32))

@@ -9,19 +9,6 @@ from ml_collections import ConfigDict
 
 from cocl_jax import base_config
 
-_OTHER_CIFAR = {"cifar10": "cifar100", "cifar100": "cifar10"}
-
 
 def get_config(dataset: str = "cifar10") -> ConfigDict:
-    config = base_config(f"{dataset}lt_small")
-    config.data.train = f"{dataset}_train_lt100.tar.gz"
-    config.data.test = f"{dataset}_test.tar.gz"
-    config.data.outliers = "aux_tin_main.tar.gz"
-    if dataset == "cifar10":  # these outliers overlap the classes of CIFAR-100
-        config.data.outliers += ",aux_tin_cifar10_only.tar.gz"
-    config.data.ood = (
-        f"cifar={_OTHER_CIFAR[dataset]}_test.tar.gz,"
-        "texture=ood_texture.tar.gz,places=ood_places.tar.gz,tin=ood_tin.tar.gz"
-    )
-    config.data.validation_ood = ""
-    return config
+    return base_config(f"stand_in:{dataset}lt_small")
