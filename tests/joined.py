@@ -8,4 +8,5 @@ from cocl_jax.cli import cluster, flags
 
 if __name__ == "__main__":
     cluster.join(flags.parse(["train", "--config=demo", *sys.argv[1:]]))
-    print(jax.config.values["jax_cuda_visible_devices"], jax.config.jax_enable_compilation_cache)
+    gpus = jax.config.values["jax_cuda_visible_devices"]
+    print(gpus, jax.config.jax_enable_compilation_cache, jax.process_count())

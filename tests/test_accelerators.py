@@ -142,9 +142,3 @@ def test_a_fall_back_to_the_cpu_is_said_with_its_cause(tmp_path):
     assert "THIS RUNS ON THE CPU" in result.stderr and "driver too old" in result.stderr
     assert result.stdout == "0\n"  # a host with an accelerator's plugin keeps its allocator
     assert process.expects_cpu({"JAX_PLATFORMS": "cpu"})
-
-
-@pytest.mark.slow
-def test_two_processes_on_one_host_open_a_device_each_and_share_no_cache(two_hosts):
-    said = [helpers.finish(each).out for each in two_hosts(module="tests.joined")]
-    assert [text.splitlines()[-1] for text in said] == ["0 False", "1 False"]

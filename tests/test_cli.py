@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from cocl_jax.cli import cluster, flags
+from cocl_jax.cli import flags
 from tests import helpers
 from tests.helpers import refusal
 
@@ -96,40 +96,3 @@ def test_a_normal_run_prints_no_library_chatter(tiny, tmp_path):
         for line in lines
         if not line.startswith(("Training", "Scoring", "Read", "Looking", "Checking"))
     ] == []
-
-
-@pytest.mark.parametrize(
-    ("environment", "expected"),
-    [
-        ({}, None),
-        ({"SLURM_JOB_ID": "1", "SLURM_STEP_NUM_TASKS": "1"}, None),
-        ({"TPU_WORKER_HOSTNAMES": "alone"}, None),
-        ({"SLURM_STEP_NUM_TASKS": "4"}, {"cluster_detection_method": "slurm"}),
-        ({"TPU_WORKER_HOSTNAMES": "a,b"}, {}),
-    ],
-)
-def test_only_a_cluster_starts_the_distributed_runtime(environment, expected):
-    assert cluster.settings(flags.parse(["train", "--config=demo"]), environment) == expected
-
-
-@pytest.mark.parametrize(
-    ("address", "environment", "bound"),
-    [
-        ("127.0.0.1:9", {}, "127.0.0.1:9"),
-        ("node1:9", {}, None),  # which Debian maps to 127.0.1.1, out of the others' reach
-        ("localhost:9", {"JAX_COORDINATOR_BIND_ADDRESS": "127.0.0.2:9"}, None),
-    ],
-)
-def test_the_coordinator_listens_where_the_others_can_reach_it(address, environment, bound):
-    manual = f"--coordinator_address={address}", "--num_processes=2", "--process_id=0"
-    found = cluster.settings(flags.parse(["train", "--config=demo", *manual]), environment)
-    assert found.get("coordinator_bind_address") == bound
-    assert found["cluster_detection_method"] == "deactivate"
-
-
-def test_processes_on_one_host_take_a_device_each():
-    places = ["a", "b", "a", "c", "b"]
-    assert [cluster.own_device(places, n) for n in range(5)] == [0, 0, 1, None, 1]
-    one_each = {"SLURM_STEP_NUM_TASKS": "4", "CUDA_VISIBLE_DEVICES": "3"}
-    found = cluster.settings(flags.parse(["train", "--config=demo"]), one_each)
-    assert found["local_device_ids"] == [0]

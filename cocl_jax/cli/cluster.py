@@ -3,6 +3,7 @@
 import argparse
 import logging
 import os
+import re
 import socket
 import sys
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,30 @@ from cocl_jax.errors import UserError
 
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 _PATIENCE_MS = 300_000
+_TASKS = "SLURM_STEP_NUM_TASKS"  # set by srun, not by sbatch alone
+
+_log = logging.getLogger(__name__)
+
+
+def _tasks_on_this_node(environment: Mapping[str, str]) -> int:
+    """Slurm writes two tasks on each of three nodes, and one on a fourth, as `2(x3),1`."""
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", "1"))
+    by_node = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
+    return by_node[int(environment.get("SLURM_NODEID", 0)) % len(by_node)]
+
+
+def gpus_of_task(environment: Mapping[str, str]) -> list[int]:
+    """Which of the GPUs that it sees a task of `srun` takes. Empty means all of them."""
+    if chosen := environment.get("JAX_LOCAL_DEVICE_IDS"):
+        return [int(number) for number in chosen.split(",")]
+    tasks, place = _tasks_on_this_node(environment), int(environment.get("SLURM_LOCALID", 0))
+    is_bound = "gpu" in environment.get("SLURM_TRES_PER_TASK", "")
+    if tasks == 1 or is_bound or "SLURM_GPUS_PER_TASK" in environment:
+        return []
+    visible = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES")
+    count = len(visible.split(",")) if visible else tasks
+    each = max(1, count // tasks)
+    return [(place * each + offset) % count for offset in range(each)]
 
 
 def settings(flags: argparse.Namespace, environment: Mapping[str, str]) -> dict[str, Any] | None:
@@ -20,6 +45,10 @@ def settings(flags: argparse.Namespace, environment: Mapping[str, str]) -> dict[
         return None
     names = ("coordinator_address", "num_processes", "process_id")
     given = {name: vars(flags)[name] for name in names if vars(flags)[name] is not None}
+    if flags.distributed and _TASKS in environment:
+        # JAX would give each task one GPU, however many it has.
+        own = {"local_device_ids": gpus_of_task(environment)}
+        return given | own | {"cluster_detection_method": "slurm"}
     if flags.distributed:
         return given
     if given:
@@ -33,11 +62,6 @@ def settings(flags: argparse.Namespace, environment: Mapping[str, str]) -> dict[
         if host in _LOOPBACK and "JAX_COORDINATOR_BIND_ADDRESS" not in environment:
             given["coordinator_bind_address"] = flags.coordinator_address
         return given
-    if int(environment.get("SLURM_STEP_NUM_TASKS", 1)) > 1:  # set by srun, not by sbatch alone
-        # With --gpus-per-task=1 a task sees one GPU, and JAX would ask for its rank's.
-        has_one = len(environment.get("CUDA_VISIBLE_DEVICES", ",").split(",")) == 1
-        own = {"local_device_ids": [0]} if has_one else {}
-        return {"cluster_detection_method": "slurm", **own}
     return {} if "," in environment.get("TPU_WORKER_HOSTNAMES", "") else None
 
 
@@ -47,9 +71,16 @@ def own_device(places: Sequence[str], process_id: int) -> int | None:
     return sharing.index(process_id) if len(sharing) > 1 else None
 
 
-def _open_only_own_devices(process_id: int, count: int) -> None:
-    """JAX does this under Slurm, but not for manual flags. It must precede JAX's first use."""
+def _open_only(gpus: Sequence[int]) -> None:
+    """It must precede JAX's first use."""
     import jax
+
+    for option in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
+        jax.config.update(option, ",".join(map(str, gpus)) or "all")
+
+
+def _share_gpus(process_id: int, count: int) -> None:
+    """Between processes that were joined by manual flags."""
     from jax._src.distributed import global_state  # the only channel before the devices start
 
     store: Any = global_state.client
@@ -58,13 +89,16 @@ def _open_only_own_devices(process_id: int, count: int) -> None:
     places = [store.blocking_key_value_get(f"cocl/place/{n}", _PATIENCE_MS) for n in range(count)]
     device = own_device(places, process_id)
     if device is not None and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
-        for option in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
-            jax.config.update(option, str(device))
+        _open_only([device])
 
 
 def join(flags: argparse.Namespace) -> None:
     arguments = settings(flags, os.environ)
     if arguments is None:
+        if int(os.environ.get(_TASKS, 1)) > 1:
+            _open_only(gpus_of_task(os.environ))
+            if "distributed" in flags:
+                _log.info("Each task of this srun works on its own. --distributed would join them.")
         return
     import jax
 
@@ -76,7 +110,7 @@ def join(flags: argparse.Namespace) -> None:
     try:
         jax.distributed.initialize(**arguments)
         if arguments.get("cluster_detection_method") == "deactivate":
-            _open_only_own_devices(flags.process_id, flags.num_processes)
+            _share_gpus(flags.process_id, flags.num_processes)
     except (ValueError, RuntimeError) as error:
         raise UserError(
             f"Cannot join the other hosts: {str(error).splitlines()[0]} "
