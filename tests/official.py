@@ -137,6 +137,14 @@ class _Handler(http.server.BaseHTTPRequestHandler):
     def log_message(self, *_):
         pass
 
+    def do_HEAD(self):
+        """As the Hugging Face hub describes a file."""
+        self.send_response(200)
+        self.send_header("X-Repo-Commit", "0" * 40)
+        self.send_header("ETag", '"1"')
+        self.send_header("Content-Length", str(len(self.server.files[self.path[1:]])))
+        self.end_headers()
+
     def do_GET(self):
         content = self.server.files.get(self.path[1:])
         fault = self.server.faults.pop(0) if self.server.faults else None

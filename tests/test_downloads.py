@@ -130,6 +130,13 @@ def test_cifar_as_people_have_it(tmp_path, folder):
     assert train.classes() == [f"class{row % classes:02}" for row in range(200)]
 
 
+def test_hugging_faces_cifar_100_gets_the_publishers_names(monkeypatch):
+    names = ["couch", "cra", "crocodile"]
+    monkeypatch.setattr(official, "class_names", lambda _: names)
+    found = cifar.read(official.parquet_files(100), 100).class_names
+    assert found == ["couch", "crab", "crocodile"]
+
+
 def test_a_pickle_of_python_2_as_cifar_is_published():
     planes = IMAGES[:2].transpose(0, 3, 1, 2).tobytes()
     array = (

@@ -2,12 +2,13 @@
 
 import errno
 import re
+from pathlib import Path
 
 import huggingface_hub
 import numpy as np
 import pytest
 import safetensors.numpy
-from huggingface_hub import errors
+from huggingface_hub import constants, errors
 
 from cocl_jax import UserError
 from cocl_jax.models import pretrained
@@ -67,3 +68,15 @@ def test_each_failure_of_the_hub_names_its_cause(monkeypatch, error, may_downloa
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", fail)
     with pytest.raises(UserError, match=cause):
         load("someone/weights", may_download=may_download)
+
+
+@pytest.mark.parametrize("fault", ["cuts", "stalls"])
+def test_a_broken_download_of_weights_is_retried(host, tmp_path, monkeypatch, fault):
+    address = host.address + "/{repo_id}/{filename}"
+    monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", address)
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr(constants, "HF_HUB_DOWNLOAD_TIMEOUT", 0.5)
+    content = host.files["a/b/model.safetensors"] = helpers.noise(300_000).tobytes()
+    host.faults = [fault]
+    assert Path(pretrained._from_hub("a/b", True)).read_bytes() == content
+    assert len(host.starts) == 2

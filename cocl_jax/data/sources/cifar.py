@@ -124,7 +124,8 @@ def _from_parquet(files: Mapping[str, bytes], classes: int) -> Cifar:
     if classes == 10:
         splits["train"] = _in_published_order(splits["train"])
     features = json.loads(table.schema.metadata[b"huggingface"])["info"]["features"]
-    return Cifar(features[label]["names"], splits)
+    # Hugging Face's CIFAR-100 misspells one class.
+    return Cifar(["crab" if x == "cra" else x for x in features[label]["names"]], splits)
 
 
 def read(files: Mapping[str, bytes], classes: int) -> Cifar:
