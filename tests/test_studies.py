@@ -77,17 +77,35 @@ def test_shards_cover_the_work_once():
     assert "I below N" in refusal("sweep", "ablation", "--config=cifar10lt", "--shard=3/3")
 
 
-def compared(study, path, trained, values):
-    """A comparison of made-up results, whose AUROC `values` gives by row and seed."""
+def compared(study, path, trained, values, metric="auroc"):
+    """A comparison of made-up results, whose `metric` `values` gives by row and seed."""
     (path / "results").mkdir(exist_ok=True)
     for cell in study.cells:
         if cell.config.seed < len(values[cell.row]):
-            mean = {"auroc": values[cell.row][cell.config.seed]}
+            mean = {metric: values[cell.row][cell.config.seed]}
             metrics = helpers.metrics(trained) | {"mean": mean, "mean_is_papers": True}
             (path / "results" / f"{name_of(cell.config)}.json").write_text(
                 json.dumps({"metrics": metrics})
             )
     return Comparison(study, epath.Path(path), "OE")
+
+
+def test_latex_marks_the_best_figure_and_the_clear_leads(trained, tmp_path):
+    values = {"OE": [80.0, 82.0, 81.0], "OCL": [84.0, 80.0, 85.0], "COCL": [84.0, 86.5, 85.0]}
+    comparison = compared(load("head_tail", seeds=3), tmp_path, trained, values)
+    assert [stats.ttest_rel(values[x], values["OE"]).pvalue < 0.05 for x in ("OCL", "COCL")] == [
+        0,
+        1,
+    ]
+
+    def bold(table):
+        rows = [line.split("&") for line in table.as_latex().splitlines() if "&" in line][1:]
+        return [(row[0].strip(), row[2].strip()) for row in rows if "textbf" in row[2]]
+
+    assert bold(comparison.main()) == [("COCL", r"\textbf{85.17 $\pm$ 1.26}")]
+    assert bold(comparison.differences()) == [("COCL", r"\textbf{+4.17 $\pm$ 0.72}")]
+    lowest = compared(load("head_tail", seeds=3), tmp_path, trained, values, "fpr95")
+    assert bold(lowest.main()) == [("OE", r"\textbf{81.00 $\pm$ 1.00}")]
 
 
 def test_six_seeds_with_one_unfinished(trained, tmp_path, drawn_plots):

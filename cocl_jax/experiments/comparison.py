@@ -76,7 +76,19 @@ class Comparison:
             + [_with_spread(*mean_and_deviation(self.values(row, at))) for at in columns.values()]
             for row, seeds in self.results.items()
         ]
-        return Table(f"{title} (%, mean ± deviation over seeds)", ["", "Seeds", *columns], rows)
+        best = {(r, c) for c, at in enumerate(columns.values(), 2) for r in self._best_rows(at)}
+        title, header = f"{title} (%, mean ± deviation over seeds)", ["", "Seeds", *columns]
+        return Table(title, header, rows, (), frozenset(best), "Bold is the best of its column.")
+
+    def _best_rows(self, place: tuple[str, ...]) -> list[int]:
+        """Figures that print alike are equally good. A figure without a rival is not marked."""
+        means = {
+            number: round(mean, 2)
+            for number, row in enumerate(self.study.rows)
+            if (mean := mean_and_deviation(self.values(row, place))[0]) is not None
+        }
+        best = (min if place[-1].startswith("fpr") else max)(means.values())
+        return [number for number, mean in means.items() if mean == best and len(means) > 1]
 
     def _papers_figures(self) -> dict[str, dict[str, str]]:
         """By row; none unless this is a shipped study on one of the paper's own benchmarks."""
@@ -119,16 +131,22 @@ class Comparison:
 
     def differences(self) -> Table:
         mean = {"AUROC": ("mean", "auroc"), "FPR95": ("mean", "fpr95")}
-        columns, rows = self._filled(mean | _CIFAR | _ACCURACY), []
-        for row in self.study.rows:
-            pairs = [
-                (self.values(row, at), self.values(self.baseline, at)) for at in columns.values()
+        columns, rows, clear = self._filled(mean | _CIFAR | _ACCURACY), [], set()
+        for number, row in enumerate(row for row in self.study.rows if row != self.baseline):
+            leads = [
+                paired_difference(self.values(row, at), self.values(self.baseline, at))
+                for at in columns.values()
             ]
             shared = self.results[row].keys() & self.results[self.baseline].keys()
-            cells = [_with_spread(*paired_difference(*pair), sign="+") for pair in pairs]
-            rows += [[row, str(len(shared)), *cells]] * (row != self.baseline)
+            rows.append([row, str(len(shared)), *(_with_spread(*x, sign="+") for x in leads)])
+            clear |= {
+                (number, column)
+                for column, (lead, interval) in enumerate(leads, 2)
+                if lead and interval is not None and abs(lead) > interval
+            }
         title = f"Difference from {self.baseline} (points, with the 95% interval of paired seeds)"
-        return Table(title, ["", "Pairs", *columns], rows)
+        meaning = "Bold is a difference whose interval excludes zero."
+        return Table(title, ["", "Pairs", *columns], rows, (), frozenset(clear), meaning)
 
     def _details(self) -> dict[str, Columns]:
         finished = [metrics for seeds in self.results.values() for metrics in seeds.values()]

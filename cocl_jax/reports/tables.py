@@ -11,6 +11,8 @@ class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     notes: tuple[str, ...] = ()
+    bold: frozenset[tuple[int, int]] = frozenset()  # in LaTeX, as (row, column)
+    bold_means: str = ""
 
     def _format(self, style: str) -> str:
         # tabulate 0.9 cannot align a table with no rows.
@@ -29,8 +31,15 @@ class Table(NamedTuple):
         return "\n\n".join([f"**{self.title}**", table, *self.notes])
 
     def as_latex(self) -> str:
-        comments = [f"% {' '.join(text.split())}" for text in (self.title, *self.notes)]
-        return "\n".join([*comments, self._format("latex_booktabs").replace("±", r"$\pm$")])
+        texts = filter(None, (self.title, *self.notes, self.bold_means))
+        comments = [f"% {' '.join(text.split())}" for text in texts]
+        # tabulate escapes every cell, so the bold ones pass through it between control characters.
+        rows = [
+            [f"\2{cell}\3" if (r, c) in self.bold else cell for c, cell in enumerate(row)]
+            for r, row in enumerate(self.rows)
+        ]
+        table = self._replace(rows=rows)._format("latex_booktabs").replace("±", r"$\pm$")
+        return "\n".join([*comments, re.sub("\2(.*?)\3", r"\\textbf{\1}", table)])
 
 
 def percent(value: float | None, digits: int = 2) -> str:
