@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from cocl_jax.inference.estimator import OpenSetClassifier
     from cocl_jax.methods.base import Batch, Method
     from cocl_jax.metrics import ood_metrics
+    from cocl_jax.models.backbones.base import Backbone
     from cocl_jax.runs.config import base_config
     from cocl_jax.scores import calibrated_probabilities
 
 __version__ = "0.1.0"
 __all__ = [
+    "Backbone",
     "Batch",
     "Classifier",
     "Method",
@@ -38,6 +40,7 @@ __all__ = [
 
 # Imported on first use, so that `cocl --help` does not wait for JAX.
 _HOMES = {
+    "Backbone": "models.backbones.base",
     "Batch": "methods.base",
     "Classifier": "inference.classifier",
     "Method": "methods.base",

@@ -44,6 +44,7 @@ SECTIONS = {
         "ood_metrics",
     ),
     "Methods": ("Method", "Batch"),
+    "Backbones": ("Backbone",),
 }
 for module in (losses, scores, priors):
     short = module.__name__.rpartition(".")[2]

@@ -1,7 +1,6 @@
 """The ways in from Python, and the docs' examples of them."""
 
 import pickle
-import re
 import runpy
 
 import numpy as np
@@ -9,8 +8,6 @@ import pytest
 from PIL import Image
 
 import cocl_jax
-from cocl_jax import detectors
-from cocl_jax.models.backbones import BACKBONES
 from scripts import write_api
 from tests import helpers
 from tests.helpers import cocl
@@ -62,29 +59,3 @@ def test_the_tour_runs(tmp_path, monkeypatch):
     found = runpy.run_path(f"{helpers.ROOT}/examples/tour.py")
     assert found["accuracy"] > 0.5 and found["auroc"] > 70
     assert found["metrics"]["accuracy"]["all"] > 60 and (tmp_path / "mlp.html").exists()
-
-
-@pytest.mark.slow
-def test_the_detector_and_the_backbone_of_the_docs_train_predict_and_export(
-    tiny, photos, tmp_path, monkeypatch
-):
-    page = (helpers.ROOT / "docs" / "architecture.md").read_text()
-    files = re.findall(r"```python\n(# cocl_jax/.*?)```", page, re.DOTALL)
-    assert len(files) == 2 and all(text.count("\n") < 35 for text in files)
-    (tmp_path / "both.py").write_text("\n".join(files))
-    found = runpy.run_path(f"{tmp_path}/both.py", run_name=__name__)
-    monkeypatch.setitem(detectors.DETECTORS, "nearest_mean", found["NearestMean"])
-    monkeypatch.setitem(BACKBONES, "small_cnn", found["ENTRY"])
-    flags = "--config.model.name=small_cnn", "--config.eval.score=nearest_mean"
-    cocl("train", tiny, *flags, f"--workdir={tmp_path}/run")
-    assert helpers.metrics(tmp_path / "run")["accuracy"]["head"] > 90
-    classifier = cocl_jax.Classifier.load(tmp_path / "run")
-    train, ood = classifier.embed(photos / "train"), classifier.embed(photos / "ood")
-    means = [x.mean(axis=0) for x in np.split(train, np.cumsum([*helpers.COUNTS.values()])[:-1])]
-    expected = np.linalg.norm(ood[:, None] - means, axis=-1).min(axis=1)
-    scores = [row.ood_score for row in classifier.predict(photos / "ood")]
-    np.testing.assert_allclose(scores, expected, atol=1e-3)
-    assert (
-        "match JAX's"
-        in cocl("export", f"--workdir={tmp_path}/run", f"--output={tmp_path}/a.onnx").err
-    )

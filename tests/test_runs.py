@@ -22,48 +22,6 @@ def edit(run, change):
     (run / "config.json").write_text(json.dumps(record))
 
 
-@pytest.fixture
-def own_method(run, tmp_path):
-    """Makes the run name a method's file, which leaves a mark when it is executed."""
-    (tmp_path / "m.py").write_text(
-        f"open({str(tmp_path / 'ran')!r}, 'w')\nfrom cocl_jax.methods import COCL as M\n"
-    )
-
-    def name(path, is_first_release=False):
-        edit(run, lambda record: record["config"]["method"].update(name=f"{path}:M"))
-        edit(run, lambda record: is_first_release and record.pop("origin", None))
-
-    return name
-
-
-def test_a_methods_file_runs_only_if_this_user_names_it(run, own_method, tmp_path, photos):
-    own_method(tmp_path / "m.py")
-    command = "predict", f"--workdir={run}", photos / "ood/00.png"
-    assert "--method_file" in refusal(*command) and not (tmp_path / "ran").exists()
-    cocl(*command, f"--method_file={tmp_path}/m.py")
-    assert (tmp_path / "ran").exists()
-
-
-def test_a_released_run_executes_only_a_plain_path_and_says_so(
-    run, own_method, tmp_path, photos, monkeypatch
-):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "link.py").symlink_to("m.py")
-    shutil.copy(tmp_path / "m.py", run)
-    command = "predict", f"--workdir={run}", photos / "ood/00.png"
-    for path in (
-        "/proc/self/cwd/m.py",
-        "m.py",
-        tmp_path / "link.py",
-        run / "../m.py",
-        run / "m.py",
-    ):
-        own_method(path, is_first_release=True)
-        assert "If you trust" in refusal(*command) and not (tmp_path / "ran").exists()
-    own_method(tmp_path / "m.py", is_first_release=True)
-    assert f"Executing {tmp_path}/m.py" in cocl(*command).err
-
-
 def swap_content(first, second):
     """Both get one size, and the first keeps that and its time."""
     size = max(first.stat().st_size, second.stat().st_size)

@@ -29,8 +29,8 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
 
 
 def _add_cluster(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("several hosts (found without flags under Slurm)").add_argument
-    add("--distributed", action="store_true", help="let JAX find the hosts, as on a Cloud TPU pod")
+    add = command.add_argument_group("one job on several hosts").add_argument
+    add("--distributed", action="store_true", help="join all tasks of srun, or a TPU pod's hosts")
     add("--coordinator_address", metavar="HOST:PORT", help="where the first process listens")
     add("--num_processes", type=int, metavar="N", help="how many processes take part")
     add("--process_id", type=int, metavar="I", help="this one's number, from 0")
@@ -60,7 +60,7 @@ def _add_run_commands(commands: Any) -> None:
     add("--outputs", metavar="FILE.npz", help="or the logits and features of any other network")
     add = evaluate.add_argument
     add("--ood", action="append", metavar="NAME=SOURCE", help="replaces the OOD sets; may repeat")
-    add("--score", help="a detector, such as energy, knn or vim; or all, to rank every one")
+    add("--score", help="a detector, such as knn or FILE.py:CLASS; or all, to rank every one")
     add("--output", metavar="FILE.json", help="write the metrics here, and leave the run as it is")
     _add_cluster(evaluate)
 
@@ -141,8 +141,9 @@ def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argumen
     _add_run_commands(commands)
     _add_image_commands(commands)
     for name in ("evaluate", "predict", "review", "export"):
-        summary = "execute this as the run's own method, if you have not trained with it"
-        commands.choices[name].add_argument("--method_file", metavar="FILE.py", help=summary)
+        summary = "execute this as the run's own method, backbone or detector; may repeat"
+        add = commands.choices[name].add_argument
+        add("--method_file", action="append", metavar="FILE.py", help=summary)
     return parser, dict(commands.choices)
 
 

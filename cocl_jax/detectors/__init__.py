@@ -18,10 +18,11 @@ from cocl_jax.detectors import (
     scale,
     vim,
 )
-from cocl_jax.detectors.base import Detector
-from cocl_jax.errors import UserError, require_choice, suggest
+from cocl_jax.detectors.base import Detector, Training, learned, setting
+from cocl_jax.errors import UserError, suggest
+from cocl_jax.support.python_files import member_of, require_subclass
 
-__all__ = ["Detector", "get", "names"]
+__all__ = ["Detector", "Training", "get", "learned", "names", "setting"]
 
 DETECTORS: dict[str, type[Detector]] = {
     "method": method.MethodScore,
@@ -55,7 +56,7 @@ def get(name: str, **settings: Any) -> Detector:
     """A detector that is yet to be fitted.
 
     Args:
-        name: one of `names()`.
+        name: one of `names()`, or your own class as `FILE.py:CLASS`. That file is executed.
         **settings: in place of its paper's, such as `k=10` for "knn".
 
     >>> import numpy as np
@@ -64,8 +65,9 @@ def get(name: str, **settings: Any) -> Detector:
     >>> detector.score(np.eye(3), np.zeros((3, 2))).tolist()  # the third is like neither
     [0.0, 0.0, 2.0]
     """
-    require_choice("The detector", name, [*DETECTORS, *ALIASES])
-    detector = DETECTORS[ALIASES.get(name, name)]()
+    kind = member_of("eval.score", ALIASES.get(name, name), DETECTORS)
+    require_subclass(kind, name, Detector, "cocl_jax.detectors.Detector")
+    detector = kind()
     for key in settings.keys() - (known := vars(detector).keys() - detector.arrays.keys()):
         advice = suggest(key, known) if known else "It has none."
         raise UserError(f"The detector {name} has no setting {key}. {advice}")

@@ -16,6 +16,7 @@ from cocl_jax.evaluation.scoring import Scored
 from cocl_jax.inference import fitting
 from cocl_jax.inference.decider import Decider
 from cocl_jax.support import hosts, progress
+from cocl_jax.support.python_files import split
 
 
 class Assessment(NamedTuple):
@@ -57,8 +58,10 @@ def _scored(
 def _ranking(decider: Decider, parts: Parts) -> Metrics:
     """Every detector's figures, from the best mean AUROC down. None adapts to the test images."""
     found, skipped = {}, {}
-    with progress.bar("Ranking", len(detectors.names()), " scores") as bar:
-        for name in detectors.names():
+    names = dict.fromkeys(detectors.names())
+    names |= {decider.settings.score: None} if split(decider.settings.score) else {}
+    with progress.bar("Ranking", len(names), " scores") as bar:
+        for name in names:
             other = decider if name == decider.settings.score else decider.with_score(name)
             if lacking := _lacking(other, parts):
                 skipped[name] = f"needs {lacking}"

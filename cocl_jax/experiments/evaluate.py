@@ -19,6 +19,7 @@ from cocl_jax.runs import folder, history
 from cocl_jax.runs.defaults import FREE_ON_RESUME
 from cocl_jax.runs.folder import Run
 from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.trust import Named
 from cocl_jax.support import buckets, hosts
 
 METRICS_MARK = b'"accuracy": {'  # how a file that an evaluation may replace begins
@@ -66,7 +67,7 @@ def of_run(
     overrides: Mapping[str, Any],
     output: str | None = None,
     every_score: bool = False,
-    method_file: str | None = None,
+    method_file: Named = None,
 ) -> Metrics:
     """Evaluates a stored run. With `output`, the metrics go there and the run stays as it is."""
     run = Run.open(workdir, method_file)

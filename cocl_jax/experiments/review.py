@@ -20,6 +20,7 @@ from cocl_jax.models import pretrained
 from cocl_jax.reports import review as pages
 from cocl_jax.reports.review import Finding, Review
 from cocl_jax.runs import folder
+from cocl_jax.runs.trust import Named
 from cocl_jax.support import buckets
 
 _BORDERLINE = 48
@@ -103,7 +104,7 @@ def _verdicts(classifier: Classifier, new: Part, train: Part | None) -> list[Fin
     ]
 
 
-def gather(workdir: str, sources: Sequence[str], method_file: str | None = None) -> Review:
+def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> Review:
     classifier = Classifier.load(workdir, method_file)
     classifier.require_thresholds()
     data, found, notes = classifier.settings.sets, [], []
@@ -134,7 +135,7 @@ def gather(workdir: str, sources: Sequence[str], method_file: str | None = None)
     )
 
 
-def write(workdir: str, sources: Sequence[str], output: str, method_file: str | None) -> Review:
+def write(workdir: str, sources: Sequence[str], output: str, method_file: Named) -> Review:
     path = folder.absolute(output)
     formats = {".html": (pages.as_page, pages.PAGE_MARK), ".csv": (pages.as_csv, pages.CSV_MARK)}
     if path.suffix.lower() not in formats:

@@ -33,6 +33,7 @@ from cocl_jax.runs import config as configs
 from cocl_jax.runs import weights
 from cocl_jax.runs.folder import Run, read_arrays
 from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.trust import Named
 from cocl_jax.support import hosts, progress
 
 _log = logging.getLogger(__name__)
@@ -91,13 +92,13 @@ class Classifier:
         return {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
 
     @classmethod
-    def load(cls, workdir: str | os.PathLike[str], method_file: str | None = None) -> "Classifier":
+    def load(cls, workdir: str | os.PathLike[str], method_file: Named = None) -> "Classifier":
         """Opens a run's newest checkpoint. It needs none of the run's data, and writes nothing.
 
         Args:
             workdir: the run's folder, on a disk or in a bucket.
-            method_file: the Python file of the run's method, if it has its own and you have not
-                trained with it. It is executed.
+            method_file: the Python file of the run's own method, backbone or detector, or a list
+                of them, if you have not trained with them. They are executed.
         """
         run = Run.open(workdir, method_file)
         restored = weights.newest(run.path)
@@ -159,12 +160,13 @@ class Classifier:
         rebalanced = ", rebalanced" * settings.rebalance
         head = f", {settings.head}" * settings.fits_head
         rule = ", p-values" * (settings.thresholds != "pools")
-        return f"step {self.step}, {settings.score}, {settings.acceptance}{rebalanced}{head}{rule}"
+        score = settings.score.rpartition(":")[2]  # a user's file may move
+        return f"step {self.step}, {score}, {settings.acceptance}{rebalanced}{head}{rule}"
 
     def build_extractor(self, placement: Placement, **changes: Any) -> Extractor:
         """In float32 unless the backbone says not, so that a verdict is the same on any device."""
         model, method = self.settings.model, self.settings.method
-        if backbones.BACKBONES[model.name].predicts_in_float32:
+        if backbones.find(model.name).predicts_in_float32:
             changes["dtype"] = "float32"
         model = dataclasses.replace(model, **changes)
         network = build_network(model, self.trained_by or method, self.class_counts, placement)

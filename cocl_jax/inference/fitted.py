@@ -15,6 +15,12 @@ FILE = "calibration.npz"
 _THRESHOLDS = ("thresholds", "gap_weight", "calibration_counts", "held_out")
 
 
+def _stored_as(field: str) -> str:
+    """A user's detector may give a field any name."""
+    is_taken = field in (*_THRESHOLDS, *Rebalancing._fields, "fitted_for", "file", "allow_pickle")
+    return f"detector.{field}" if is_taken else field
+
+
 class Fitted(NamedTuple):
     """A pytree. Each part is None until it is fitted."""
 
@@ -30,8 +36,7 @@ class Fitted(NamedTuple):
         arrays = {f"method.{name}": x for name, x in (self.method or {}).items()}
         for prefix, part in (("head", self.head), ("reference", self.reference)):
             arrays |= {f"{prefix}.{name}": x for name, x in part._asdict().items()} if part else {}
-        assert not self.detector.arrays.keys() & {*_THRESHOLDS, *Rebalancing._fields}, "name taken"
-        arrays |= self.detector.arrays
+        arrays |= {_stored_as(name): x for name, x in self.detector.arrays.items()}
         arrays |= dict(zip(_THRESHOLDS, self.thresholds, strict=True))
         return arrays | (self.rebalancing._asdict() if self.rebalancing else {})
 
@@ -46,7 +51,7 @@ class Fitted(NamedTuple):
         return cls(
             part("head", Discriminant),
             {k.removeprefix("method."): x for k, x in arrays.items() if k.startswith("method.")},
-            detector.replace(**{name: arrays[name] for name in detector.arrays if name in arrays}),
+            detector.replace(**{name: arrays.get(_stored_as(name)) for name in detector.arrays}),
             Thresholds(*(arrays[name] for name in _THRESHOLDS)),
             Rebalancing(arrays["scale"], arrays["offsets"]) if "offsets" in arrays else None,
             part("reference", Reference),

@@ -2,10 +2,8 @@
 
 import dataclasses
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from cocl_jax.errors import UserError, require_choice
 from cocl_jax.methods.adaptod import AdaptOD
 from cocl_jax.methods.adjusted import Adjusted
 from cocl_jax.methods.base import Method
@@ -18,7 +16,7 @@ from cocl_jax.methods.oe import OE
 from cocl_jax.methods.open_sampling import OpenSampling
 from cocl_jax.methods.pascl import PASCL
 from cocl_jax.methods.patt import PATT
-from cocl_jax.support.python_files import import_file
+from cocl_jax.support.python_files import member_of, require_subclass
 
 METHODS: dict[str, type[Method]] = {
     "msp": Method,
@@ -38,13 +36,8 @@ METHODS: dict[str, type[Method]] = {
 
 def find(name: str) -> type[Method]:
     """A shipped method, or a researcher's own, named `FILE.py:CLASS`."""
-    file, _, class_name = name.rpartition(":")
-    if not file.endswith(".py"):
-        require_choice("method.name", name, METHODS)
-        return METHODS[name]
-    found = vars(import_file(Path(file))).get(class_name)
-    if not (isinstance(found, type) and issubclass(found, Method)):
-        raise UserError(f"{file} has no class {class_name} that derives from cocl_jax.Method.")
+    found = member_of("method.name", name, METHODS)
+    require_subclass(found, name, Method, "cocl_jax.Method")
     return found
 
 

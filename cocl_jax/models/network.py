@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cocl_jax.losses import l2_normalize
-from cocl_jax.models.backbones import BACKBONES
+from cocl_jax.models import backbones
 from cocl_jax.models.backbones.base import ModelSettings, Variables
 from cocl_jax.models.initializers import fan_in_uniform, uniform
 
@@ -65,7 +65,7 @@ class Network(nn.Module):
 
     @nn.nowrap
     def _normalize(self, pixels: Array) -> Array:
-        entry = BACKBONES[self.settings.name]
+        entry = backbones.find(self.settings.name)
         return (pixels - jnp.array(entry.mean)) / jnp.array(entry.std)
 
     @nn.nowrap
@@ -79,5 +79,5 @@ class Network(nn.Module):
     @nn.nowrap
     def frozen_paths(self) -> tuple[str, ...]:
         """How the paths of the frozen parameters begin."""
-        stages = BACKBONES[self.settings.name].stages[: self.settings.frozen_stages]
+        stages = backbones.find(self.settings.name).stages[: self.settings.frozen_stages]
         return tuple(f"backbone/{start}" for stage in stages for start in stage)

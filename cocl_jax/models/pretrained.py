@@ -10,7 +10,7 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict
 
 from cocl_jax.errors import UserError, some
-from cocl_jax.models.backbones import BACKBONES
+from cocl_jax.models import backbones
 from cocl_jax.models.backbones.base import ModelSettings, Placement, Variables
 from cocl_jax.support import buckets
 
@@ -46,10 +46,10 @@ def _from_hub(source: str, may_download: bool) -> str:
 
 
 def _locate(source: str, name: str, may_download: bool) -> str:
-    if owners := [other for other, entry in BACKBONES.items() if source in entry.weights]:
-        if name not in owners:
-            raise UserError(f"model.pretrained={source} needs model.name {' or '.join(owners)}.")
-        return _from_hub(BACKBONES[name].weights[source], may_download)
+    if source in (own := backbones.find(name).weights):
+        return _from_hub(own[source], may_download)
+    if owners := [other for other, entry in backbones.BACKBONES.items() if source in entry.weights]:
+        raise UserError(f"model.pretrained={source} needs model.name {' or '.join(owners)}.")
     if buckets.is_remote(source) and buckets.filesystem(source).isfile(source):
         return str(buckets.local_copy(source))
     for file in (source, os.path.join(source, "model.safetensors")):
@@ -63,7 +63,7 @@ def _locate(source: str, name: str, may_download: bool) -> str:
 def require_fit(variables: Variables, model: ModelSettings) -> None:
     """Refuses weights that are not the backbone's, tensor for tensor."""
     plain = dataclasses.replace(model, cpu_convolution=False)
-    backbone = BACKBONES[model.name].build(plain, Placement("cpu"))
+    backbone = backbones.find(model.name).build(plain, Placement("cpu"))
     x = np.zeros((1, model.image_size, model.image_size, 3), np.float32)
     blank = jax.eval_shape(lambda: backbone.init(jax.random.key(0), x, False, 0, None))
     ours, theirs = (
@@ -90,7 +90,7 @@ def load_backbone(model: ModelSettings, may_download: bool) -> Variables:
         raise UserError(
             f"{file} is not a safetensors file; pickled weights are never loaded. Convert it."
         ) from error
-    variables = BACKBONES[model.name].convert(tensors, model)
+    variables = backbones.find(model.name).convert(tensors, model)
     require_fit(variables, model)
     return variables
 

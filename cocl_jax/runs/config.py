@@ -14,6 +14,7 @@ from ml_collections import ConfigDict
 from cocl_jax import methods
 from cocl_jax.data import datasets
 from cocl_jax.errors import UserError, suggest
+from cocl_jax.runs import trust
 from cocl_jax.runs.defaults import DEFAULTS, validate
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support.python_files import explain, function_of
@@ -116,9 +117,8 @@ def resolve(base: ConfigDict | Mapping[str, Any], overrides: Mapping[str, Any]) 
             raise UserError(f"The method {method} has no key {key}. {suggest(key, own)}")
         raise UserError(f"There is no config key {key}. {suggest(key, defaults)}")
     values = {key: _convert(key, value, defaults[key]) for key, value in values.items()}
-    if method not in methods.METHODS:
-        file, _, class_name = method.rpartition(":")
-        values["method.name"] = f"{Path(file).resolve()}:{class_name}"
+    for key, (file, member) in trust.own_code(values).items():
+        values[key] = f"{file.resolve()}:{member}"
     validate(values)
     config = _nest(values)
     methods.build(config.method)

@@ -9,7 +9,7 @@ from typing import Any
 from cocl_jax import detectors
 from cocl_jax.errors import UserError, require_choice
 from cocl_jax.losses import VARIANTS
-from cocl_jax.models.backbones import BACKBONES
+from cocl_jax.models import backbones
 
 # docs/configuration.md explains each key. None stands for an optional number.
 DEFAULTS: dict[str, Any] = {
@@ -92,7 +92,6 @@ _CHOICES: dict[str, Iterable[str]] = {
     "data.resize": ("squash", "center_crop"),
     "data.augment": ("auto", "always", "if_streamed"),
     "data.crop": ("pad", "resized", "none"),
-    "model.name": BACKBONES,
     "model.stem": ("cifar", "imagenet"),
     "model.dtype": ("auto", "float32", "bfloat16"),
     "model.cpu_dtype": ("auto", "float32"),
@@ -170,10 +169,12 @@ def pixel_range(text: str) -> tuple[float, float] | None:
 
 def validate(values: Mapping[str, Any]) -> None:
     pixel_range(values["data.pixel_range"])
-    scores = [*detectors.names(), *detectors.ALIASES]
-    for key, choices in (_CHOICES | {"eval.score": scores}).items():
+    detectors.get(values["eval.score"])
+    for key, choices in _CHOICES.items():
         require_choice(key, values[key], choices)
-    ranges = _RANGES | {"model.frozen_stages": (0, len(BACKBONES[values["model.name"]].stages))}
+    ranges = _RANGES | {
+        "model.frozen_stages": (0, len(backbones.find(values["model.name"]).stages))
+    }
     for key, value in values.items():
         if isinstance(value, int | float) and (key in DEFAULTS or key.endswith("_weight")):
             low, high = ranges.get(key, (0, math.inf))

@@ -147,7 +147,7 @@ class Run:
     origin: Origin = dataclasses.field(default_factory=Origin)
 
     @classmethod
-    def open(cls, workdir: str | os.PathLike[str], method_file: str | None = None) -> "Run":
+    def open(cls, workdir: str | os.PathLike[str], method_file: trust.Named = None) -> "Run":
         path = absolute(workdir)
         file = path / "config.json"
         if not file.exists():
@@ -161,10 +161,7 @@ class Run:
                     f"{workdir} is in format {record['format']}, and this version of cocl-jax "
                     f"reads up to format {FORMAT}. Upgrade cocl-jax."
                 )
-            values, origin = _with_later_keys(record["config"]), record.get("origin")
-            values["method.name"] = trust.permitted(
-                str(values["method.name"]), str(path), origin is None, method_file
-            )
+            values = trust.permitted(_with_later_keys(record["config"]), method_file)
             config = configs.resolve(values, {})
             names, counts = tuple(record["class_names"]), np.array(record["class_counts"])
             if len(names) != len(counts):
@@ -176,7 +173,7 @@ class Run:
                 counts,
                 record["fingerprints"],
                 tuple(record["notes"]),
-                Origin(**origin or {}),
+                Origin(**record.get("origin") or {}),
             )
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else error
@@ -279,7 +276,8 @@ def exclusive(path: epath.Path) -> Iterator[None]:
         lock.acquire()
     except filelock.Timeout as error:
         raise UserError(
-            f"Another run is still using {path}. Wait for it, or choose another --workdir."
+            f"Another run is still using {path}. Wait for it, or choose another --workdir. If "
+            "these are tasks of one srun that should train together, add --distributed."
         ) from error
     try:
         yield

@@ -14,7 +14,7 @@ from cocl_jax.data.pipeline.augment import Augmentation
 from cocl_jax.data.pipeline.decoding import Decoder
 from cocl_jax.data.sources.columns import Reading
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.models.backbones import BACKBONES
+from cocl_jax.models import backbones
 from cocl_jax.models.backbones.base import ModelSettings
 from cocl_jax.runs.defaults import pixel_range
 
@@ -105,7 +105,7 @@ class Settings:
                 data,
                 size=data.image_size,
                 rule=data.resize,
-                interpolation=BACKBONES[config.model.name].interpolation,
+                interpolation=backbones.find(config.model.name).interpolation,
                 tones=Tones(data.transparency != "ignore", pixel_range(data.pixel_range)),
             ),
             feed=_pick(FeedSettings, data, augmentation=_pick(Augmentation, data)),

@@ -1,19 +1,26 @@
-"""Which files of methods may be executed. A run folder is data, and has no say in that."""
+"""Which Python files may be executed. A run folder is data, and has no say in that."""
 
 import hashlib
 import logging
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from cocl_jax import methods
 from cocl_jax.errors import UserError
+from cocl_jax.support.python_files import split
+
+# The keys that take `FILE.py:CLASS`.
+KEYS = ("method.name", "model.name", "eval.score")
+Named = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
 
 _log = logging.getLogger(__name__)
 _named: set[Path] = set()  # by this process's user
 
 
-def _file_of(method: str) -> Path:
-    return Path(method.rpartition(":")[0])
+def own_code(values: Mapping[str, Any]) -> dict[str, tuple[Path, str]]:
+    """The file and the class, for each key that names one."""
+    return {key: parts for key in KEYS if (parts := split(str(values.get(key))))}
 
 
 def _record(file: Path) -> Path:
@@ -21,10 +28,10 @@ def _record(file: Path) -> Path:
     return Path(state, "cocl-jax", "methods", hashlib.sha256(os.fsencode(file)).hexdigest())
 
 
-def remember(method: str) -> None:
-    """This user trains with it, so their runs may name it."""
-    if method not in methods.METHODS:
-        _named.add(file := _file_of(method).resolve())
+def remember(values: Mapping[str, Any]) -> None:
+    """This user trains with these files, so their runs may name them."""
+    for file, _ in own_code(values).values():
+        _named.add(file := file.resolve())
         try:
             _record(file).parent.mkdir(parents=True, exist_ok=True)
             _record(file).write_bytes(os.fsencode(file))
@@ -32,20 +39,24 @@ def remember(method: str) -> None:
             _log.warning("Later commands will need --method_file=%s (%s).", file, error.strerror)
 
 
-def permitted(method: str, run: str, is_first_release: bool, named: str | None) -> str:
-    """The name under which a run's method may be imported."""
-    if method in methods.METHODS or not str(file := _file_of(method)).endswith(".py"):
-        return method
-    if named:
-        _named.add(Path(named).resolve())
-        return f"{Path(named).resolve()}:{method.rpartition(':')[2]}"
-    if file in _named or _record(file).exists():
-        return method
-    is_plain = file.is_absolute() and str(file.resolve()) == method.rpartition(":")[0]
-    if is_first_release and is_plain and not file.is_relative_to(run):
-        _log.warning("Executing %s, the method of this run.", file)
-        return method
-    raise UserError(
-        f"The run names the method {method}, which you have not trained with. If you trust that "
-        "file, name it as --method_file=FILE, or in Python as method_file."
-    )
+def permitted(stored: Mapping[str, Any], named: Named) -> dict[str, Any]:
+    """A run's config, in which every Python file is one that this user named or trained with.
+
+    A named file takes the place of the stored one of the same name, or of the only one.
+    """
+    listed = [named] if isinstance(named, str | os.PathLike) else named or []
+    given = {Path(file).name: Path(file).resolve() for file in listed}
+    _named.update(given.values())
+    values = dict(stored) | {key: str(stored[key]) for key in KEYS if key in stored}
+    files = {file for file, _ in own_code(values).values()}
+    if len(files) == len(given) == 1:
+        given = {files.pop().name: given.popitem()[1]}
+    for key, (file, member) in own_code(values).items():
+        file = given.get(file.name, file)
+        if file not in _named and not _record(file).exists():
+            raise UserError(
+                f"The run's {key} is {values[key]}, which you have not trained with. If you trust "
+                "that file, name it as --method_file=FILE, or in Python as method_file."
+            )
+        values[key] = f"{file}:{member}"
+    return values

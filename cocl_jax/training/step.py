@@ -123,10 +123,12 @@ class Step:
         """The gradients, the loss terms, any new batch statistics, and the new `state.kept`."""
         train, start = not self.phase.stage.freezes_statistics, self.network.settings.frozen_stages
 
+        rngs = {"dropout": jax.random.fold_in(key, 1)}  # for a user's own backbone
+
         def loss(params: Any) -> tuple[Array, Any]:
             variables = state.variables | {"params": params}
             outputs, changed = self.network.apply(
-                variables, x, train, start, mutable=["batch_stats"]
+                variables, x, train, start, mutable=["batch_stats"], rngs=rngs
             )
             terms, kept = self.terms(state.kept, params, outputs, labels, key)
             return terms["loss"], (terms, changed, kept)

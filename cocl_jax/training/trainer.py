@@ -71,7 +71,7 @@ class Trainer:
     origin: folder.Origin = dataclasses.field(default_factory=folder.Origin)
 
     def __post_init__(self) -> None:
-        trust.remember(self.config.method.name)
+        trust.remember(configs.flatten(self.config))
         self.existing = folder.existing_run(self.path)
         if self.existing and not weights.exist(self.path):  # as after running out of memory
             self.existing = None

@@ -1,7 +1,10 @@
 """The backbones, by the name that `config.model.name` gives them."""
 
-from cocl_jax.models.backbones import dinov2, resnet
+import flax.linen as nn
+
+from cocl_jax.models.backbones import dinov2, own, resnet
 from cocl_jax.models.backbones.base import Backbone
+from cocl_jax.support.python_files import member_of, require_subclass
 
 BACKBONES: dict[str, Backbone] = {
     "resnet18": resnet.entry("timm/resnet18.a1_in1k@491b427b45c94c7fb0e78b5474cc919aff584bbf"),
@@ -16,3 +19,12 @@ BACKBONES: dict[str, Backbone] = {
 }
 
 from_authors = resnet.from_authors
+
+
+def find(name: str) -> Backbone:
+    """A shipped backbone, or a user's own module or `Backbone`, named `FILE.py:CLASS`."""
+    found = member_of("model.name", name, BACKBONES)
+    if isinstance(found, Backbone):
+        return found
+    require_subclass(found, name, nn.Module, "flax.linen.Module")
+    return own.entry(found)

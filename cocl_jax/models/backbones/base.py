@@ -46,7 +46,7 @@ def _no_weights(tensors: Mapping[str, np.ndarray], model: ModelSettings) -> Vari
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Backbone:
-    """One entry of `BACKBONES`.
+    """A network with stages that can be frozen, pretrained weights, or its own preprocessing.
 
     Attributes:
         build: makes the module. `module(x, train, start, stop)` runs stages `start` to `stop`, as
