@@ -1,4 +1,4 @@
-"""Times the product beside PyTorch on a CPU, or alone on an accelerator (the part `device`)."""
+"""Times the product beside PyTorch on a CPU, or on an accelerator (`device`, `gpu_*`)."""
 
 import argparse
 import os
@@ -16,6 +16,7 @@ from cocl_jax.models.compiling import cpu_has_bfloat16
 from cocl_jax.reports.tables import Table
 
 AGAINST_PYTORCH = ("step", "small_step", "scoring", "decoding")
+ON_A_GPU = ("gpu_step", "gpu_photos")  # against PyTorch too
 
 
 def _step(width: int, rounds: int) -> Table:
@@ -62,19 +63,39 @@ def _decoding(folder: str | None, rounds: int) -> Table:
     return Table(table.title, [*table.header[:3], "Images a second a core"], rows)
 
 
+def _gpu_step(rounds: int) -> Table:
+    steps = {"count": 50}
+    contestants = {
+        "cocl-jax": ("ours", "device_steps", steps | {"name": "cifar100lt"}),
+        "PyTorch, compiled": ("pytorch", "device_steps", steps),
+        "the same, with CUDA graphs": ("pytorch", "device_steps", steps | {"graphs": True}),
+    }
+    return race("50 steps of ResNet-18, 128 + 256 images, in bfloat16", contestants, rounds)
+
+
+def _gpu_photos(rounds: int) -> Table:
+    contestants, images = {}, {"count": 1024}
+    for name, width in (("dinov2_small", 384), ("dinov2_base", 768)):
+        contestants[f"cocl-jax, {name}"] = ("ours", "encoding", images | {"name": name})
+        contestants[f"PyTorch, {name}"] = ("pytorch", "encoding", images | {"width": width})
+    return race("Features of 1,024 decoded photos at 280 pixels, in bfloat16", contestants, rounds)
+
+
 def _tables(flags: argparse.Namespace) -> Iterator[Table]:
     parts = {
         "step": lambda: _step(64, flags.rounds),
         "small_step": lambda: _step(16, 2 * flags.rounds),
         "scoring": lambda: _scoring(flags.rounds),
         "decoding": lambda: _decoding(flags.jpegs, flags.rounds),
+        "gpu_step": lambda: _gpu_step(flags.rounds),
+        "gpu_photos": lambda: _gpu_photos(flags.rounds),
         "whole_runs": whole_runs.measure,
         "growth": growth.measure,
         "device": lambda: device.measure(flags.config, flags.rounds, flags.peak_tflops),
     }
     # A child inherits our peak memory, which the other parts would raise above growth's own.
     for part in sorted(flags.parts, key=lambda part: part != "growth"):
-        if part in AGAINST_PYTORCH:
+        if part in AGAINST_PYTORCH + ON_A_GPU:
             require_extra("torch", "bench", "Timing PyTorch")
         yield parts[part]()
 
@@ -82,15 +103,19 @@ def _tables(flags: argparse.Namespace) -> Iterator[Table]:
 if __name__ == "__main__":
     on_cpu = [*AGAINST_PYTORCH, "whole_runs"]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=[*on_cpu, "growth", "device"], default=on_cpu)
+    on_device = ["device", *ON_A_GPU]
+    parser.add_argument(
+        "--parts", nargs="+", choices=[*on_cpu, "growth", *on_device], default=on_cpu
+    )
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--jpegs", help="a folder of .JPEG files to decode (default: made up)")
     parser.add_argument("--config", default="cifar100lt", choices=["cifar100lt", "imagenetlt"])
     parser.add_argument("--peak_tflops", type=float, help="of one device, in bfloat16")
     flags = parser.parse_args()
-    process.keep_freed_memory()
-    if "device" not in flags.parts:
+    if set(flags.parts).isdisjoint(on_device):
+        process.keep_freed_memory()
         os.environ["JAX_PLATFORMS"] = "cpu"  # for the contestants' processes
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # they share the GPU
     try:
         for table in _tables(flags):
             print(table.as_markdown(), end="\n\n", flush=True)

@@ -1,11 +1,11 @@
 """The training step on whatever devices JAX finds on this host."""
 
-import time
+import timeit
 
 import jax
 import numpy as np
 
-from benchmarks.ours import setting
+from benchmarks.ours import device_steps, setting
 from cocl_jax.reports.tables import Table
 from cocl_jax.support import hosts
 from cocl_jax.training import loop, parallel
@@ -23,15 +23,9 @@ def flops(name: str, overrides: dict) -> float:
 
 
 def step_seconds(name: str, rounds: int) -> float:
-    step, state, data = setting(name, {}, devices := parallel.spread("jit"))
-    compiled, count, seconds = step.compile(), loop.steps_between_looks(devices.platform), []
-    for _ in range(1 + rounds):
-        began = time.perf_counter()
-        for steps in [count] if step.loops else [1] * count:
-            state, _ = compiled(state, data, devices.replicate(np.int32(steps)))
-        jax.block_until_ready(state)
-        seconds.append((time.perf_counter() - began) / count)
-    return float(np.median(seconds[1:]))
+    count = loop.steps_between_looks(jax.default_backend())
+    seconds = timeit.repeat(device_steps(name, count), number=1, repeat=1 + rounds)[1:]
+    return float(np.median(seconds)) / count
 
 
 def measure(name: str, rounds: int, peak_tflops: float | None) -> Table:

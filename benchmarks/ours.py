@@ -16,7 +16,7 @@ from cocl_jax.models.kernels import library
 from cocl_jax.models.network import Outputs
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
-from cocl_jax.training import feeds, parallel, plan, states
+from cocl_jax.training import feeds, loop, parallel, plan, states
 from cocl_jax.training.step import Data, State, Step
 from cocl_jax.training.trainer import build_step
 
@@ -71,6 +71,18 @@ def train_step(
     return work
 
 
+def device_steps(name: str, count: int) -> Callable[[], object]:
+    """`count` steps as training takes them, on whatever devices JAX finds."""
+    step, state, data = setting(name, {}, parallel.spread("jit"))
+    compiled = step.compile()
+
+    def work() -> None:
+        nonlocal state
+        state, _ = loop.advance(step, compiled, state, lambda: data, count)
+
+    return work
+
+
 def all_but_the_network() -> Callable[[], object]:
     """Drawing, augmentation, and the four losses with their gradients."""
     process.keep_freed_memory()
@@ -88,16 +100,24 @@ def all_but_the_network() -> Callable[[], object]:
     return lambda: jax.block_until_ready(compiled(outputs, state, data))
 
 
+def _untrained(settings: Settings) -> Classifier:
+    counts, names = priors.long_tailed_counts(500, 100, 100), tuple(map(str, range(100)))
+    network = Classifier(settings, names, counts, {}).build_extractor(local_placement()).network
+    return Classifier(settings, names, counts, {"variables": states.initial_variables(network, 0)})
+
+
 def scoring(count: int) -> Callable[[], object]:
     _require_kernels()
     process.keep_freed_memory()
     settings = Settings.of(resolve(base_config("cifar100lt"), {}))
-    counts, names = priors.long_tailed_counts(500, 100, 100), tuple(map(str, range(100)))
     process.save_memory_if_large(settings.model.width, 0)  # as in the evaluation that ends a run
-    network = Classifier(settings, names, counts, {}).build_extractor(local_placement()).network
-    weights = {"variables": states.initial_variables(network, 0)}
-    classifier = Classifier(settings, names, counts, weights)
-    return functools.partial(classifier.logits, random_images(count, 32, 32))
+    return functools.partial(_untrained(settings).logits, random_images(count, 32, 32))
+
+
+def encoding(name: str, count: int) -> Callable[[], object]:
+    """The encoder of `photos` with random weights, from pixels on the host to features there."""
+    settings = Settings.of(resolve(base_config("photos"), {"model.name": name}))
+    return functools.partial(_untrained(settings).embed, random_images(count, 280, 280))
 
 
 def decoding(folder: str, cores: int, batches: int) -> Callable[[], object]:

@@ -2,7 +2,7 @@
 
 import math
 import random
-import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from torch.nn import functional
 from cocl_jax.cli import process
 
 CLASSES, HEAD, TAIL = 100, 40, 40
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
 def _layer(inputs: int, outputs: int, size: int, stride: int) -> nn.Module:
@@ -98,30 +99,49 @@ def train_step(width: int, tuned: str = "", compiled: bool = False) -> Callable[
     return work
 
 
-def compiled_step_time() -> dict:
+def device_steps(count: int, graphs: bool = False) -> Callable[[], object]:
     """With torch.compile, channels-last, bfloat16 and fused Adam, on one GPU if it finds one."""
-    device = "cuda" if torch.cuda.is_available() else "cpu"
     torch.backends.cudnn.benchmark = True
-    network, x = (each.to(device) for each in _prepared(64, 384, tuned=True))
-    labels = torch.arange(128, device=device) % CLASSES
+    network, x = (each.to(DEVICE) for each in _prepared(64, 384, tuned=True))
+    labels = torch.arange(128, device=DEVICE) % CLASSES
     optimizer = torch.optim.Adam(network.parameters(), 1e-3, weight_decay=5e-4, fused=True)
 
-    @torch.compile
+    @torch.compile(mode="reduce-overhead" if graphs else None)
     def loss() -> torch.Tensor:
-        with torch.autocast(device, torch.bfloat16):
+        with torch.autocast(DEVICE, torch.bfloat16):
             outputs = network(x)
         return cocl_loss(*outputs, labels, network.prototypes)
 
-    count, rounds, seconds = *((50, 7) if device == "cuda" else (1, 2)), []
-    for _ in range(1 + rounds):
-        began = time.perf_counter()
+    def work() -> float:
         for _ in range(count):
             optimizer.zero_grad()
             (value := loss()).backward()
             optimizer.step()
-        value.item()  # waits for the device
-        seconds.append((time.perf_counter() - began) / count)
-    return {"device": device, "torch": torch.__version__, "seconds": float(np.median(seconds[1:]))}
+        return value.item()  # waits for the device
+
+    return work
+
+
+def compiled_step_time() -> dict:
+    count, rounds = (50, 7) if DEVICE == "cuda" else (1, 2)
+    seconds = timeit.repeat(device_steps(count), number=1, repeat=1 + rounds)[1:]
+    return {"device": DEVICE, "torch": torch.__version__, "seconds": np.median(seconds) / count}
+
+
+def encoding(width: int, count: int) -> Callable[[], object]:
+    """DINOv2 with random weights, from uint8 pixels on the host to features on the host."""
+    from transformers import Dinov2Config, Dinov2Model
+
+    config = Dinov2Config(hidden_size=width, num_attention_heads=width // 64, image_size=518)
+    model = Dinov2Model(config).to(DEVICE, torch.bfloat16).eval()
+    pixels = torch.randint(0, 256, (count, 280, 280, 3), dtype=torch.uint8)
+
+    @torch.inference_mode()
+    def work() -> object:
+        batches = (x.to(DEVICE).permute(0, 3, 1, 2).bfloat16() / 255 for x in pixels.split(64))
+        return [model(x).pooler_output.cpu() for x in batches]
+
+    return work
 
 
 def scoring(count: int, tuned: str = "", compiled: bool = False) -> Callable[[], object]:

@@ -29,7 +29,8 @@ def race(title: str, contestants: dict[str, tuple], rounds: int) -> Table:
             command = [sys.executable, "-m", "benchmarks.worker", json.dumps(contestant)]
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             workers[name] = stack.enter_context(subprocess.Popen(command, **pipes))
-            _ask(workers[name])  # compiles, and warms the caches
+        for worker in workers.values():
+            _ask(worker)  # compiles, and warms the caches
         results = [{name: _ask(worker) for name, worker in workers.items()} for _ in range(rounds)]
     seconds = {name: np.array([each[name]["seconds"] for each in results]) for name in workers}
     ours, rows = next(iter(seconds.values())), []

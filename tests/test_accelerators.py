@@ -62,7 +62,7 @@ def test_many_steps_a_call_compile_once_move_no_images_and_end_the_same(
 ):
     monkeypatch.setattr(Step, "loops", True)
     monkeypatch.setattr(loop, "steps_between_looks", lambda platform: 5)
-    uploads, advance, replicate = [], loop._advance, parallel.Jit.replicate
+    uploads, advance, replicate = [], loop.advance, parallel.Jit.replicate
 
     def counting(self, tree):
         uploads.append(sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(tree)))
@@ -74,7 +74,7 @@ def test_many_steps_a_call_compile_once_move_no_images_and_end_the_same(
             return advance(*arguments)
 
     monkeypatch.setattr(parallel.Jit, "replicate", counting)
-    monkeypatch.setattr(loop, "_advance", guarded)
+    monkeypatch.setattr(loop, "advance", guarded)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         Trainer(resolve(base_config(f"{photos}/tiny.py"), {}), epath.Path(tmp_path)).train()
     assert len(re.findall(r"Compiling .*uint8\[85,8,8,3\]", caplog.text)) == 1

@@ -46,7 +46,7 @@ class _Interval:
         return {"step": number, **means, "images_per_second": round(speed, 1)}
 
 
-def _advance(
+def advance(
     step: Step, compiled: Callable[..., Any], state: State, feed: Callable[[], Data], count: int
 ) -> tuple[State, dict[str, float]]:
     """Takes `count` steps, waiting for the device only at the end."""
@@ -93,7 +93,7 @@ class Loop:
                 elif looks == _PROFILED_LOOKS.stop:
                     trace.close()
                 count = min(stride, stop - number, *(n - number % n for n in periods))
-                state, sums = _advance(step, compiled, state, feed, count)
+                state, sums = advance(step, compiled, state, feed, count)
                 number, looks = number + count, looks + 1
                 interval.add(count, sums)
                 self.bar.set_postfix(loss=f"{sums['loss'] / count:.3f}", refresh=False)
