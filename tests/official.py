@@ -141,7 +141,7 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         """As the Hugging Face hub describes a file."""
         self.send_response(200)
         self.send_header("X-Repo-Commit", "0" * 40)
-        self.send_header("ETag", '"1"')
+        self.send_header("ETag", hashlib.sha256(self.server.files[self.path[1:]]).hexdigest())
         self.send_header("Content-Length", str(len(self.server.files[self.path[1:]])))
         self.end_headers()
 

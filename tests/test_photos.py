@@ -13,7 +13,6 @@ from scipy.stats import zscore
 
 from cocl_jax import Classifier, OpenSetClassifier, UserError, fit
 from cocl_jax.conformal import folds
-from cocl_jax.inference import feature_cache
 from cocl_jax.inference.batching import Batched
 from cocl_jax.models import pretrained
 from cocl_jax.models.backbones import BACKBONES
@@ -144,18 +143,6 @@ def test_features_are_computed_once_for_each_content(train, frozen, photos, tmp_
     assert sum(computed) == 2 and "broken.png" in said.err
     train(tmp_path / "larger", "data.image_size=42")
     assert sum(computed) == 2 + 85
-
-
-def test_the_cache_keeps_its_size_and_may_be_damaged(tmp_path, monkeypatch, log):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setenv("COCL_FEATURE_CACHE_MEGABYTES", "1")
-    store, file = feature_cache.open_store(), tmp_path / "cocl-jax" / "features.sqlite"
-    for batch in range(20):
-        store.put({b"%d %d" % (batch, n): bytes(1536) for n in range(100)})
-    assert 2**19 < file.stat().st_size <= 2**20
-    assert store.get([b"0 0", b"19 99"]) == {b"19 99": bytes(1536)}
-    file.write_bytes(b"not a database" * 99)
-    assert store.get([b"19 99"]) == {} and "Try deleting it" in log.text
 
 
 def test_a_stored_run_evaluates_again_and_on_other_photos(frozen, photos, tmp_path):

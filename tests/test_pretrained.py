@@ -70,13 +70,25 @@ def test_each_failure_of_the_hub_names_its_cause(monkeypatch, error, may_downloa
         load("someone/weights", may_download=may_download)
 
 
-@pytest.mark.parametrize("fault", ["cuts", "stalls"])
-def test_a_broken_download_of_weights_is_retried(host, tmp_path, monkeypatch, fault):
+@pytest.fixture
+def published(host, tmp_path, monkeypatch):
+    """The content of the repository a/b, on a loopback hub."""
     address = host.address + "/{repo_id}/{filename}"
     monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", address)
     monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setattr(constants, "HF_HUB_DOWNLOAD_TIMEOUT", 0.5)
-    content = host.files["a/b/model.safetensors"] = helpers.noise(300_000).tobytes()
+    host.files["a/b/model.safetensors"] = helpers.noise(300_000).tobytes()
+    return host.files["a/b/model.safetensors"]
+
+
+@pytest.mark.parametrize("fault", ["cuts", "stalls"])
+def test_a_broken_download_of_weights_is_retried(host, published, fault):
     host.faults = [fault]
-    assert Path(pretrained._from_hub("a/b", True)).read_bytes() == content
+    assert Path(pretrained._from_hub("a/b", True)).read_bytes() == published
     assert len(host.starts) == 2
+
+
+def test_weights_that_are_damaged_in_the_cache_are_fetched_again(published):
+    file = Path(pretrained._from_hub("a/b", True)).resolve()
+    file.chmod(0o600), file.write_bytes(published[::-1])
+    assert Path(pretrained._from_hub("a/b", True)).read_bytes() == published

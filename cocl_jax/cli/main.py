@@ -26,7 +26,7 @@ def _imported(name: str) -> ModuleType:
 
 def _run(arguments: Sequence[str]) -> None:
     parsed = flags.parse(arguments)
-    process.configure()
+    process.configure(parsed.command != "export")  # an export's program holds all the weights
     cluster.join(parsed)
     # Only now, since JAX reads its settings as it is imported.
     light = {"predict": "serving", "export": "serving", "check": "checking"}

@@ -3,20 +3,25 @@
 import contextlib
 import ctypes
 import functools
+import glob
 import importlib.util
 import io
 import logging
 import os
 import platform
+import re
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
+from typing import Any
 
-from cocl_jax.support import buckets
+from cocl_jax.support import private
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_COMPILED_MEGABYTES = 1024
+_DAMAGED = "Error reading persistent compilation cache entry"
 
 
 def expects_cpu(environment: Mapping[str, str]) -> bool:
@@ -56,10 +61,24 @@ def save_memory_if_large(width: int, frozen_stages: int) -> None:
 
 def cache_compilations() -> None:
     """Must run before JAX is imported. JAX's own environment variables take precedence."""
-    with contextlib.suppress(OSError):
-        (cache := buckets.cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    try:
+        private.prune(cache := private.cache_folder("compiled"), _COMPILED_MEGABYTES)
+    except OSError:
+        return
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    show = warnings.showwarning
+
+    def drop_damaged(message: Warning | str, *details: Any, **more: Any) -> None:
+        """JAX notices a damaged program and compiles again, but would never replace it."""
+        if damaged := re.match(rf"{_DAMAGED} for '(.+?)'", str(message)):
+            for file in cache.glob(f"{glob.escape(damaged[1])}*"):
+                file.unlink(missing_ok=True)
+        else:
+            show(message, *details, **more)
+
+    warnings.showwarning = drop_damaged  # type: ignore[assignment]
+    warnings.filterwarnings("always", _DAMAGED)
 
 
 class _Messages(logging.Handler):
@@ -111,12 +130,13 @@ def is_debugging() -> bool:
     return bool(os.environ.get("COCL_DEBUG"))
 
 
-def configure() -> None:
+def configure(caches_compilations: bool = True) -> None:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class's name may not fit the terminal's code
         sys.stdout.reconfigure(errors="backslashreplace")
-    cache_compilations()
     speak_only_for_ourselves()
+    if caches_compilations:
+        cache_compilations()
     logging.getLogger("jax._src.xla_bridge").handlers = [_Backends()]
     logging.getLogger("jax._src.xla_bridge").setLevel(logging.INFO)
     if expects_cpu(os.environ):

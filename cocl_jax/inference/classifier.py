@@ -28,7 +28,6 @@ from cocl_jax.methods.nearest_class import NearestClass
 from cocl_jax.methods.networks import build_network
 from cocl_jax.models import backbones, pretrained
 from cocl_jax.models.backbones.base import Placement
-from cocl_jax.models.compiling import product_dtype
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import weights
 from cocl_jax.runs.folder import Run, read_arrays
@@ -201,13 +200,8 @@ class Classifier:
 
     @functools.cached_property
     def _features_identity(self) -> str:
-        variables, model = (
-            self.weights.get("detector", self.weights["variables"]),
-            self.settings.model,
-        )
-        digest = pretrained.fingerprint({name: x["backbone"] for name, x in variables.items()})
-        dtype = product_dtype(model.dtype, jax.default_backend())
-        return f"{model.name} {digest} {dtype} {model.middle_tokens}"
+        variables = self.weights.get("detector", self.weights["variables"])
+        return feature_cache.identity(self.settings.model, variables)
 
     def _computed(self, refs: list[ImageRef], bar: tqdm) -> tuple[Extracted, list[str | None]]:
         pieces, problems = [], []

@@ -1,28 +1,46 @@
 """Features on this user's disk, by the image's content and by what computed them."""
 
+import dataclasses
 import hashlib
-import os
+import importlib.metadata
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import jax
 import numpy as np
 
 from cocl_jax.data import contents
 from cocl_jax.data.image_io import Raw
 from cocl_jax.data.image_set import ImageRef
 from cocl_jax.data.pipeline import decoding
-from cocl_jax.errors import UserError
-from cocl_jax.support import cache
+from cocl_jax.models import backbones, pretrained
+from cocl_jax.models.backbones.base import ModelSettings, Variables
+from cocl_jax.models.compiling import product_dtype
+from cocl_jax.support import cache, private, python_files
 
-_LIMIT = "COCL_FEATURE_CACHE_MEGABYTES"
 _LOOKUPS = 1024
+_PACKAGE = Path(__file__).parents[1]
+# All of our code that lies between a file's bytes and its features.
+_SOURCES = ("data/pixels/*.py", "data/image_io.py", "inference/extractor.py", "models/**/*.*")
+_LIBRARIES = ("pillow", "jaxlib")
 
 
 def open_store() -> cache.Store:
-    megabytes = os.environ.get(_LIMIT) or "2048"
-    if not megabytes.isdecimal():
-        raise UserError(f"{_LIMIT} cannot be {megabytes!r}. Give a whole number.")
-    return cache.Store("features", int(megabytes))
+    return cache.Store("features", private.megabytes("COCL_FEATURE_CACHE_MEGABYTES", 2048))
+
+
+def identity(model: ModelSettings, variables: Variables) -> str:
+    """Changes with anything that changes the features of some pixels."""
+    files = sorted(x for pattern in _SOURCES for x in _PACKAGE.glob(pattern) if x.suffix != ".pyc")
+    files += [own[0]] if (own := python_files.split(model.name)) else []
+    code = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    backbone, platform = backbones.find(model.name), jax.default_backend()
+    network = dataclasses.replace(model, pretrained="", frozen_stages=0, classifier="")
+    weights = pretrained.fingerprint({name: x["backbone"] for name, x in variables.items()})
+    arithmetic = platform, product_dtype(model.dtype, platform)
+    versions = [*map(importlib.metadata.version, _LIBRARIES)]
+    return ascii((code, versions, network, weights, backbone.mean, backbone.std, arithmetic))
 
 
 def features(
@@ -32,10 +50,7 @@ def features(
     identity: str,
     batch_size: int,
 ) -> Iterator[tuple[int, np.ndarray | str]]:
-    """Each image's position and its features, or why it cannot be read, in no fixed order.
-
-    `identity` must change with anything that changes what `compute` gives for some pixels.
-    """
+    """Each image's position and its features, or why it cannot be read, in no fixed order."""
     salt = repr(
         (identity, decoder.size, decoder.rule, decoder.interpolation, decoder.tones)
     ).encode()

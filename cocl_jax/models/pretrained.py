@@ -1,8 +1,11 @@
 """A backbone's pretrained weights, from a safetensors file or the Hugging Face hub."""
 
 import dataclasses
+import functools
 import hashlib
 import os
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,19 +18,32 @@ from cocl_jax.models.backbones.base import ModelSettings, Placement, Variables
 from cocl_jax.support import buckets
 
 
+def _is_damaged(file: Path) -> bool:
+    """The hub's cache links each file to one that is named by its SHA-256."""
+    if not re.fullmatch("[0-9a-f]{64}", expected := file.resolve().name):
+        return False
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest() != expected
+
+
 def _from_hub(source: str, may_download: bool) -> str:
     """`REPOSITORY[@REVISION]`. The hub's client retries, resumes and keeps a cache."""
     import huggingface_hub
     from huggingface_hub import errors
 
     repository, _, revision = source.partition("@")
+    fetch = functools.partial(
+        huggingface_hub.hf_hub_download,
+        repository,
+        "model.safetensors",
+        revision=revision or None,
+        local_files_only=not may_download,
+    )
     try:
-        return huggingface_hub.hf_hub_download(
-            repository,
-            "model.safetensors",
-            revision=revision or None,
-            local_files_only=not may_download,
-        )
+        if _is_damaged(file := Path(fetch())):
+            file.resolve().unlink()
+            file.unlink(missing_ok=True)
+        return str(file) if file.exists() else fetch()
     except Exception as error:  # the hub's client and its HTTP library raise many kinds
         absent = errors.HFValidationError, errors.RepositoryNotFoundError
         if not may_download:

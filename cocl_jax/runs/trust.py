@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cocl_jax.errors import UserError
+from cocl_jax.support import private
 from cocl_jax.support.python_files import split
 
 # The keys that take `FILE.py:CLASS`.
@@ -24,8 +25,14 @@ def own_code(values: Mapping[str, Any]) -> dict[str, tuple[Path, str]]:
 
 
 def _record(file: Path) -> Path:
-    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    return Path(state, "cocl-jax", "methods", hashlib.sha256(os.fsencode(file)).hexdigest())
+    return private.state_folder("methods") / hashlib.sha256(os.fsencode(file)).hexdigest()
+
+
+def _is_trusted(file: Path) -> bool:
+    try:
+        return file in _named or _record(file).exists()
+    except OSError:
+        return False
 
 
 def remember(values: Mapping[str, Any]) -> None:
@@ -33,7 +40,6 @@ def remember(values: Mapping[str, Any]) -> None:
     for file, _ in own_code(values).values():
         _named.add(file := file.resolve())
         try:
-            _record(file).parent.mkdir(parents=True, exist_ok=True)
             _record(file).write_bytes(os.fsencode(file))
         except OSError as error:
             _log.warning("Later commands will need --method_file=%s (%s).", file, error.strerror)
@@ -53,7 +59,7 @@ def permitted(stored: Mapping[str, Any], named: Named) -> dict[str, Any]:
         given = {files.pop().name: given.popitem()[1]}
     for key, (file, member) in own_code(values).items():
         file = given.get(file.name, file)
-        if file not in _named and not _record(file).exists():
+        if not _is_trusted(file):
             raise UserError(
                 f"The run's {key} is {values[key]}, which you have not trained with. If you trust "
                 "that file, name it as --method_file=FILE, or in Python as method_file."

@@ -5,13 +5,16 @@ import functools
 import hashlib
 import os
 import re
+import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
 
 from cocl_jax.errors import UserError, require_extra
+from cocl_jax.support import cache, private
 
+_HOUR = 3600
 _CLIENTS = ("gcsfs", "google", "aiohttp")
 ADVICE = (
     "Check the bucket's name, and that this machine's account may use it (elsewhere than on "
@@ -21,11 +24,6 @@ ADVICE = (
 
 def is_remote(path: str | os.PathLike[str]) -> bool:
     return re.match(r"\w+://", os.fspath(path)) is not None
-
-
-def cache_folder() -> Path:
-    """This user's cache on this machine. Anything in it may be deleted between commands."""
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "cocl-jax"
 
 
 def filesystem(path: str | os.PathLike[str]) -> Any:
@@ -89,19 +87,28 @@ def entries(folder: str) -> dict[str, Entry]:
     }
 
 
+def _state_of(copy: Path) -> str:
+    """Changes with any write to the copy."""
+    files = sorted(x for x in (copy, *copy.rglob("*")) if x.is_file())
+    return ascii([cache.version_of(x) for x in files])
+
+
 def local_copy(url: str) -> Path:
-    """A remote file or folder on this machine's disk, fetched again only if it has changed."""
-    remote = filesystem(url)
+    """A remote file or folder on this machine's disk, fetched again if either has changed."""
+    remote, copies = filesystem(url), private.cache_folder("buckets")
     files = {os.path.relpath(name, url.partition("://")[2]): name for name in remote.find(url)}
-    version = hashlib.sha256(repr([*map(remote.ukey, files.values())]).encode()).hexdigest()[:32]
-    copy = cache_folder() / "buckets" / version / url.rstrip("/").rpartition("/")[2]
-    copy.parent.mkdir(parents=True, exist_ok=True)
-    with filelock.FileLock(copy.parent / ".lock"):
-        if not copy.exists():
-            partial = copy.with_name(".partial")
+    versions = ascii([url, *((name, remote.ukey(name)) for name in files.values())])
+    folder = copies / hashlib.sha256(versions.encode()).hexdigest()[:32]
+    copy, record = folder / url.rstrip("/").rpartition("/")[2], folder / ".state"
+    folder.mkdir(exist_ok=True)
+    os.utime(folder)
+    private.prune(copies, private.megabytes("COCL_BUCKET_CACHE_MEGABYTES", 51_200), _HOUR)
+    with filelock.FileLock(folder / ".lock"):
+        if not record.exists() or record.read_bytes() != _state_of(copy).encode():
+            shutil.rmtree(copy, ignore_errors=True)
             for relative, name in files.items():
                 if ".." not in Path(relative).parts and not name.endswith("/"):
-                    (partial / relative).parent.mkdir(parents=True, exist_ok=True)
-                    remote.get_file(name, str(partial / relative))
-            partial.rename(copy)
+                    (copy / relative).parent.mkdir(parents=True, exist_ok=True)
+                    remote.get_file(name, str(copy / relative))
+            record.write_text(_state_of(copy), "ascii")
     return copy

@@ -1,14 +1,16 @@
 """Small values in this user's cache, which any number of processes may share."""
 
 import contextlib
+import hashlib
 import logging
 import os
 import sqlite3
 from collections.abc import Callable, Sequence
 
-from cocl_jax.support import buckets
+from cocl_jax.support import private
 
 _log = logging.getLogger(__name__)
+_CHECKSUM_BYTES = 8
 
 
 def version_of(path: str | os.PathLike[str]) -> tuple[object, ...]:
@@ -17,36 +19,54 @@ def version_of(path: str | os.PathLike[str]) -> tuple[object, ...]:
     return os.path.abspath(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
+def _checksum(key: bytes, value: bytes) -> bytes:
+    return hashlib.blake2b(key + value, digest_size=_CHECKSUM_BYTES).digest()
+
+
 class Store:
-    """Bytes by key. Past its size the oldest go. A cache that fails is done without."""
+    """Bytes by key. Past its size the oldest go, and what is damaged is made again."""
 
     def __init__(self, name: str, megabytes: int) -> None:
-        self._room, self._path = megabytes * 2**20, buckets.cache_folder() / f"{name}.sqlite"
+        self._name, self._room = f"{name}.sqlite", megabytes * 2**20
 
-    def _transaction(self, work: Callable[[sqlite3.Connection], None]) -> None:
+    def _transaction(self, work: Callable[[sqlite3.Connection], None], writes: bool) -> None:
         if not self._room:
             return
         try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            with contextlib.closing(sqlite3.connect(self._path, timeout=60)) as db, db:
-                db.executescript(
-                    "PRAGMA auto_vacuum = FULL; PRAGMA synchronous = OFF;"
-                    "CREATE TABLE IF NOT EXISTS entries (key BLOB UNIQUE, value BLOB)"
-                )
-                work(db)
+            path = private.cache_folder() / self._name
+            if writes or path.exists():
+                with contextlib.closing(sqlite3.connect(path, timeout=60)) as db, db:
+                    work(db)
         except (sqlite3.Error, OSError) as error:
-            _log.warning("Going on without the cache %s (%s). Try deleting it.", self._path, error)
-            self._room = 0
+            cause = getattr(error, "sqlite_errorname", "")
+            if cause.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+                with contextlib.suppress(OSError):
+                    path.unlink()
+            elif writes:  # a look-up may come before the table does
+                _log.warning("Going on without the cache %s (%s).", self._name, error)
+                self._room = 0
 
     def get(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
         found: dict[bytes, bytes] = {}
-        query = "SELECT key, value FROM entries WHERE key = ?"
-        self._transaction(lambda db: found.update(x for k in keys for x in db.execute(query, [k])))
+
+        def read(db: sqlite3.Connection) -> None:
+            query = "SELECT CAST(value AS BLOB) FROM entries WHERE key = ? AND value NOT NULL"
+            for key in keys:
+                for (row,) in db.execute(query, [key]):
+                    if row[:_CHECKSUM_BYTES] == _checksum(key, value := row[_CHECKSUM_BYTES:]):
+                        found[key] = value
+
+        self._transaction(read, writes=False)
         return found
 
     def put(self, values: dict[bytes, bytes]) -> None:
         def write(db: sqlite3.Connection) -> None:
-            db.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?)", values.items())
+            db.executescript(
+                "PRAGMA auto_vacuum = FULL; PRAGMA synchronous = OFF;"
+                "CREATE TABLE IF NOT EXISTS entries (key BLOB UNIQUE, value BLOB)"
+            )
+            rows = ((key, _checksum(key, value) + value) for key, value in values.items())
+            db.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?)", rows)
             used = "SELECT page_size * (page_count - freelist_count) FROM " + ", ".join(
                 f"pragma_{name}" for name in ("page_size", "page_count", "freelist_count")
             )
@@ -54,4 +74,4 @@ class Store:
             while db.execute(used).fetchone()[0] > self._room and db.execute(oldest).rowcount:
                 pass
 
-        self._transaction(write)
+        self._transaction(write, writes=True)

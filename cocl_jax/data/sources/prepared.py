@@ -23,7 +23,7 @@ from cocl_jax.data.image_set import ImageRef, ImageSet, MissingData
 from cocl_jax.data.sources import cifar, downloads
 from cocl_jax.data.sources.builders import BUILDERS, Builder
 from cocl_jax.errors import UserError, require_choice
-from cocl_jax.support import buckets
+from cocl_jax.support import buckets, private
 
 _log = logging.getLogger(__name__)
 _INFO = "dataset_info.json"
@@ -130,7 +130,7 @@ def prepare(name: str, data_dir: str, may_download: bool) -> Any:
     is_remote, kind = buckets.is_remote(data_dir), BUILDERS[name]
     place = epath.Path(data_dir) / "tfds" / kind.name / str(kind.VERSION)
     if not (place / _INFO).exists():
-        root = buckets.cache_folder() / "tfds" if is_remote else Path(data_dir) / "tfds"
+        root = private.cache_folder("tfds") if is_remote else Path(data_dir) / "tfds"
         root.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(root / f".{name}.lock"):
             if not (place / _INFO).exists():  # else another process has just done it

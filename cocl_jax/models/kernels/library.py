@@ -17,10 +17,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cocl_jax.support import buckets
+from cocl_jax.support import private
 
 _log = logging.getLogger(__name__)
 
+_MEGABYTES = 64  # of built libraries
 _FOLDER = Path(__file__).parent
 _FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", "-w")
 _HANDLERS = {
@@ -42,20 +43,27 @@ def _open(name: str, folder: Path) -> ctypes.CDLL:
     sources = [x.read_bytes() for x in (_FOLDER / f"{name}.cc", *sorted(_FOLDER.glob("*.h")))]
     key = hashlib.sha256(repr((command, macros, sources, jax.__version__)).encode())
     file = folder / f"{name}-{key.hexdigest()[:24]}.so"
-    with filelock.FileLock(f"{file}.lock"):
-        if not file.exists():
+    checksum = file.with_suffix(".sha256")  # loading a library that is cut off ends the process
+
+    def digest() -> bytes:
+        return hashlib.sha256(file.read_bytes()).digest()
+
+    with filelock.FileLock(folder / ".lock"):
+        if not (file.exists() and checksum.exists() and checksum.read_bytes() == digest()):
             _log.info("Building the %s kernels for this processor.", name)
+            private.prune(folder, _MEGABYTES)
             source = f"-I{jax.ffi.include_dir()}", str(_FOLDER / f"{name}.cc")
             run([*command, *source, "-o", f"{file}.part"])
             os.replace(f"{file}.part", file)
-    return ctypes.CDLL(str(file))
+            checksum.write_bytes(digest())
+        return ctypes.CDLL(str(file))
 
 
 @functools.cache
 def _library(name: str) -> ctypes.CDLL:
     try:
-        return _open(name, buckets.cache_folder() / "kernels")
-    except OSError:  # the cache is read-only, or damaged
+        return _open(name, private.cache_folder("kernels"))
+    except OSError:  # the cache is read-only, or another user's
         with tempfile.TemporaryDirectory() as folder:
             return _open(name, Path(folder))
 
