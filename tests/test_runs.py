@@ -11,7 +11,7 @@ import pytest
 from cocl_jax import Classifier, UserError, fit
 from cocl_jax.data import contents
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.runs import checkpoints, folder
+from cocl_jax.runs import checkpoints, files
 from tests import helpers
 from tests.helpers import cocl, refusal
 
@@ -125,7 +125,7 @@ def test_a_failed_write_names_the_output_and_a_killed_one_is_cleared(trained, ph
     assert [x.name for x in tmp_path.iterdir()] == ["out.csv"]
     with (
         pytest.raises(UserError, match=r"out\.csv: File too large"),
-        folder.replacing(tmp_path / "out.csv"),
+        files.replacing(tmp_path / "out.csv"),
     ):
         raise OSError(errno.EFBIG, "File too large")
 

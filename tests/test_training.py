@@ -13,7 +13,7 @@ import pytest
 from etils import epath
 
 from cocl_jax import Classifier
-from cocl_jax.runs import folder
+from cocl_jax.runs import files
 from tests import helpers
 from tests.helpers import cocl, contents, refusal
 
@@ -147,7 +147,7 @@ def test_another_config_or_a_running_twin_is_refused(tiny, run):
     before = contents(run)
     message = refusal("train", tiny, f"--workdir={run}", "--config.train.epochs=7")
     assert "train.epochs was 6 and is now 7" in message
-    with folder.exclusive(epath.Path(run)):
+    with files.exclusive(epath.Path(run)):
         assert "still using" in refusal("train", tiny, f"--workdir={run}")
     assert {path: x for path, x in contents(run).items() if x} == {
         p: x for p, x in before.items() if x

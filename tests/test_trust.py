@@ -124,7 +124,7 @@ def parts_by(key, source, **keys):
     known, _ = datasets.open_for_training(helpers.settings("custom", overrides).sets, False)
     assert known.train.counts().all()
     return [
-        {ref.name.rsplit("/")[-1].split("_")[key] for ref in x.refs} for x in vars(known).values()
+        {ref.name.rsplit("/")[-1].split("_")[key] for ref in x.refs} for x in known.by_role.values()
     ]
 
 

@@ -16,7 +16,7 @@ from cocl_jax.experiments.study import Study
 from cocl_jax.reports import summary
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import folder
+from cocl_jax.runs import files, folder
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
 
@@ -46,12 +46,19 @@ def _show_metrics(metrics: Metrics, where: str | None = None) -> None:
 
 def train(flags: Namespace) -> None:
     workdir = flags.workdir or f"runs/{configs.name_of(flags.config)}"
-    path = folder.absolute(workdir)
+    path = files.absolute(workdir)
     config, origin = (
         _config(flags),
         folder.Origin(configs.shipped_name(flags.config), [*flags.overrides]),
     )
-    if metrics := single.run(config, path, process.stop_on_signal, flags.profile, origin=origin):
+    if metrics := single.run(
+        config,
+        path,
+        process.stop_on_signal,
+        flags.profile,
+        origin=origin,
+        overwrite=flags.overwrite,
+    ):
         _show_metrics(metrics, f"Report: {workdir.rstrip('/')}/report.html")
 
 
@@ -63,10 +70,10 @@ def evaluate(flags: Namespace) -> None:
         overrides["eval.score"] = flags.score
     arguments = overrides, flags.output, flags.score == "all"
     if flags.outputs is None:
-        _show_metrics(of_run(flags.workdir, *arguments, flags.method_file))
+        _show_metrics(of_run(flags.workdir, *arguments, flags.method_file, flags.overwrite))
     else:
         where = flags.output and f"Report: {outside.report_beside(flags.output)}"
-        _show_metrics(outside.evaluate(flags.outputs, *arguments), where)
+        _show_metrics(outside.evaluate(flags.outputs, *arguments, flags.overwrite), where)
 
 
 def prepare(flags: Namespace) -> None:
@@ -78,7 +85,9 @@ def prepare(flags: Namespace) -> None:
 
 
 def review(flags: Namespace) -> None:
-    found = reviews.write(flags.workdir, flags.sources, flags.output, flags.method_file)
+    found = reviews.write(
+        flags.workdir, flags.sources, flags.output, flags.method_file, flags.overwrite
+    )
     rejected, doubted = found.of_kind("rejected"), found.of_kind("label")
     clusters = len({finding.cluster for finding in rejected})
     new = f"{len(rejected)} of {found.new_count} new images rejected, in {clusters} clusters; "
@@ -90,8 +99,8 @@ def review(flags: Namespace) -> None:
 
 def sweep(flags: Namespace) -> None:
     study = Study.load(flags.study, _config(flags), flags.seeds)
-    workdir = folder.absolute(flags.workdir or f"runs/{configs.name_of(flags.config)}_studies")
-    comparison = Comparison(study, workdir, flags.baseline or study.rows[0])
+    workdir = files.absolute(flags.workdir or f"runs/{configs.name_of(flags.config)}_studies")
+    comparison = Comparison(study, workdir, flags.baseline or study.rows[0], flags.overwrite)
     work = sweeps.shard_of(study, flags.shard)
     if flags.dry_run:
         rows = [
@@ -99,9 +108,12 @@ def sweep(flags: Namespace) -> None:
             for name, cells in work.items()
         ]
         _show(Table(f"{len(rows)} runs in {workdir}", ["Run", "State", "Rows"], rows))
-    elif (
-        flags.tables_only or sweeps.run(work, workdir, process.stop_on_signal)
-    ) and hosts.is_first():
+        return
+    comparison.outputs()  # a refusal must come before the work
+    is_done = flags.tables_only or sweeps.run(
+        work, workdir, process.stop_on_signal, flags.overwrite
+    )
+    if is_done and hosts.is_first():
         if not any(comparison.results.values()):
             raise UserError(f"{workdir} has no finished run of this study. Check --workdir.")
         where = f"All tables, and the report: {comparison.write()}"

@@ -144,6 +144,9 @@ def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argumen
         summary = "execute this as the run's own method, backbone or detector; may repeat"
         add = commands.choices[name].add_argument
         add("--method_file", action="append", metavar="FILE.py", help=summary)
+    for name in ("train", "sweep", "evaluate", "predict", "review", "export"):
+        summary = "replace files that cocl did not write, or that have changed since"
+        commands.choices[name].add_argument("--overwrite", action="store_true", help=summary)
     return parser, dict(commands.choices)
 
 

@@ -6,41 +6,49 @@ import itertools
 import json
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
 from cocl_jax.errors import UserError
 from cocl_jax.inference.classifier import Prediction
-from cocl_jax.runs import folder
+from cocl_jax.runs import files
+from cocl_jax.runs.outputs import Outputs
 from cocl_jax.support import csv_text, progress
 
 _COLUMNS = (*Prediction._fields, "p_value")
 
 
-@contextlib.contextmanager
-def _opened(output: str | None) -> Iterator[TextIO]:
+def target(output: str | None, sources: Sequence[str], overwrite: bool) -> Outputs | None:
     if output is None:
+        return None
+    path = files.absolute(output)
+    if path.suffix.lower() not in (".csv", ".jsonl"):
+        raise UserError(f"Cannot tell the format of {output}. End it in .csv or .jsonl.")
+    return Outputs.at(path, overwrite, sources)
+
+
+@contextlib.contextmanager
+def _opened(output: str | None, outputs: Outputs | None) -> Iterator[TextIO]:
+    if not (output and outputs):
         yield sys.stdout
         return
-    path = folder.absolute(output)
-    folder.require_replaceable(path, b"is_unknown")
     with (
-        folder.replacing(path) as file,
+        outputs.open(files.absolute(output).name) as file,
         io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="") as text,
     ):
         yield text
 
 
 def write(
-    predictions: Iterator[tuple[Prediction, float | None]], output: str | None
+    predictions: Iterator[tuple[Prediction, float | None]],
+    output: str | None,
+    outputs: Outputs | None,
 ) -> Counter[str]:
     """Returns how many images were known, unknown and unreadable."""
     suffix = Path(output).suffix.lower() if output else ".csv"
-    if suffix not in (".csv", ".jsonl"):
-        raise UserError(f"Cannot tell the format of {output}. End it in .csv or .jsonl.")
     counts: Counter[str] = Counter()
-    with _opened(output) as file, progress.bar("Predicting", None) as bar:
+    with _opened(output, outputs) as file, progress.bar("Predicting", None) as bar:
         bar.disable |= output is None and sys.stdout.isatty()
         first = list(itertools.islice(predictions, 1))  # so that a bad source prints no header
         if suffix == ".csv":

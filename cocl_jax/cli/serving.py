@@ -6,6 +6,7 @@ from argparse import Namespace
 from scipy.special import bdtrc
 
 from cocl_jax.cli import predictions
+from cocl_jax.errors import UserError
 from cocl_jax.inference import export as exports
 from cocl_jax.inference.classifier import Classifier
 
@@ -29,8 +30,11 @@ def _warn_of_drift(unknown: int, total: int, expected: float) -> None:
 
 
 def predict(flags: Namespace) -> None:
+    outputs = predictions.target(flags.output, flags.sources, flags.overwrite)
     classifier = _classifier(flags)
-    counts = predictions.write(classifier.rows(flags.sources), flags.output)
+    counts = predictions.write(classifier.rows(flags.sources), flags.output, outputs)
+    if counts.keys() <= {"unreadable"}:
+        raise UserError("No image could be read. The column `error` gives each one's cause.")
     kinds = ", ".join(f"{counts[kind]} {kind}" for kind in ("known", "unknown", "unreadable"))
     _log.info("%s%s.", f"Wrote {flags.output}: " if flags.output else "", kinds)
     expected = 1 - classifier.settings.eval.acceptance
@@ -38,5 +42,5 @@ def predict(flags: Namespace) -> None:
 
 
 def export(flags: Namespace) -> None:
-    difference = exports.export(_classifier(flags), flags.output)
+    difference = exports.export(_classifier(flags), flags.output, flags.overwrite)
     _log.info("Wrote %s. Its results match JAX's to %.0e.", flags.output, difference)

@@ -29,6 +29,12 @@ class Known:
     train: ImageSet
     test: ImageSet
     calibration: ImageSet | None
+    is_split: bool = False  # whether some were split off the training images
+
+    @property
+    def by_role(self) -> dict[str, ImageSet]:
+        sets = {"train": self.train, "test": self.test, "calibration": self.calibration}
+        return {role: images for role, images in sets.items() if images}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -219,7 +225,9 @@ def open_for_training(data: SetSettings, with_outliers: bool) -> tuple[Known, Im
     sets |= dict(zip(wanted, held_out, strict=True))
     if not len(sets["test"]) and data.test_share:
         raise UserError("Too few images to hold any out for testing. Add some, or set data.test.")
-    return Known(train, sets["test"], sets["calibration"] or None), sets.get("outliers")
+    return Known(train, sets["test"], sets["calibration"] or None, any(held_out)), sets.get(
+        "outliers"
+    )
 
 
 def _others(everything: ImageSet, used: ImageSet) -> ImageSet:

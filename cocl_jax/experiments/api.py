@@ -18,7 +18,7 @@ from cocl_jax.errors import UserError
 from cocl_jax.experiments import single
 from cocl_jax.inference.classifier import Classifier
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import folder
+from cocl_jax.runs import files, folder
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
 
@@ -28,6 +28,7 @@ _Path = str | os.PathLike[str]
 def _run(
     config: ConfigDict,
     workdir: _Path,
+    overwrite: bool,
     images: ImageSet | None = None,
     origin: folder.Origin | None = None,
 ) -> dict[str, Any]:
@@ -35,18 +36,27 @@ def _run(
         return contextlib.nullcontext(threading.Event())
 
     metrics = single.run(
-        config, folder.absolute(workdir), never_stop, in_memory=images, origin=origin
+        config,
+        files.absolute(workdir),
+        never_stop,
+        in_memory=images,
+        origin=origin,
+        overwrite=overwrite,
     )
     assert metrics is not None
     return metrics
 
 
-def train_and_evaluate(config: ConfigDict, workdir: _Path) -> dict[str, Any]:
+def train_and_evaluate(
+    config: ConfigDict, workdir: _Path, *, overwrite: bool = False
+) -> dict[str, Any]:
     """Does what `cocl train` does. The same call again resumes.
 
     Args:
         config: such as `base_config("cifar100lt")`, with any changes.
         workdir: the run's folder, on a disk or in a bucket.
+        overwrite: whether to replace results in `workdir` that cocl did not write, or that have
+            changed since.
 
     Returns:
         The content of the run's `metrics.json`.
@@ -54,7 +64,7 @@ def train_and_evaluate(config: ConfigDict, workdir: _Path) -> dict[str, Any]:
     Example:
         metrics = cocl_jax.train_and_evaluate(cocl_jax.base_config("demo"), "runs/demo")
     """
-    return _run(configs.resolve(config, {}), workdir)
+    return _run(configs.resolve(config, {}), workdir, overwrite)
 
 
 def _labelled(images: inputs.Inputs, labels: ArrayLike, sources: Sources) -> ImageSet:
@@ -72,6 +82,7 @@ def fit(
     workdir: _Path | None = None,
     config: _Path | ConfigDict = "photos",
     overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
 ) -> Classifier:
     """Trains a classifier that can say "unknown", as `cocl train` would.
 
@@ -84,9 +95,12 @@ def fit(
         labels: (N,) class names or numbers. Predictions give them back as text.
         workdir: keeps the run and its report here, for `Classifier.load` and the commands. The
             same call again resumes it. Images from memory are not copied into it. By default,
-            nothing is kept.
+            no run is kept. Either way the photos' features stay in your private cache, unless the
+            variable `COCL_FEATURE_CACHE_MEGABYTES` is 0.
         config: a shipped config's name, a config file, or a config.
         overrides: values by dotted key, such as `{"eval.acceptance": 0.99}`.
+        overwrite: whether to replace results in `workdir` that cocl did not write, or that have
+            changed since.
 
     Example:
         classifier = cocl_jax.fit("photos/", workdir="runs/birds")
@@ -105,5 +119,5 @@ def fit(
         images = _labelled(source, labels, Settings.of(resolved).sets.sources)
     with contextlib.nullcontext(workdir) if workdir else tempfile.TemporaryDirectory() as path:
         shipped = "" if isinstance(config, ConfigDict) else configs.shipped_name(os.fspath(config))
-        _run(resolved, path, images, folder.Origin(shipped, [*(overrides or ())]))
+        _run(resolved, path, overwrite, images, folder.Origin(shipped, [*(overrides or ())]))
         return Classifier.load(path)

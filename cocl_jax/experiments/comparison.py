@@ -17,7 +17,8 @@ from cocl_jax.reports import plots, report
 from cocl_jax.reports.summary import DETECTION_COLUMNS, GROUPS
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import folder
+from cocl_jax.runs import files
+from cocl_jax.runs.outputs import Outputs
 from cocl_jax.support import csv_text
 
 # A column's heading, and where its figure lies in the metrics.
@@ -48,6 +49,7 @@ class Comparison:
     study: Study
     workdir: epath.Path
     baseline: str
+    overwrite: bool = False
 
     def __post_init__(self) -> None:
         require_choice("--baseline", self.baseline, self.study.rows)
@@ -200,10 +202,20 @@ class Comparison:
             settings=configs.flatten(self.study.base),
         )
 
+    def outputs(self) -> Outputs:
+        """Where the tables go, if they may."""
+        path = self.workdir / self.study.name
+        outputs = Outputs.inside(path, self.overwrite, is_ours=(self.workdir / "results").exists())
+        outputs.require("tables.md", "tables.tex", "tables.csv", "report.html")
+        return outputs
+
     def write(self) -> epath.Path:
         path, tables = self.workdir / self.study.name, self.tables()
-        for name, show in (("tables.md", Table.as_markdown), ("tables.tex", Table.as_latex)):
-            folder.write_whole(path / name, ("\n\n".join(map(show, tables)) + "\n").encode())
-        folder.write_whole(path / "tables.csv", csv_text.encode(self._csv_rows()))
-        folder.write_whole(path / "report.html", self._report())
+        contents = {
+            name: ("\n\n".join(map(show, tables)) + "\n").encode()
+            for name, show in (("tables.md", Table.as_markdown), ("tables.tex", Table.as_latex))
+        }
+        contents |= {"tables.csv": csv_text.encode(self._csv_rows()), "report.html": self._report()}
+        with files.exclusive(path, waits=True):  # other shards may end at the same moment
+            self.outputs().write(contents)
         return path

@@ -15,14 +15,15 @@ from cocl_jax.inference.classifier import Classifier
 from cocl_jax.inference.fitted import FILE, Fitted
 from cocl_jax.reports import listings, report
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import folder, history
+from cocl_jax.runs import files, folder, history
 from cocl_jax.runs.defaults import FREE_ON_RESUME
 from cocl_jax.runs.folder import Run
+from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.trust import Named
 from cocl_jax.support import buckets, hosts
 
-METRICS_MARK = b'"accuracy": {'  # how a file that an evaluation may replace begins
+RESULTS = ("scores.csv", "metrics.json", "report.html")
 
 _log = logging.getLogger(__name__)
 
@@ -41,25 +42,23 @@ def of_classifier(classifier: Classifier, sets: Sets, every_score: bool = False)
     return found._replace(metrics=found.metrics | context)
 
 
-def _write(run: Run, classifier: Classifier, found: Assessment, keep_thresholds: bool) -> None:
-    if keep_thresholds and found.decider.fitted.thresholds:
-        arrays = found.decider.fitted.to_arrays() | {"fitted_for": classifier.identity}
-        folder.write_arrays(run.path / FILE, arrays)
-    folder.write_whole(run.path / "scores.csv", listings.scores(found.test, found.ood))
-    folder.write_json(run.path / "metrics.json", found.metrics)
+def results(
+    run: Run, classifier: Classifier, found: Assessment, with_thresholds: bool
+) -> dict[str, bytes]:
+    """The content of a run's files of results, by name."""
     prototypes = classifier.weights["variables"]["params"].get("prototypes")
     keys, lines = configs.flatten(run.config), history.read(run.path)
-    page = report.of_assessment(run.path.name, found, keys, run.notes, lines, prototypes)
-    folder.write_whole(run.path / "report.html", page)
-
-
-def finish(run: Run, sets: Sets) -> Metrics:
-    """The evaluation that ends a training."""
-    classifier = dataclasses.replace(Classifier.load(run.path), fitted=Fitted())
-    found = of_classifier(classifier, sets)
-    if hosts.is_first():
-        _write(run, classifier, found, keep_thresholds=True)
-    return found.metrics
+    contents = {
+        "scores.csv": listings.scores(found.test, found.ood),
+        "metrics.json": files.as_json(found.metrics),
+        "report.html": report.of_assessment(
+            run.path.name, found, keys, run.notes, lines, prototypes
+        ),
+    }
+    if with_thresholds and found.decider.fitted.thresholds:
+        arrays = found.decider.fitted.to_arrays() | {"fitted_for": classifier.identity}
+        contents[FILE] = files.as_npz(arrays)
+    return contents
 
 
 def of_run(
@@ -68,19 +67,23 @@ def of_run(
     output: str | None = None,
     every_score: bool = False,
     method_file: Named = None,
+    overwrite: bool = False,
 ) -> Metrics:
     """Evaluates a stored run. With `output`, the metrics go there and the run stays as it is."""
     run = Run.open(workdir, method_file)
     config = configs.resolve(run.config, overrides)
     if fixed := sorted(overrides.keys() - FREE_ON_RESUME):
         raise UserError(f"Training has settled {some(fixed)}. To change that, train a new run.")
-    if output:
-        folder.require_replaceable(folder.absolute(output), METRICS_MARK)
     stored, config = Classifier.load(workdir, method_file), configs.pin_paths(config)
     classifier = dataclasses.replace(stored, settings=Settings.of(config))
     is_own = classifier.identity == stored.identity and "data.calibration" not in overrides
     if not is_own:
         classifier = dataclasses.replace(classifier, fitted=Fitted())
+    outputs, refits = None, is_own and not stored.fitted.thresholds
+    if output:
+        outputs = Outputs.at(files.absolute(output), overwrite)
+    elif buckets.is_remote(workdir) or _is_writable(run.path):
+        (outputs := folder.results_of(run.path, overwrite)).require(*RESULTS, *[FILE] * refits)
     wants_training = (
         every_score or config.eval.head != "network" or not classifier.fitted.thresholds
     )
@@ -89,13 +92,12 @@ def of_run(
     )
     if not hosts.is_first():
         return found.metrics
-    if output:
-        folder.write_json(folder.absolute(output), found.metrics)
-    elif buckets.is_remote(workdir) or _is_writable(run.path):
-        keep_thresholds = is_own and not stored.fitted.thresholds
-        _write(dataclasses.replace(run, config=config), classifier, found, keep_thresholds)
-    else:
+    if outputs is None:
         _log.warning("%s is read-only, so nothing is saved. Use --output=FILE.json.", workdir)
+    elif output:
+        outputs.write({files.absolute(output).name: files.as_json(found.metrics)})
+    else:
+        outputs.write(results(dataclasses.replace(run, config=config), classifier, found, refits))
     return found.metrics
 
 

@@ -10,12 +10,12 @@ from cocl_jax.data.sources import arrays
 from cocl_jax.errors import UserError, some
 from cocl_jax.evaluation import assessment, outputs_file
 from cocl_jax.evaluation.figures_of_merit import Metrics
-from cocl_jax.experiments.evaluate import METRICS_MARK
 from cocl_jax.inference.decider import Decider
 from cocl_jax.methods import METHODS
 from cocl_jax.reports import report
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import folder
+from cocl_jax.runs import files
+from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import buckets, hosts
 
@@ -23,22 +23,26 @@ _KEYS = ("eval.score", "eval.acceptance", "eval.thresholds", "eval.rebalance")
 
 
 def report_beside(output: str) -> epath.Path:
-    path = folder.absolute(output)
+    path = files.absolute(output)
     if path.suffix.lower() != ".json":
         raise UserError(f"End --output in .json, not as in {output}. The report goes beside it.")
     return path.with_suffix(".html")
 
 
 def evaluate(
-    file: str, overrides: Mapping[str, Any], output: str | None = None, every_score: bool = False
+    file: str,
+    overrides: Mapping[str, Any],
+    output: str | None = None,
+    every_score: bool = False,
+    overwrite: bool = False,
 ) -> Metrics:
     """The logits are taken as they are. With `output`, it writes the metrics and a report."""
     config = configs.resolve({}, overrides)
     if others := sorted(overrides.keys() - set(_KEYS)):
         raise UserError(f"{some(others)} cannot act on a file of outputs. Only {some(_KEYS)} can.")
     if output:
-        folder.require_replaceable(report_beside(output), report.MARK)
-        folder.require_replaceable(folder.absolute(output), METRICS_MARK)
+        page_name, path = report_beside(output).name, files.absolute(output)
+        (outputs := Outputs.at(path, overwrite)).require(page_name)
     if not buckets.exists(source := buckets.absolute(file)):
         raise UserError(f"{file} was not found. Check the path.")
     loaded = arrays.load(buckets.local_copy(source) if buckets.is_remote(source) else Path(source))
@@ -59,8 +63,7 @@ def evaluate(
     context |= {"method": None, "outputs": Path(file).name, "outlier_class": has_outlier_class}
     found = found._replace(metrics=found.metrics | context)
     if output and hosts.is_first():
-        folder.write_json(folder.absolute(output), found.metrics)
         keys = {key: configs.flatten(config)[key] for key in _KEYS}
         page = report.of_assessment(Path(file).name, found, keys)
-        folder.write_whole(report_beside(output), page)
+        outputs.write({path.name: files.as_json(found.metrics), page_name: page})
     return found.metrics

@@ -19,7 +19,8 @@ from cocl_jax.inference.extractor import Part
 from cocl_jax.models import pretrained
 from cocl_jax.reports import review as pages
 from cocl_jax.reports.review import Finding, Review
-from cocl_jax.runs import folder
+from cocl_jax.runs import files
+from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.trust import Named
 from cocl_jax.support import buckets
 
@@ -129,19 +130,19 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
         notes += [note] if note else []
     else:
         notes.append("The training images were not found, so their labels are not reviewed.")
-    examples, name = _examples(train) if train else {}, folder.absolute(workdir).name
+    examples, name = _examples(train) if train else {}, files.absolute(workdir).name
     return Review(
         name, classifier.class_names, len(new), found, examples, [*earlier.values()], notes
     )
 
 
-def write(workdir: str, sources: Sequence[str], output: str, method_file: Named) -> Review:
-    path = folder.absolute(output)
-    formats = {".html": (pages.as_page, pages.PAGE_MARK), ".csv": (pages.as_csv, pages.CSV_MARK)}
-    if path.suffix.lower() not in formats:
+def write(
+    workdir: str, sources: Sequence[str], output: str, method_file: Named, overwrite: bool = False
+) -> Review:
+    path = files.absolute(output)
+    if not (render := {".html": pages.as_page, ".csv": pages.as_csv}.get(path.suffix.lower())):
         raise UserError(f"Cannot tell the format of {output}. End it in .html or .csv.")
-    render, mark = formats[path.suffix.lower()]
-    folder.require_replaceable(path, mark)
+    outputs = Outputs.at(path, overwrite, sources)
     review = gather(workdir, sources, method_file)
-    folder.write_whole(path, render(review))
+    outputs.write({path.name: render(review)})
     return review

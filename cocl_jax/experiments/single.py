@@ -15,10 +15,11 @@ from cocl_jax.data.pipeline import groups
 from cocl_jax.evaluation import sets
 from cocl_jax.evaluation.figures_of_merit import Metrics
 from cocl_jax.experiments import evaluate
+from cocl_jax.inference.fitted import FILE
 from cocl_jax.reports import listings
-from cocl_jax.runs import folder
+from cocl_jax.runs import files, folder, weights
 from cocl_jax.support import hosts
-from cocl_jax.training.trainer import Trainer
+from cocl_jax.training.trainer import Trained, Trainer
 
 _log = logging.getLogger(__name__)
 
@@ -40,6 +41,18 @@ def _outlier_notes(trainer: Trainer) -> tuple[str, ...]:
     return (*notes, str(shortcut)) if shortcut else notes
 
 
+def _store(trained: Trained, results: dict[str, bytes], is_new: bool, overwrite: bool) -> None:
+    run, classifier = trained
+    if is_new:
+        run.write()
+    if not run.config.train.epochs and (is_new or not (run.path / weights.UNTRAINED).exists()):
+        # The run gets its own copy of the backbone, so that it opens anywhere.
+        weights.write_untrained(run.path, classifier.weights["variables"])
+    folder.results_of(run.path, overwrite).write(results)
+    if not is_new:
+        run.write()
+
+
 def run(
     config: ConfigDict,
     path: epath.Path,
@@ -47,24 +60,30 @@ def run(
     profile_dir: str | None = None,
     in_memory: ImageSet | None = None,
     origin: folder.Origin | None = None,
+    overwrite: bool = False,
 ) -> Metrics | None:
     """The run's metrics, or None if it was asked to stop before the end."""
-    trainer = Trainer(config, path, in_memory, origin=origin or folder.Origin())
+    trainer = Trainer(config, path, in_memory, origin or folder.Origin(), overwrite)
     data, known = trainer.settings.sets, trainer.known
+    splits = {"split.csv": listings.split(known)} if known.is_split else {}
+    folder.results_of(path, overwrite).require(*evaluate.RESULTS, FILE, *splits)
     to_score = sets.around(known, data)
     trainer.notes = (trainer.existing and trainer.existing.notes) or _outlier_notes(trainer)
     if not (trainer.existing or trainer.settings.eval.fits_head):
         whole = join(
-            [x for x in vars(known).values() if x and x.groups is not None] or [known.train]
+            [x for x in known.by_role.values() if x and x.groups is not None] or [known.train]
         )
         if note := groups.note(whole):
             _log.info("%s", note)
             trainer.notes += (note,)
-    with folder.exclusive(path) if hosts.is_first() else contextlib.nullcontext():
+    with files.exclusive(path) if hosts.is_first() else contextlib.nullcontext():
         with stopper() as stop:
-            if not trainer.train(stop, profile_dir):
+            if not (trained := trainer.train(stop, profile_dir)):
                 return None
+        is_new = not trainer.existing
         del trainer  # and with it the outliers, which evaluation does not need
-        if hosts.is_first() and (data.calibration_share or (data.test_share and not data.test)):
-            folder.write_whole(path / "split.csv", listings.split(known))
-        return evaluate.finish(folder.Run.open(path), to_score)
+        found = evaluate.of_classifier(trained.classifier, to_score)
+        if hosts.is_first():  # only now, so that a failure leaves the run as it was
+            _store(trained, evaluate.results(*trained, found, True) | splits, is_new, overwrite)
+        hosts.wait_for_all()
+        return found.metrics

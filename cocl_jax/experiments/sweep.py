@@ -21,7 +21,7 @@ from cocl_jax.experiments.study import Cell, Study, name_of, settings_of
 from cocl_jax.inference.classifier import Classifier
 from cocl_jax.inference.fitted import Fitted
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import folder
+from cocl_jax.runs import files, folder
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
 from cocl_jax.training.trainer import Trainer
@@ -116,7 +116,9 @@ def _folder_of(workdir: epath.Path, name: str, config: ConfigDict) -> epath.Path
     return own
 
 
-def run(work: dict[str, list[Cell]], workdir: epath.Path, stopper: single.Stopper) -> bool:
+def run(
+    work: dict[str, list[Cell]], workdir: epath.Path, stopper: single.Stopper, overwrite: bool
+) -> bool:
     """Returns False if it was asked to stop."""
     fingerprints: dict[SetSettings, str] = {}
     for name, cells in work.items():
@@ -128,7 +130,7 @@ def run(work: dict[str, list[Cell]], workdir: epath.Path, stopper: single.Stoppe
         rows = ", ".join(cell.row for cell in cells)
         _log.info("Run %d of %d: %s, for %s.", number, len(work), name, rows)
         path = _folder_of(workdir, name, cells[0].training)
-        trained = single.run(cells[0].training, path, stopper)
+        trained = single.run(cells[0].training, path, stopper, overwrite=overwrite)
         if trained is None:
             return False
         for cell in cells:
@@ -138,5 +140,5 @@ def run(work: dict[str, list[Cell]], workdir: epath.Path, stopper: single.Stoppe
             record = {"settings": settings_of(cell.config), "metrics": metrics}
             record["data"] = _data_of(cell, fingerprints)  # type: ignore[assignment]
             if hosts.is_first():
-                folder.write_json(_result_file(workdir, cell), record)
+                files.write_whole(_result_file(workdir, cell), files.as_json(record))
     return True

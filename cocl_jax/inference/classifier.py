@@ -30,7 +30,8 @@ from cocl_jax.models import backbones, pretrained
 from cocl_jax.models.backbones.base import Placement
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import weights
-from cocl_jax.runs.folder import Run, read_arrays
+from cocl_jax.runs.files import read_arrays
+from cocl_jax.runs.folder import Run
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.trust import Named
 from cocl_jax.support import hosts, progress

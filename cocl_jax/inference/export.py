@@ -16,7 +16,8 @@ from cocl_jax.data.image_io import CENTER_CROP_FRACTION, GROUND
 from cocl_jax.errors import UserError, require_extra
 from cocl_jax.inference.classifier import Classifier
 from cocl_jax.models.backbones.base import Placement
-from cocl_jax.runs import folder
+from cocl_jax.runs import files
+from cocl_jax.runs.outputs import Outputs
 
 OUTPUTS = ("label", "confidence", "ood_score", "is_unknown", "logits", "p_value")
 _OPSET = 18  # old enough for the runtimes that people have deployed
@@ -128,12 +129,13 @@ def _verify(exported: Function, function: Function, size: int) -> float:
     return worst
 
 
-def export(classifier: Classifier, output: str) -> float:
+def export(classifier: Classifier, output: str, overwrite: bool = False) -> float:
     """Returns the largest difference between the file's results and JAX's."""
-    path = folder.absolute(output)
+    path = files.absolute(output)
     convert = {".onnx": _onnx, ".stablehlo": _stablehlo}.get(path.suffix.lower())
     if convert is None:
         raise UserError(f"Cannot tell the format of {output}. End it in .onnx or .stablehlo.")
+    outputs = Outputs.at(path, overwrite)
     classifier.require_thresholds()
     function, size = _portable(classifier), classifier.settings.decoder.size
     try:
@@ -144,5 +146,5 @@ def export(classifier: Classifier, output: str) -> float:
         cause = str(error).strip().partition("\n")[0][:200]
         raise UserError(f"This model does not convert ({cause}). Try the other format.") from error
     difference = _verify(exported, function, size)
-    folder.write_whole(path, content)
+    outputs.write({path.name: content})
     return difference

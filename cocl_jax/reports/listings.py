@@ -37,7 +37,7 @@ def scores(test: Scored, ood: Mapping[str, Scored]) -> bytes:
 
 def split(known: Known) -> bytes:
     rows: list[tuple[str, str | None, str]] = [("path", "label", "split")]
-    for role, images in vars(known).items():
-        for ref, name in zip(images.refs, images.classes(), strict=True) if images else ():
+    for role, images in known.by_role.items():
+        for ref, name in zip(images.refs, images.classes(), strict=True):
             rows.append((ref.name, name, role))
     return csv_text.encode(rows)

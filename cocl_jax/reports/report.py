@@ -16,7 +16,6 @@ from cocl_jax.reports import plots, summary, thumbnails
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs.history import Line
 
-MARK = b'data-generator="cocl-jax"'
 _MISTAKES = 12
 _POINTS = 360
 _THUMBNAIL = 256

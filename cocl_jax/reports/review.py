@@ -14,7 +14,6 @@ from cocl_jax.data.sources.corrections import Correction
 from cocl_jax.reports import thumbnails
 from cocl_jax.support import csv_text
 
-PAGE_MARK, CSV_MARK = b'data-generator="cocl-jax review"', b"path,finding,cluster"
 _MOST_CLUSTERS, _MOST_REJECTED, _MOST_LABELS, _MOST_EXAMPLES = 150, 1200, 300, 600
 _IMAGE_BYTES = 26 * 10**6
 

@@ -9,7 +9,7 @@ from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event, SessionLog
 from tensorboardX.summary import scalar
 
-from cocl_jax.runs.folder import write_whole
+from cocl_jax.runs.files import write_whole
 
 Line = dict[str, float]
 

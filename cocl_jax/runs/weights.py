@@ -10,7 +10,7 @@ from etils import epath
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from cocl_jax.errors import UserError
-from cocl_jax.runs import folder
+from cocl_jax.runs import files
 from cocl_jax.support import buckets
 
 UNTRAINED = "weights.safetensors"
@@ -18,15 +18,15 @@ UNTRAINED = "weights.safetensors"
 
 def write_untrained(run: epath.Path, variables: dict[str, Any]) -> None:
     flat = {name: np.ascontiguousarray(x) for name, x in flatten_dict(variables, sep="/").items()}
-    with folder.replacing(run / UNTRAINED) as file, tempfile.TemporaryDirectory() as scratch:
+    with files.replacing(run / UNTRAINED) as file, tempfile.TemporaryDirectory() as scratch:
         safetensors.numpy.save_file(flat, f"{scratch}/weights")  # `save` makes two copies in memory
         with open(f"{scratch}/weights", "rb") as saved:
             shutil.copyfileobj(saved, file)
 
 
 def exist(run: epath.Path) -> bool:
-    """Whether the run has saved any, or is saving, or has results from some."""
-    return any((run / x).exists() for x in (UNTRAINED, "metrics.json")) or any(
+    """Whether the run has trained any, or is saving, or has results from some."""
+    return any((run / x).exists() for x in ("calibration.npz", "metrics.json")) or any(
         (run / "checkpoints").glob("*")
     )
 

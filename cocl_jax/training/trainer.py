@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import logging
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -60,6 +60,11 @@ def _frozen_stages(model: ModelSettings, backbone: Variables | None) -> feeds.En
     return Batched(functools.partial(unaugmented, network), variables, size)
 
 
+class Trained(NamedTuple):
+    run: Run  # as `config.json` should have it, once the evaluation has succeeded
+    classifier: Classifier  # with no thresholds yet
+
+
 @dataclasses.dataclass
 class Trainer:
     """Making one checks the config and the data, and writes nothing into the run."""
@@ -67,12 +72,13 @@ class Trainer:
     config: ConfigDict
     path: epath.Path
     in_memory: ImageSet | None = None
-    notes: tuple[str, ...] = ()
     origin: folder.Origin = dataclasses.field(default_factory=folder.Origin)
+    overwrite: bool = False
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         trust.remember(configs.flatten(self.config))
-        self.existing = folder.existing_run(self.path)
+        self.existing = folder.existing_run(self.path, self.overwrite)
         if self.existing and not weights.exist(self.path):  # as after running out of memory
             self.existing = None
         if self.existing:
@@ -105,7 +111,7 @@ class Trainer:
                 "A trained network needs test images. Set data.test_share or data.test."
             )
         self.fingerprints: dict[str, str] = {}
-        for role, images in (vars(self.known) | {"outliers": self.outliers}).items():
+        for role, images in (self.known.by_role | {"outliers": self.outliers}).items():
             self.fingerprints |= contents.fingerprints(role, images) if images else {}
         if self.backbone:
             self.fingerprints["pretrained"] = pretrained.fingerprint(self.backbone)
@@ -141,33 +147,31 @@ class Trainer:
         data = self.devices.replicate(Data(images, train.labels, outlier_images, rows))  # type: ignore[arg-type]
         return route, feeds.Resident(data), train.counts()
 
-    def _record(self, counts: np.ndarray) -> Run:
+    def _run(self, counts: np.ndarray) -> Run:
         names = self.known.train.class_names
-        run = Run(self.path, self.config, names, counts, self.fingerprints, self.notes, self.origin)
-        if hosts.is_first():
-            run.write()
-        return run
+        return Run(
+            self.path, self.config, names, counts, self.fingerprints, self.notes, self.origin
+        )
 
     def _plan(self, counts: np.ndarray) -> tuple[list[plan.Phase], int]:
         train = self.settings.train
         phases = plan.plan(self.settings.method, train, int(counts.sum()), bool(self.outliers))
         return phases, min(phases[-1].stop, train.steps or phases[-1].stop)
 
-    def _keep_untrained(self) -> None:
-        """The run gets its own copy of the backbone, so that it opens anywhere."""
-        counts, settings = self.known.train.counts(), self.settings
-        self._record(counts)
-        if hosts.is_first() and not (self.path / weights.UNTRAINED).exists():
-            network = build_network(settings.model, settings.method, counts, local_placement())
-            variables = states.initial_variables(network, settings.seed, self.backbone)
-            weights.write_untrained(self.path, variables)
-        hosts.wait_for_all()
+    def _untrained(self) -> Trained:
+        run, settings = self._run(self.known.train.counts()), self.settings
+        network = build_network(
+            settings.model, settings.method, run.class_counts, local_placement()
+        )
+        variables = states.initial_variables(network, settings.seed, self.backbone)
+        return _trained(run, 0, {"variables": variables})
 
-    def train(self, stop: threading.Event | None = None, profile_dir: str | None = None) -> bool:
-        """Trains or resumes. Returns False if `stop` ended it early, after a save."""
+    def train(
+        self, stop: threading.Event | None = None, profile_dir: str | None = None
+    ) -> Trained | None:
+        """Trains or resumes. Returns None if `stop` ended it early, after a save."""
         if not self.settings.train.epochs:
-            self._keep_untrained()
-            return True
+            return self._untrained()
         stop = stop or threading.Event()
         from cocl_jax.runs import checkpoints  # orbax is slow to import
 
@@ -175,10 +179,12 @@ class Trainer:
         number, arrays = checkpoints.restore(self.path) or (0, None)
         if self.existing and number >= self._plan(self.existing.class_counts)[1]:
             _log.info("%s is already trained to step %d.", self.path, number)
-            self._record(self.existing.class_counts)
-            return True
+            return _trained(self._run(self.existing.class_counts), number, arrays)
         route, feed, counts = self._load()
-        run, (phases, last) = self._record(counts), self._plan(counts)
+        run, (phases, last) = self._run(counts), self._plan(counts)
+        record = functools.cache(run.write) if hosts.is_first() else lambda: None
+        if not self.existing:  # or else its config stays as it is until there is more to save
+            record()
         self._announce(counts, number, last, route)
         validate = validation.prepare(self.settings, self.known, counts, last, bool(self.outliers))
         history = History(self.path, number) if hosts.is_first() else None
@@ -187,7 +193,12 @@ class Trainer:
                 stack.callback(history.close)
             bar = stack.enter_context(progress.bar("Training", last, " steps", number))
             saver = stack.enter_context(checkpoints.saving_after(self.path, number))
-            loop = Loop(self.settings.train, saver.save, history, bar, stop, profile_dir, validate)
+
+            def save(step: int, arrays: dict[str, Any]) -> None:
+                saver.save(step, arrays)
+                record()
+
+            loop = Loop(self.settings.train, save, history, bar, stop, profile_dir, validate)
             for phase in phases:
                 if number < min(phase.stop, last):
                     step = build_step(self.settings, phase, counts, self.devices, route)
@@ -198,8 +209,8 @@ class Trainer:
                         )
                     if hosts.any_host(stop.is_set())[0]:
                         _log.info("Saved step %d. The same command continues from it.", number)
-                        return False
-        return True
+                        return None
+        return _trained(run, number, arrays)
 
     def _enter(self, run: Run, step: Step, number: int, arrays: dict[str, Any] | None) -> State:
         seed, stage = self.settings.seed, step.phase.stage
@@ -232,6 +243,10 @@ class Trainer:
             )
         if number:
             _log.info("Resuming from step %d of %d.", number, last)
+
+
+def _trained(run: Run, step: int, arrays: Any) -> Trained:
+    return Trained(run, dataclasses.replace(Classifier.from_arrays(run, arrays), step=step))
 
 
 def _start_from_class_means(run: Run, variables: Variables, train: ImageSet) -> None:

@@ -1,0 +1,128 @@
+"""Whole files, on a disk or in a bucket. A reader sees the old one or the new one, never a part."""
+
+import contextlib
+import glob
+import io
+import json
+import logging
+import os
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import filelock
+import numpy as np
+from etils import epath
+
+from cocl_jax.errors import UserError
+from cocl_jax.support import buckets
+
+_log = logging.getLogger(__name__)
+
+
+def absolute(path: str | os.PathLike[str]) -> epath.Path:
+    if buckets.is_remote(path):
+        buckets.filesystem(path)
+        return epath.Path(path)
+    return epath.Path(Path(path).expanduser().resolve())
+
+
+def write_whole(path: epath.Path, content: bytes) -> None:
+    with replacing(path) as file:
+        file.write(content)
+
+
+def _is_running(process: int) -> bool:
+    if os.name == "nt":  # where a signal would end it; but there an open file cannot be deleted
+        return False
+    try:
+        os.kill(process, 0)
+    except ProcessLookupError:
+        return False
+    return True
+
+
+def _clear_partials(folder: Path, name: str) -> None:
+    """Those that a killed command left."""
+    for partial in folder.glob(f".{glob.escape(name)}.*.partial"):
+        with contextlib.suppress(OSError, ValueError, OverflowError):
+            if not _is_running(int(partial.name.split(".")[-2])):
+                partial.unlink()
+
+
+@contextlib.contextmanager
+def replacing(path: epath.Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only if the block ends without an error."""
+    is_remote = buckets.is_remote(path)
+    folder = Path(tempfile.gettempdir() if is_remote else path.parent)
+    partial = folder / f".{path.name}.{os.getpid()}.partial"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        _clear_partials(folder, path.name)
+        with partial.open("wb") as file:
+            yield file
+        if is_remote:  # an object appears only once its upload is complete
+            buckets.filesystem(path).put_file(str(partial), os.fspath(path))
+        else:
+            partial.replace(path)
+    except OSError as error:
+        if error.filename not in (None, str(partial), str(folder)):  # the block's own reading
+            raise
+        advice = buckets.ADVICE if is_remote else "Free some space or choose another place."
+        raise UserError(
+            f"Cannot write {path}: {error.strerror or error}. {advice} What was there is unchanged."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def as_json(content: Any) -> bytes:
+    # A folder's name need not be valid Unicode. Python's escape for such a byte is JSON's too.
+    text = json.dumps(content, indent=2, ensure_ascii=False) + "\n"
+    return text.encode(errors="backslashreplace")
+
+
+def as_npz(arrays: Mapping[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, allow_pickle=False, **arrays)
+    return buffer.getvalue()
+
+
+def read_arrays(path: epath.Path) -> dict[str, np.ndarray]:
+    """Nothing, if the file is absent or damaged: an evaluation makes its content again."""
+    try:
+        return dict(np.load(io.BytesIO(path.read_bytes()), allow_pickle=False))
+    except FileNotFoundError:
+        return {}
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+        _log.warning("%s is damaged, and is passed over.", path)
+        return {}
+
+
+@contextlib.contextmanager
+def exclusive(folder: epath.Path, waits: bool = False) -> Iterator[None]:
+    """Holds the folder against a second writer. A bucket has no locks, so it is not held."""
+    if buckets.is_remote(folder):
+        yield
+        return
+    file, is_new = folder / ".lock", not folder.exists()
+    lock = filelock.FileLock(file, blocking=waits)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise UserError(
+            f"Another run is still using {folder}. Wait for it, or choose another --workdir. If "
+            "these are tasks of one srun that should train together, add --distributed."
+        ) from error
+    try:
+        yield
+    finally:
+        if is_new and [*folder.iterdir()] == [file]:  # nothing came of it
+            shutil.rmtree(folder, ignore_errors=True)
+        lock.release()
