@@ -14,6 +14,7 @@ def get_config() -> ConfigDict:
     config = base_config()
     config.data.train = config.data.test = "cifar10"
     config.data.outliers = "random300k"
+    config.data.color_profiles = False  # the authors' code ignores them
     # SC-OOD's lists, as the authors test. Without them, three sets come from their publishers.
     lists = "scood/imglist/benchmark_cifar10"
     config.data.ood = config.eval.paper_ood = (

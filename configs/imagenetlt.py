@@ -25,6 +25,7 @@ def get_config(variant: str = "paper") -> ConfigDict:
         "imagenet_1k_ood=imagenet10k/imagenet_ood_test_1k_wnid_list_picture.txt"
         "|imagenet10k/imagenet_1k_ood.txt"
     )
+    config.data.color_profiles = False  # the authors' code ignores them
     config.data.image_size = 224
     config.data.resize = "center_crop"
     config.data.crop = "resized"

@@ -1,15 +1,20 @@
 """python onnx_predict.py birds.onnx photo.jpg: needs only onnxruntime, NumPy and Pillow."""
 
+import io
 import json
 import sys
 
 import numpy as np
 import onnxruntime
-from PIL import Image, ImageOps
+from PIL import Image, ImageCms, ImageOps
 
 session = onnxruntime.InferenceSession(sys.argv[1])
 notes = session.get_modelmeta().custom_metadata_map
 image = ImageOps.exif_transpose(Image.open(sys.argv[2]))
+profile = json.loads(notes["color_profiles"]) and image.info.get("icc_profile")
+if profile and image.mode in ("RGB", "RGBA", "CMYK"):
+    srgb, mode = ImageCms.createProfile("sRGB"), image.mode.replace("CMYK", "RGB")
+    image = ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode=mode)
 if image.mode.startswith("I"):  # more than eight bits
     grey = np.interp(np.asarray(image), json.loads(notes["pixel_range"]), (0, 255))
     image = Image.fromarray(np.rint(grey).astype(np.uint8))

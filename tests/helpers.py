@@ -79,6 +79,11 @@ def noise(*shape, seed=0):
     return np.random.default_rng(seed).integers(0, 256, shape, np.uint8)
 
 
+def scene(seed, size=32):
+    """Smooth colours, which survive JPEG and resizing as a photo does."""
+    return Image.fromarray(noise(6, 6, 3, seed=seed)).resize((size, size), Image.Resampling.BICUBIC)
+
+
 def write_classes(folder, counts, seed=0):
     """Each class has its own colour."""
     rng = np.random.default_rng(seed)

@@ -45,7 +45,7 @@ def test_a_faulty_config_file_is_named(tmp_path, text, message):
 def test_evaluation_replaces_only_its_own_output(run):
     before = (run / "config.json").read_text()
     command = "evaluate", f"--workdir={run}"
-    assert "holds something else" in refusal(*command, f"--output={run}/config.json")
+    assert "already exists" in refusal(*command, f"--output={run}/config.json")
     assert (run / "config.json").read_text() == before
     helpers.cocl(*command, f"--output={run}/metrics.json")
 

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
+from scipy.stats import t
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import StandardScaler, normalize
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import check_estimator
 
-from cocl_jax import OpenSetClassifier
+from cocl_jax import OpenSetClassifier, UserError
 from cocl_jax.conformal import folds
 from cocl_jax.models import discriminant
 
@@ -26,7 +27,7 @@ def test_scikit_learns_checks():
 def test_the_head_follows_its_formula(monkeypatch):
     monkeypatch.setattr(discriminant, "_BLOCK", 50)
     rng = np.random.default_rng(0)
-    (x, y), new = draw(rng, COUNTS, rng.normal(size=(4, 12))), rng.normal(size=(70, 12))
+    (x, y), new = draw(rng, COUNTS, rng.normal(size=(4, 12))), rng.normal(0, 1.5, (70, 12))
     weights = compute_sample_weight("balanced", y)
     scaler = StandardScaler().fit(x, sample_weight=weights)
     z, new_z = (normalize(scaler.transform(each)) for each in (x, new))
@@ -37,6 +38,14 @@ def test_the_head_follows_its_formula(monkeypatch):
     cosines = 1 - cdist((new_z - centre) @ root, (means - centre) @ root, "cosine")
     distances = cdist(new_z, means, "mahalanobis", VI=precision) ** 2 / np.trace(precision @ within)
     logits = 20 * (cosines * np.sqrt(1 + 1 / n) - np.log(distances / (1 + 1 / n) + 0.02) / 2)
+    centres = np.array([x[y == c].mean(axis=0) for c in range(4)])
+    own = np.linalg.norm(x - centres[y], axis=1) / np.sqrt(1 - 1 / n[y])
+    reach = 1.19 * max(
+        own.max(), t.ppf(0.99, 189, own.mean(), own.std(ddof=1) * np.sqrt(1 + 1 / 190))
+    )
+    excess = (cdist(new, centres) / np.sqrt(1 + 1 / n)).min(axis=1, keepdims=True) / reach - 1
+    assert excess.min() < 0 < excess.max()
+    logits -= (200 * excess).clip(0, 30)
     model = OpenSetClassifier().fit(x, y)
     np.testing.assert_allclose(model.ood_score(new), -logits.max(axis=1), atol=1e-3)
     np.testing.assert_allclose(
@@ -72,3 +81,22 @@ def test_folds_keep_groups_whole_and_leave_every_class_in_the_rest():
     masks = np.array([*folds.split(labels, groups)])
     assert masks.sum(axis=0).tolist() == [1] * 66 + [0] * 4
     assert not any(set(groups[rows]) & set(groups[~rows]) for rows in masks)
+
+
+@pytest.mark.parametrize(("each", "groups"), [(4, None), (7, None), (6, [0] * 13 + [1] * 5)])
+def test_few_rows_or_few_groups_still_reject_what_is_unlike_everything(each, groups):
+    rng = np.random.default_rng(0)
+    centres = rng.normal(0, 0.5, (3, 64))
+    model = OpenSetClassifier().fit(*draw(rng, [each] * 3, centres), groups)
+    assert model.is_unknown(rng.normal(0, 3, (20, 64))).all()
+    assert model.is_unknown(draw(rng, [50] * 3, centres)[0]).mean() < 0.15
+
+
+def test_what_cannot_work_is_refused_at_any_time():
+    x, y = draw(np.random.default_rng(0), [10, 10], np.eye(2))
+    with pytest.raises(UserError, match="between 0 and 1"):
+        OpenSetClassifier().fit(x, y).set_params(acceptance=95).is_unknown(x)
+    with pytest.raises(UserError, match="Each class lies in one group"):
+        OpenSetClassifier().fit(x, y, groups=y)
+    with pytest.raises(UserError, match="at least 19"):
+        OpenSetClassifier().fit(x[9:11], y[9:11]).is_unknown(x)

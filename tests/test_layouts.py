@@ -17,8 +17,8 @@ from cocl_jax import UserError, base_config, priors
 from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageRef, InMemory
 from cocl_jax.data.sources import class_names, layout, tables, trees
-from cocl_jax.data.sources.columns import Reading
 from cocl_jax.data.sources.names import Sources
+from cocl_jax.data.sources.rows import Reading
 from cocl_jax.runs.config import resolve
 from cocl_jax.training.trainer import Trainer
 from tests import helpers

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 from sklearn.metrics import roc_auc_score
 
 from cocl_jax import detectors
@@ -107,4 +107,12 @@ def test_a_misspelt_array_and_a_page_in_the_way(arrays, command, tmp_path):
     arrays["test_label"] = arrays.pop("test_labels")
     assert "Did you mean test_labels?" in cocl(*command(arrays), status=1).err
     (tmp_path / "net.html").write_text("<!doctype html>\n<html>mine")
-    assert "holds something else" in refusal(*command(arrays))
+    assert "already exists" in refusal(*command(arrays))
+
+
+@pytest.mark.parametrize("part", ["train", "test", "ood"])
+@pytest.mark.parametrize("squash", [softmax, log_softmax])
+def test_probabilities_are_refused_in_every_part(arrays, command, part, squash):
+    key = next(x for x in arrays if x.startswith(part) and x.endswith("_logits"))
+    arrays[key] = squash(arrays[key], axis=1)
+    assert f"{key} holds" in refusal(*command(arrays))

@@ -171,7 +171,7 @@ def test_predict_writes_a_row_for_every_file(birds, photos, tmp_path):
     assert (len(rows), rows[-3]["label"], rows[-2]["is_unknown"]) == (23, "'=cmd()", "true")
 
     (tmp_path / "labels.csv").write_text("path,label\n")
-    assert "holds something else" in refusal(*command, f"--output={tmp_path}/labels.csv")
+    assert "already exists" in refusal(*command, f"--output={tmp_path}/labels.csv")
     assert "not found" in refusal(*command, tmp_path / "typo", f"--output={tmp_path}/p.jsonl")
     assert len((tmp_path / "p.jsonl").read_text().splitlines()) == 23
 

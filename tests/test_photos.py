@@ -109,7 +109,7 @@ def test_a_run_uses_every_photo_and_is_the_estimator_on_its_features(frozen, pho
 
 
 def test_another_acceptance_needs_no_data_and_changes_no_file(frozen, photos, tmp_path):
-    before, found = {x: x.read_bytes() for x in frozen.iterdir()}, {}
+    before, found = helpers.contents(frozen), {}
     for acceptance in (0.95, 0.6):
         said = cocl("predict", f"--workdir={frozen}", photos / "test", f"--acceptance={acceptance}")
         rows = [*csv.DictReader(said.out.splitlines())]
@@ -117,7 +117,7 @@ def test_another_acceptance_needs_no_data_and_changes_no_file(frozen, photos, tm
         found[acceptance] = [row["is_unknown"] == "true" for row in rows]
         assert found[acceptance] == [float(row["p_value"]) < 1.00001 - acceptance for row in rows]
     assert np.mean(found[0.95]) < 0.15 < np.mean(found[0.6]) < 0.6
-    assert before == {x: x.read_bytes() for x in frozen.iterdir()}
+    assert before == helpers.contents(frozen)
     assert "between 0.5 and" in refusal("predict", f"--workdir={frozen}", photos, "--acceptance=90")
     assert "new classes, or a new" in cocl("predict", f"--workdir={frozen}", photos / "ood").err
 
@@ -140,9 +140,9 @@ def test_features_are_computed_once_for_each_content(train, frozen, photos, tmp_
     helpers.save(moved / "wren" / "00.png", helpers.noise(12, 12, 3, seed=77))
     (moved / "wren" / "broken.png").write_bytes(b"no")
     said = train(tmp_path / "run", f"data.train={moved}", "eval.score=knn")
-    assert sum(computed) == 2 and "broken.png" in said.err
+    assert sum(computed) == 1 and "broken.png" in said.err
     train(tmp_path / "larger", "data.image_size=42")
-    assert sum(computed) == 2 + 85
+    assert sum(computed) == 1 + 85
 
 
 def test_a_stored_run_evaluates_again_and_on_other_photos(frozen, photos, tmp_path):

@@ -50,9 +50,11 @@ def test_a_32_bit_file_of_eight_bit_values():
 
 
 def test_narrow_16_bit_images_share_one_stored_range(keys, tmp_path):
-    for n in range(8):
-        frame = 51200 + 500 * (n % 2) + np.linspace(0, 500, 784).reshape(28, 28)
-        helpers.save(tmp_path / f"train/{n % 2}/{n}.png", np.roll(frame, n).astype(np.uint16))
+    for n in range(20):
+        frame = (
+            51200 + 500 * (n % 2) + np.random.default_rng(n).permutation(np.linspace(0, 500, 784))
+        )
+        helpers.save(tmp_path / f"train/{n % 2}/{n}.png", frame.reshape(28, 28).astype(np.uint16))
     for _ in range(2):  # the second resumes
         fit(tmp_path / "train", workdir=tmp_path / "run", overrides=keys)
     classifier = Classifier.load(tmp_path / "run")
@@ -108,8 +110,7 @@ def test_a_huge_16_bit_image_takes_under_a_gigabyte(tmp_path):
     Image.new("I;16", (13000, 13000), 3000).save(tmp_path / "a.png", compress_level=1)
     code = (
         "import sys; from cocl_jax.data import image_io;"
-        "from cocl_jax.data.pipeline import decoding;"
-        "raw = open(sys.argv[1], 'rb').read(); decoding.extremes(raw);"
+        "raw = open(sys.argv[1], 'rb').read(); image_io.extremes(raw, image_io.Tones());"
         "print(image_io.resized(raw, 8, 'squash').max(), open('/proc/self/status').read())"
     )
     said = subprocess.check_output(

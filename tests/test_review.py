@@ -59,7 +59,7 @@ def test_the_findings_as_data(site, tmp_path, monkeypatch):
     assert [[*x.values()] for x in rows if x["finding"] == "label"] == [stray]
     assert [[*x.values()] for x in findings_of("run", folder=tmp_path)] == [stray]
     (tmp_path / "mine.csv").write_text("path,label\n")
-    assert "something else" in refusal("review", "--workdir=run", f"--output={tmp_path}/mine.csv")
+    assert "already exists" in refusal("review", "--workdir=run", f"--output={tmp_path}/mine.csv")
 
 
 def test_a_trained_network_can_be_reviewed(trained, photos, tmp_path):
@@ -127,7 +127,7 @@ def test_corrections_relabel_leave_out_and_add_and_a_later_file_wins(site, tmp_p
 )
 def test_corrections_as_spreadsheets_save_them(content):
     rows = corrections.parse(tables.decode(content), "/in")
-    assert rows == [("/in/a/b.png", "label", "Caf\u00e9")]
+    assert rows == [("/in/a/b.png", "label", "Caf\u00e9", "")]
 
 
 @pytest.mark.parametrize(

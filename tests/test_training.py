@@ -184,10 +184,11 @@ def test_two_equal_classes_a_broken_file_and_less_than_a_batch(tiny, tmp_path):
         "--config.data.ood=gone=absent",
     )
     command = "train", tiny, f"--workdir={tmp_path}/run", *data
+    assert "at least 19 different photos" in refusal(*command)
+    command += ("--config.eval.acceptance=0.6",)
     assert "cut.jpg" in refusal(*command)
     result = cocl(*command, "--config.data.max_unreadable=0.5")
     assert "1 of the 3 training images" in result.err and "gone is left out" in result.err
-    assert "too few to set a threshold" in result.out
     found = helpers.metrics(tmp_path / "run")
     assert found["accuracy"]["head"] is None and found["mean"]["auroc"] is None
     assert {name: x["training"] for name, x in found["classes"].items()} == {"2": 1, "10": 1}

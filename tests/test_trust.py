@@ -138,7 +138,8 @@ def test_bursts_stay_on_one_side_of_the_split_and_check_names_them(bursts):
 
 
 def test_shots_within_seconds_are_a_burst_and_a_blank_ground_is_none(tmp_path):
-    from cocl_jax.data.audit.bursts import find
+    from cocl_jax.data.audit.near_copies import find
+    from cocl_jax.data.image_io import Tones
     from cocl_jax.data.sources.names import Sources
 
     for n, second in enumerate([0, 1, 3, 30, None, None]):
@@ -146,8 +147,8 @@ def test_shots_within_seconds_are_a_burst_and_a_blank_ground_is_none(tmp_path):
         image.paste(Image.fromarray(helpers.noise(6, 6, 3, seed=n)).resize((24, 24)), (20, 20))
         if second is not None:
             exif.get_ifd(0x8769)[0x9003] = f"2024:05:01 10:00:{second:02}"
-        image.save(tmp_path / f"{n}.jpg", exif=exif)
-    assert find(Sources().open(str(tmp_path))).tolist() == [0, 0, 0, 1, 2, 3]
+        helpers.save(tmp_path / "a" / f"{n}.jpg", image, exif=exif)
+    assert find(Sources().open(str(tmp_path)), Tones()).photos.tolist() == [0, 0, 0, 1, 2, 3]
 
 
 def test_a_pattern_or_a_column_keeps_a_site_whole_across_classes(bursts, tmp_path):
@@ -161,12 +162,12 @@ def test_a_pattern_or_a_column_keeps_a_site_whole_across_classes(bursts, tmp_pat
             parts_by(0, bursts, groups=pattern)
 
 
-def test_a_class_with_too_few_groups_still_trains(bursts, log):
+def test_a_class_with_too_few_groups_still_trains(bursts):
     from cocl_jax.data.pipeline.groups import note
 
     data = helpers.settings("custom", {"data.train": bursts, "data.groups": r"^a|_\d\d_"}).sets
     known, _ = datasets.open_for_training(data, False)
     assert known.train.counts()[0] == 50 and known.test.counts()[1:].all()
     assert "All images of a lie in one group" in note(known.train)
-    known, _ = datasets.open_for_training(dataclasses.replace(data, groups="^."), False)
-    assert known.test.counts().all() and "Too few groups" in log.text
+    with pytest.raises(UserError, match="none can be held out"):
+        datasets.open_for_training(dataclasses.replace(data, groups="^."), False)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cocl_jax.conformal import p_values
 from cocl_jax.support import partition
 
 # Look-alikes lie within this cosine distance, where unrelated images of the set lie about 1 apart,
@@ -41,6 +42,21 @@ def look_alikes(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
         clusters = fcluster(tree, min(_LOOK_ALIKE, _OF_THE_USUAL * spread), "distance")
         groups[rows] = rows[clusters - 1]
     return groups
+
+
+def groups_of(features: np.ndarray, labels: np.ndarray, photos: np.ndarray | None) -> np.ndarray:
+    """Look-alikes among the photos, each of which its first image in a class stands for."""
+    photos = np.arange(len(labels)) if photos is None else photos
+    if len(np.unique(photos)) == len(photos):
+        groups = look_alikes(features, labels)
+    else:
+        _, firsts, own = np.unique([photos, labels], axis=1, return_index=True, return_inverse=True)
+        groups = partition.merged(
+            look_alikes(features[firsts], labels[firsts])[own.ravel()], photos
+        )
+    # In a very small set, a whole class can look alike merely beside the other classes.
+    can_be_held_out = partition.groups_by_class(labels, groups, 0)[labels] > 1
+    return groups if can_be_held_out.sum() >= p_values.fewest(0.95) else photos
 
 
 def _held_out(labels: np.ndarray, groups: np.ndarray, count: int) -> Iterator[np.ndarray]:

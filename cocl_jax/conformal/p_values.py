@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cocl_jax.errors import UserError
 from cocl_jax.support import partition
 
 # With this many held-out groups, a class speaks half for itself and borrows the other half.
@@ -39,9 +40,35 @@ class Reference(NamedTuple):
         """The largest nonconformity that is accepted; infinite if there were too few images."""
         return float(self.knots[is_unknown(self.levels, acceptance)].min(initial=math.inf))
 
+    def extrapolated(self, acceptance: float) -> float:
+        """A limit beyond what the images reach: Student's prediction bound, or else the oddest."""
+        from scipy.special import stdtrit
+
+        if (count := len(self.knots)) < 2:
+            raise UserError(f"{too_few(0, acceptance)} Give each class more than one row.")
+        spread = self.knots.std(ddof=1) * (1 + 1 / count) ** 0.5
+        return max(self.knots.max(), self.knots.mean() + stdtrit(count - 1, acceptance) * spread)
+
 
 def is_unknown(p_values: Any, acceptance: float) -> Any:
     return p_values <= 1 - acceptance + _ROUNDING
+
+
+def fewest(acceptance: float) -> int:
+    """How many held-out images it takes for any p-value to be as low as `1 - acceptance`.
+
+    >>> fewest(0.95), fewest(0.99)
+    (19, 99)
+    """
+    return math.ceil(1 / (1 - acceptance + _ROUNDING)) - 1
+
+
+def too_few(count: int, acceptance: float) -> str:
+    return (
+        f'To say "unknown" while it accepts {100 * acceptance:g}% of known photos, a model needs '
+        f"at least {fewest(acceptance)} different photos to set its threshold by, and this one "
+        f"has {count}."
+    )
 
 
 def _allowances(

@@ -4,6 +4,8 @@ import hashlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+from cocl_jax.data.boxes import Cropped
+from cocl_jax.data.image_io import Raw
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet
 from cocl_jax.data.pipeline import decoding
 from cocl_jax.support import buckets, cache, progress
@@ -19,12 +21,19 @@ def _version(ref: ImageRef) -> bytes | None:
         return None
 
 
+def _hashed(raw: Raw) -> bytes:
+    if isinstance(raw, Cropped):
+        raw = _hashed(raw.whole) + raw.box.fragment.encode()
+    content = raw if isinstance(raw, bytes) else raw.tobytes()
+    return hashlib.md5(content, usedforsecurity=False).digest()
+
+
 def _md5(ref: ImageRef) -> bytes | str:
     """MD5, since a bucket's listing gives that without a download."""
     is_listed = isinstance(ref.store, Files) and buckets.is_remote(ref.key)
     if is_listed and (entry := ref.store.entry(ref.key)) and entry.md5:  # type: ignore[attr-defined]
         return entry.md5
-    return decoding.attempt(ref, lambda raw: hashlib.md5(raw, usedforsecurity=False).digest())  # type: ignore[arg-type]
+    return decoding.attempt(ref, _hashed)
 
 
 def digests(refs: Sequence[ImageRef]) -> list[bytes | None]:
@@ -41,6 +50,12 @@ def digests(refs: Sequence[ImageRef]) -> list[bytes | None]:
         store.put(hashed)
     known |= hashed
     return [known.get(x) if x else None for x in versions]
+
+
+def identities(refs: Sequence[ImageRef]) -> list[str]:
+    """Each image's MD5 as text, wherever it lies. Empty if it cannot be read."""
+    found = (x or _md5(ref) for ref, x in zip(refs, digests(refs), strict=True))
+    return [x.hex() if isinstance(x, bytes) else "" for x in found]
 
 
 def fingerprint(images: ImageSet) -> str:

@@ -8,10 +8,11 @@ import logging
 import numpy as np
 from etils import epath
 
-from cocl_jax.data.audit import bursts
+from cocl_jax.data import holding_out
+from cocl_jax.data.holding_out import Known
 from cocl_jax.data.image_set import ImageSet, MissingData, is_integer
 from cocl_jax.data.pipeline import groups, splits
-from cocl_jax.data.sources import class_names, corrections
+from cocl_jax.data.sources import class_names, corrections, labels
 from cocl_jax.data.sources.corrections import Correction
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError
@@ -19,22 +20,7 @@ from cocl_jax.support import buckets
 
 _log = logging.getLogger(__name__)
 _BUILT_IN_IMBALANCE = {"cifar10": 100.0, "cifar100": 100.0}
-_OUTLIER_SAMPLE = 30_000
-
-
-@dataclasses.dataclass(frozen=True)
-class Known:
-    """The labelled images, all numbered by the same classes."""
-
-    train: ImageSet
-    test: ImageSet
-    calibration: ImageSet | None
-    is_split: bool = False  # whether some were split off the training images
-
-    @property
-    def by_role(self) -> dict[str, ImageSet]:
-        sets = {"train": self.train, "test": self.test, "calibration": self.calibration}
-        return {role: images for role, images in sets.items() if images}
+_OUTLIER_SAMPLE, _SPARE_SAMPLE = 30_000, 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,11 +38,9 @@ class SetSettings:
     validation_ood: str
     corrections: str
     groups: str
-    find_groups: bool
     imbalance: float | None
-    test_share: float
-    calibration_share: float
     max_outliers: int
+    plan: holding_out.Plan
 
     @functools.cached_property
     def corrected(self) -> dict[str, Correction]:
@@ -95,8 +79,7 @@ def _named(images: ImageSet, data: SetSettings, is_training: bool) -> ImageSet:
     if not buckets.exists(file := data.sources.absolute(file)):
         raise MissingData(f"data.class_names is {file}, which is not there. Check the path.")
     names = class_names.parse(file, epath.Path(file).read_bytes(), images.class_names)
-    renamed = ImageSet.of(images.refs, [name and names[name] for name in images.classes()])
-    return dataclasses.replace(images, labels=renamed.labels, class_names=renamed.class_names)
+    return images.relabelled([name and names[name] for name in images.classes()])
 
 
 def _open_parts(data: SetSettings, role: str) -> dict[str, ImageSet]:
@@ -123,11 +106,15 @@ def _open_parts(data: SetSettings, role: str) -> dict[str, ImageSet]:
 
 
 def _prepared(images: ImageSet, data: SetSettings, role: str, source: str) -> ImageSet:
+    sources = data.sources
     if role == "train":  # a correction may give a class to an image that had none
-        return splits.labelled(
-            corrections.to_training(images, data.corrected, data.sources), source
-        )
-    return corrections.held_out(splits.labelled(images, source), data.corrected, source)
+        images = splits.labelled(corrections.to_training(images, data.corrected, sources), source)
+    else:
+        images = corrections.held_out(splits.labelled(images, source), data.corrected, source)
+    if data.groups and role != "validation":
+        roots = sources.parts(sources.absolute(source))
+        images = groups.by_pattern(images, data.groups, roots, role == "train")
+    return images
 
 
 def _part_for(role: str, parts: dict[str, ImageSet], source: str) -> ImageSet:
@@ -166,9 +153,7 @@ def _open_training(data: SetSettings) -> dict[str, ImageSet]:
     images = _prepared(_part_for("train", parts, data.train), data, "train", data.train)
     images = splits.without_empty_classes(images)
     splits.warn_of_twins(images.class_names)
-    if data.groups:
-        sources = data.sources
-        images = groups.by_pattern(images, data.groups, sources.parts(sources.absolute(data.train)))
+    labels.require_classes(images, data.sources.reading, data.train)
     if len(images.class_names) < 2:
         raise UserError(f"{data.train} has one class. Training needs at least two.")
     if imbalance := _imbalance(data):
@@ -217,17 +202,15 @@ def open_given(data: SetSettings, with_outliers: bool = True) -> dict[str, Image
 def open_for_training(data: SetSettings, with_outliers: bool) -> tuple[Known, ImageSet | None]:
     """Test and calibration images that are not given are split off the training images."""
     sets = open_given(data, with_outliers)
-    fractions = {"test": data.test_share, "calibration": data.calibration_share}
-    wanted = {role: x for role, x in fractions.items() if role not in sets}
-    if any(wanted.values()) and data.find_groups and sets["train"].groups is None:
-        sets["train"] = dataclasses.replace(sets["train"], groups=bursts.find(sets["train"]))
-    *held_out, train = splits.stratified(sets["train"], list(wanted.values()), data.seed)
-    sets |= dict(zip(wanted, held_out, strict=True))
-    if not len(sets["test"]) and data.test_share:
-        raise UserError("Too few images to hold any out for testing. Add some, or set data.test.")
-    return Known(train, sets["test"], sets["calibration"] or None, any(held_out)), sets.get(
-        "outliers"
-    )
+    outliers = sets.pop("outliers", None)
+    if data.sources.reading.reader < 2:
+        return holding_out.as_format_1_did(sets, data.plan), outliers
+    known = holding_out.hold_out(sets, data.plan)
+    if data.plan.trains and not known.calibration:  # or the training images would set the threshold
+        spare = _spare(data, known)
+        if spare and len(spare) >= holding_out.FEWEST:
+            known = dataclasses.replace(known, calibration=spare)
+    return known, outliers
 
 
 def _others(everything: ImageSet, used: ImageSet) -> ImageSet:
@@ -235,15 +218,24 @@ def _others(everything: ImageSet, used: ImageSet) -> ImageSet:
     return everything.take(np.array([p.name not in names for p in everything.refs]))
 
 
-def validation_known(data: SetSettings, known: Known) -> ImageSet | None:
-    """`data.validation`, or else the calibration set, or else what the long-tailed cut dropped."""
-    names = known.train.class_names
-    if data.validation:
-        return splits.with_classes(open_labelled(data, "validation"), names, "data.validation")
-    if known.calibration or not _imbalance(data):
-        return known.calibration
+def _spare(data: SetSettings, known: Known) -> ImageSet | None:
+    """A sample of the images that the long-tailed cut dropped."""
+    if not _imbalance(data):
+        return None
     spare = _others(_others(open_labelled(data, "train"), known.train), known.test)
-    return spare if spare.class_names == names else None
+    spare = spare.take(~groups.seen_in(known.train, spare))
+    if spare.class_names != known.train.class_names:
+        return None
+    each = max(1, _SPARE_SAMPLE // len(spare.class_names))
+    return spare.take(np.sort(splits.rows_of_each_class(spare.labels, each)))
+
+
+def validation_known(data: SetSettings, known: Known) -> ImageSet | None:
+    """`data.validation`, or else the calibration set."""
+    if data.validation:
+        names = known.train.class_names
+        return splits.with_classes(open_labelled(data, "validation"), names, "data.validation")
+    return known.calibration or _spare(data, known)
 
 
 def validation_unknown(data: SetSettings, has_outliers: bool) -> ImageSet | None:

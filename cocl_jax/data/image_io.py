@@ -4,21 +4,23 @@ import functools
 import importlib.util
 import io
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from cocl_jax.data import limits
+from cocl_jax.data import bands, limits, profiles
+from cocl_jax.data.bands import Bands
+from cocl_jax.data.boxes import Cropped
 from cocl_jax.errors import UserError, require_extra
 
 SUFFIXES: tuple[str, ...] = (".jpg", ".jpeg", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif")
-SUFFIXES += (".ppm", ".pgm", ".jfif", ".avif", ".heic", ".heif")
+SUFFIXES += (".ppm", ".pgm", ".jfif", ".avif", ".heic", ".heif", ".hif", ".jpe", ".mpo", ".apng")
+SUFFIXES += (".jp2", ".j2k", ".jpx", ".jpf", ".tga", ".pcx", ".pbm", ".pnm", ".qoi")
 # Pillow would otherwise try every parser that it has, some of which start other programs.
-_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF")
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF", "JPEG2000", "PCX")
+_FORMATS += ("QOI", "TGA")  # type: ignore[assignment]
 _HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
-_ORIENTATION = 0x0112  # the EXIF tag
 _TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -31,7 +33,7 @@ _TURNS = {
 CENTER_CROP_FRACTION = 224 / 256
 GROUND = 128, 128, 128  # behind transparency: black ink and white ink both show on it
 
-Raw = bytes | np.ndarray | Image.Image
+Raw = bytes | np.ndarray | Image.Image | Cropped
 
 
 @functools.cache
@@ -56,6 +58,8 @@ def to_uint8(array: np.ndarray) -> np.ndarray:
 
 def open_lazily(raw: Raw) -> Image.Image:
     """Reads no more than a file's header."""
+    if isinstance(raw, Cropped):
+        return open_lazily(raw.whole)
     if isinstance(raw, Image.Image):
         return raw
     if isinstance(raw, np.ndarray):
@@ -83,69 +87,175 @@ class Tones(NamedTuple):
 
     has_ground: bool = True  # or else transparency is ignored
     span: tuple[float, float] | None = None  # what is black and white in a deep image
+    bands: tuple[int, ...] | None = ()  # from 1; empty for the usual ones, None for Pillow's choice
+    color_profiles: bool = True
 
 
 _USUAL = Tones()
 
 
+def _is_jpeg(raw: Raw) -> bool:
+    return isinstance(raw, bytes) and raw.startswith(b"\xff\xd8")
+
+
 def _orientation(image: Image.Image) -> int:
     try:
-        return int(image.getexif().get(_ORIENTATION, 1))
+        return int(image.getexif().get(bands.ORIENTATION, 1))
     except Exception:  # a damaged block can make its parser raise nearly anything
         return 1
 
 
-def is_deep(image: Image.Image) -> bool:
-    """Whether it is grey with more than eight bits."""
-    return image.mode.startswith(("I", "F"))
-
-
-def strips(image: Image.Image) -> Iterator[tuple[int, np.ndarray]]:
-    """A deep image's values from each top row down, so that no copy of it all is made."""
-    rows = max(1, 2**20 // image.width)
+def _values(image: Image.Image) -> np.ndarray:
+    """A few rows at a time, since Pillow would make two copies of the whole."""
+    first, rows = np.asarray(image.crop((0, 0, image.width, 1))), max(1, 2**20 // image.width)
+    values = np.empty((image.height, *first.shape[1:]), first.dtype)
     for top in range(0, image.height, rows):
-        yield top, np.asarray(image.crop((0, top, image.width, min(top + rows, image.height))))
+        values[top : top + rows] = image.crop((0, top, image.width, min(top + rows, image.height)))
+    return values
 
 
-def _eight_bit(image: Image.Image, span: tuple[float, float] | None) -> Image.Image:
-    if span is None and image.mode != "F":  # a 32-bit file often holds only eight
-        is_small = image.mode == "I" and max(x.max() for _, x in strips(image)) <= 255
-        span = 0, 255 if is_small else 65535
-    grey = Image.new("L", image.size)
-    for top, values in strips(image):
-        if span:
-            values = np.nan_to_num((values.astype(float) - span[0]) / (span[1] - span[0])).clip(
-                0, 1
-            )
-        grey.paste(Image.fromarray(to_uint8(values)), (0, top))
-    return grey
-
-
-def upright(image: Image.Image, tones: Tones = _USUAL) -> Image.Image:
-    """As a viewer shows it, in the mode RGB, or L if it is grey."""
+def _open(raw: Raw, tones: Tones) -> Image.Image | Bands:
+    """An ordinary picture, not yet decoded, or else all the values of a scientific one."""
+    file = raw if isinstance(raw, bytes) and tones.bands is not None else b""
+    if found := bands.of_tiff(file):
+        return found
+    image = open_lazily(raw)
+    values = bands.deep_colour(file, image) if file else None
+    if values is None and not (image.mode.startswith(("I", "F")) or tones.bands):
+        return image
     image.load()  # which turns a TIFF, and takes its tag away
-    turn = _TURNS.get(_orientation(image))
-    if is_deep(image):
-        image = _eight_bit(image, tones.span)
-    elif image.has_transparency_data and tones.has_ground:
-        layer, image = (
-            image if image.mode == "RGBA" else image.convert("RGBA"),
-            Image.new("RGB", image.size, GROUND),
-        )
-        image.paste(layer, mask=layer)
+    if values is None:
+        values = _values(image.convert() if image.mode == "P" else image)
+    values = np.atleast_3d(values)
+    no_data = image.info.get("transparency") if values.itemsize > 1 and file else None
+    if no_data is not None:  # the decoder may have made a band of it
+        values = values[..., : np.size(no_data)]
+    has_alpha = values.shape[2] in (2, 4)
+    return Bands(values, 3, has_alpha, no_data, _orientation(image), image.info.get("icc_profile"))
+
+
+def extremes(raw: Raw, tones: Tones) -> tuple[float, float] | None:
+    """A deep image's darkest and brightest values, but for a few dead or hot pixels."""
+    opened = _open(raw.whole if isinstance(raw, Cropped) else raw, tones)
+    if not isinstance(opened, Bands) or opened.values.dtype in (np.uint8, bool):
+        return None
+    chosen, (height, width, _) = opened.chosen(tones.bands or ()), opened.values.shape
+    step = 1 + width * height // 2**22
+    values = np.concatenate(
+        [x.reshape(-1, len(chosen))[::step].copy() for _, x in opened.strips(chosen)]
+    )
+    ends = np.quantile(values[np.isfinite(values)], [0.0005, 0.9995], method="nearest").tolist()
+    low, high = map(int if opened.values.dtype.kind in "iu" else float, ends)
+    return (low, high) if low < high else (low, low + 1)
+
+
+def unused_bands(raw: Raw, tones: Tones) -> str | None:
+    """Which of its pages and bands are used, if that is not all of them."""
+    opened = _open(raw.whole if isinstance(raw, Cropped) else raw, tones)
+    if not isinstance(opened, Bands):
+        if opened.mode not in ("RGBA", "LA"):
+            return None
+        opened = Bands(np.asarray(opened), has_alpha=True)
+    used, count = len(opened.chosen(())), opened.values.shape[2]
+    if used == count or _alpha(opened) is not None:
+        return None
+    return f"{count} pages or bands, of which the first {used if used > 1 else 'one'} will be used"
+
+
+def _alpha(found: Bands) -> np.ndarray | None:
+    alpha, colours = found.values[..., -1], found.values[..., :-1]
+    return alpha if found.has_alpha and bands.is_transparency(alpha, colours) else None
+
+
+def _full_range(values: np.ndarray) -> tuple[float, float] | None:
+    if values.dtype.kind in "fb":
+        return None
+    is_small = values.itemsize == 1 or (values.itemsize > 2 and values.max() <= 255)
+    return 0, 255 if is_small else 65535  # a 32-bit file often holds only eight bits
+
+
+def _eight_bit(found: Bands, tones: Tones) -> Image.Image:
+    """What has no data is transparent."""
+    values, chosen = found.values, found.chosen(tones.bands or ())
+    span = (values.dtype not in (np.uint8, bool) and tones.span) or _full_range(values)
+    pixels = np.zeros((*values.shape[:2], 1 if len(chosen) == 1 else 3), np.uint8)
+    alpha = None if tones.bands else _alpha(found)
+    opacity = np.full(values.shape[:2], 255, np.uint8)
+    for rows, strip in found.strips(chosen):
+        if alpha is not None:
+            top = 1 if alpha.dtype.kind in "fb" else np.iinfo(alpha.dtype).max
+            opacity[rows] = to_uint8((alpha[rows] / top).clip(0, 1))
+        opacity[rows][np.isnan(strip).all(axis=2)] = 0
+        strip = np.nan_to_num((strip - span[0]) / (span[1] - span[0]) if span else strip)
+        pixels[rows, :, : len(chosen)] = to_uint8(strip.clip(0, 1) if span else strip)
+    image = Image.fromarray(pixels[..., 0] if len(chosen) == 1 else pixels)
+    if tones.bands is not None and opacity.min() < 255:
+        image.putalpha(Image.fromarray(opacity))
+    return image
+
+
+def _opaque(image: Image.Image, tones: Tones, profile: bytes | None, is_alpha: bool) -> Image.Image:
+    """In sRGB. Unless `is_alpha`, a band that is called transparency may be something else."""
+    alpha = None
+    if image.has_transparency_data:
+        is_alpha |= tones.bands is None or image.mode not in ("RGBA", "LA")
+        layer = image if image.mode in ("RGBA", "LA") else image.convert("RGBA")
+        image, alpha = layer.convert("L" if layer.mode == "LA" else "RGB"), layer.getchannel("A")
+        if not is_alpha:
+            size = [min(side, 256) for side in layer.size]
+            sample = (np.asarray(x.resize(size, Image.Resampling.NEAREST)) for x in (alpha, image))
+            is_alpha = bands.is_transparency(*sample)
     elif image.mode == "P":
-        image = image.convert("RGBA")
-    image = image if image.mode in ("L", "RGB") else image.convert("RGB")
+        image = image.convert("RGB")
+    image = profiles.to_srgb(image, profile if tones.color_profiles and not tones.bands else None)
+    if alpha and is_alpha and tones.has_ground:
+        ground = Image.new("RGB", image.size, GROUND)
+        ground.paste(image, mask=alpha)
+        return ground
+    return image if image.mode in ("L", "RGB") else image.convert("RGB")
+
+
+def shown(raw: Raw, tones: Tones = _USUAL, scale: float = 0, side: int = 0) -> Image.Image:
+    """As a viewer shows it, in the mode RGB, or L if it is grey.
+
+    A JPEG decodes much faster at 1/2, 1/4 or 1/8 of its size. Given the `scale` or the `side`
+    that is enough, it may be as small as that.
+    """
+    if isinstance(raw, Cropped):
+        return raw.box.cut(shown(raw.whole, tones))
+    if isinstance(opened := _open(raw, tones), Bands):
+        image = _opaque(_eight_bit(opened, tones), tones, opened.profile, True)
+        turn = _TURNS.get(opened.orientation)
+    else:
+        if (scale or side) and _is_jpeg(raw):
+            width, height = (max(side, math.ceil(scale * x)) for x in opened.size)
+            opened.draft(None, (width, height))
+        opened.load()  # which turns a TIFF, and takes its tag away
+        image = _opaque(opened, tones, opened.info.get("icc_profile"), False)
+        turn = _TURNS.get(_orientation(opened))
     return image if turn is None else image.transpose(turn)
+
+
+def size_of(raw: Raw, tones: Tones = _USUAL) -> tuple[int, int]:
+    """Once it is upright. Of a JPEG, only the header is read."""
+    if not _is_jpeg(raw):
+        return shown(raw, tones).size
+    width, height = (image := open_lazily(raw)).size
+    return (height, width) if _orientation(image) in (5, 6, 7, 8) else (width, height)
 
 
 def resized(
     raw: Raw, size: int, rule: str, interpolation: str = "bilinear", tones: Tones = _USUAL
 ) -> np.ndarray:
     """(size, size, 3) uint8: the one way that images are sized for evaluation and prediction."""
-    if rule == "squash" and isinstance(raw, np.ndarray) and raw.shape == (size, size, 3):
+    if (
+        rule == "squash"
+        and isinstance(raw, np.ndarray)
+        and raw.shape == (size, size, 3)
+        and not tones.bands
+    ):
         return to_uint8(raw)
-    image, box = upright(open_lazily(raw), tones), None
+    image, box = shown(raw, tones), None
     if rule == "center_crop":
         side = min(image.size) * CENTER_CROP_FRACTION
         left, top = (image.width - side) / 2, (image.height - side) / 2
@@ -168,16 +278,10 @@ def _random_extent(width: int, height: int, rng: np.random.Generator) -> tuple[f
 def random_resized_crop(
     raw: Raw, size: int, rng: np.random.Generator, tones: Tones = _USUAL
 ) -> np.ndarray:
-    image = open_lazily(raw)
-    # Pillow gives a TIFF's size as it will be once turned.
-    is_turned = image.format != "TIFF" and _orientation(image) in (5, 6, 7, 8)
-    width, height = image.size[::-1] if is_turned else image.size
+    whole = None if _is_jpeg(raw) else shown(raw, tones)
+    width, height = whole.size if whole else size_of(raw)
     across, down = _random_extent(width, height, rng)
-    if isinstance(raw, bytes):
-        # A JPEG decodes much faster at 1/2, 1/4 or 1/8 scale; the crop stays above `size`.
-        scale = size / min(across * width, down * height)
-        image.draft(None, (math.ceil(scale * image.width), math.ceil(scale * image.height)))
-    image = upright(image, tones)
+    image = whole or shown(raw, tones, size / min(across * width, down * height))
     left, top = rng.uniform(0, 1 - across), rng.uniform(0, 1 - down)
     width, height = image.size
     box = (left * width, top * height, min(left + across, 1) * width, min(top + down, 1) * height)

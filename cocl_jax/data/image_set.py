@@ -8,12 +8,13 @@ import re
 import stat
 import unicodedata
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from cocl_jax.data import limits
+from cocl_jax.data.boxes import Box, Cropped
 from cocl_jax.data.image_io import Raw
 from cocl_jax.errors import UserError
 from cocl_jax.support import buckets, cache
@@ -85,7 +86,7 @@ class InMemory:
         return self.items[key]
 
     def stamp(self, key: int) -> object:
-        item = self.read(key)
+        item = self.items[key]
         return zlib.crc32(item if isinstance(item, bytes) else item.tobytes())
 
 
@@ -96,6 +97,26 @@ class ImageRef(NamedTuple):
 
     def read(self) -> Raw:
         return self.store.read(self.key)
+
+
+class _Crops:
+    """Boxes in other images, by (image, box)."""
+
+    def read(self, key: tuple[ImageRef, Box]) -> Raw:
+        return Cropped(key[0].read(), key[1])
+
+    def version(self, key: tuple[Any, Box]) -> object:
+        return key[0].store.version(key[0].key), key[1].fragment
+
+    def stamp(self, key: tuple[ImageRef, Box]) -> object:
+        return key[0].store.stamp(key[0].key), key[1].fragment
+
+
+_CROPS = _Crops()
+
+
+def cropped(ref: ImageRef, box: Box | None) -> ImageRef:
+    return ImageRef(ref.name + box.fragment, _CROPS, (ref, box)) if box else ref
 
 
 def is_integer(name: str) -> bool:
@@ -126,6 +147,10 @@ class ImageSet:
     class_names: tuple[str, ...]
     is_known: np.ndarray  # SC-OOD marks the images of an OOD set that show a known class
     groups: np.ndarray | None = None  # a number for each image; those that share one stay together
+    # By number, those groups that the user gave.
+    group_names: Mapping[int, str] = dataclasses.field(default_factory=dict)
+    photos: np.ndarray | None = None  # the same for copies and bursts, which count as one photo
+    is_seen: np.ndarray | None = None  # of test images: whether training has their group or photo
     roles: np.ndarray | None = None  # each image's split, where the source gives one
     layout: str = ""  # what the source was taken to be
     notes: tuple[str, ...] = ()  # where it could have been taken otherwise
@@ -163,10 +188,23 @@ class ImageSet:
             int.from_bytes(hashlib.sha256(repr(name or (ref.name, row)).encode()).digest()[:7])
             for row, (name, ref) in enumerate(zip(names, self.refs, strict=True))
         ]
-        return dataclasses.replace(self, groups=np.array(numbers, np.int64))
+        given = {number: name for number, name in zip(numbers, names, strict=True) if name}
+        return dataclasses.replace(self, groups=np.array(numbers, np.int64), group_names=given)
+
+    def relabelled(
+        self, classes: Sequence[str | None], order: Sequence[str] | None = None
+    ) -> "ImageSet":
+        other = ImageSet.of(self.refs, classes, order)
+        return dataclasses.replace(self, labels=other.labels, class_names=other.class_names)
+
+    def noting(self, *notes: str) -> "ImageSet":
+        return dataclasses.replace(self, notes=(*self.notes, *notes))
 
     def classes(self) -> list[str | None]:
         return [None if label == NO_LABEL else self.class_names[label] for label in self.labels]
+
+    def photo_count(self) -> int:
+        return len(self) if self.photos is None else len(np.unique(self.photos))
 
     def counts(self) -> np.ndarray:
         return np.bincount(self.labels[self.labels != NO_LABEL], minlength=len(self.class_names))
@@ -197,6 +235,9 @@ def join(sets: Sequence[ImageSet]) -> ImageSet:
         )
         groups = np.where(np.concatenate(own), np.concatenate(own), alone)
     is_known = np.concatenate([part.is_known for part in sets])
+    photos = [part.photos for part in sets if part.photos is not None]
+    if len(photos) == len(sets):  # their numbers are from one search
+        joined = dataclasses.replace(joined, photos=np.concatenate(photos))
     roles = None
     if any(part.roles is not None for part in sets):
         roles = np.concatenate(
@@ -204,6 +245,13 @@ def join(sets: Sequence[ImageSet]) -> ImageSet:
         )
     layout = "; ".join(dict.fromkeys(part.layout for part in sets if part.layout))
     notes = tuple(note for part in sets for note in part.notes)
+    names = {number: name for part in sets for number, name in part.group_names.items()}
     return dataclasses.replace(
-        joined, is_known=is_known, groups=groups, roles=roles, layout=layout, notes=notes
+        joined,
+        is_known=is_known,
+        groups=groups,
+        group_names=names,
+        roles=roles,
+        layout=layout,
+        notes=notes,
     )

@@ -6,6 +6,7 @@ PIXELS = 170_000_000
 DEPTH = 64  # of nested folders
 LINKS_TO_A_FOLDER = 16
 FILE_BYTES = 2**30  # of an image, a list, or a member of an archive
+CORRECTIONS_BYTES = 64 * 2**20
 _UNPACKED_BYTES = 256 * 2**30
 # Images hardly compress, so a large archive that swells this much holds something else.
 _SWELLING = 100

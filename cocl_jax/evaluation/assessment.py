@@ -87,9 +87,13 @@ def assess(decider: Decider, parts: Parts, seed: int = 0, every_score: bool = Fa
     """Fits the decider if it has no thresholds and there is material, and scores the test sets."""
     if lacking := _lacking(decider, parts):
         raise UserError(f"This score needs {lacking}. Provide that, and run this again.")
-    folded = _folded(decider, parts)
+    folded = unseen = _folded(decider, parts)
+    if parts.material and parts.material.is_untrained and parts.test.images.is_seen is not None:
+        unseen = fitting.out_of_fold(
+            decider, parts.material
+        )  # the test set may have few new groups
     if parts.material and not decider.fitted.thresholds:
-        decider = fitting.fit(decider, parts.material, folded)
+        decider = fitting.fit(decider, parts.material, unseen)
     test, ood = _scored(decider, parts, folded)
     ood = {name: scoring.adapted(decider, test, each, seed) for name, each in ood.items()}
     zeros = jnp.zeros_like(test.outputs.logits[:1])
@@ -101,6 +105,9 @@ def assess(decider: Decider, parts: Parts, seed: int = 0, every_score: bool = Fa
         "calibration": is_fixed or decider.method.fits or is_rebalanced,
         "device": hosts.describe_devices(),
     }
+    if unseen and unseen[0].images and "by_group" in metrics:
+        scored, rows = scoring.out_of_fold(decider, unseen), np.ones(len(unseen[1]), bool)
+        metrics["by_group"]["out_of_fold"] = figures_of_merit.of_groups(scored, rows)
     if decider.settings.fits_head:
         metrics |= {"head": decider.settings.head, "out_of_fold": not parts.test.images}
         if parts.material:

@@ -39,11 +39,13 @@ def _material(classifier: Classifier, sets: Sets, every_score: bool) -> fitting.
     is_linear = classifier.settings.model.classifier == "linear" and not fits_head
     layers = trained, decider.method.adjust_classifier(scoring) if is_linear else None
     images, outputs = classifier.extract(train, "training")
-    if fits_head and data.find_groups and images.groups is None and images.counts().all():
+    if fits_head and data.plan.find_groups and not images.group_names and images.counts().all():
         images = dataclasses.replace(
-            images, groups=folds.look_alikes(outputs.features, images.labels)
+            images, groups=folds.groups_of(outputs.features, images.labels, images.groups)
         )
-    return fitting.Material(Part(images, outputs), calibration, outliers, *layers)
+    return fitting.Material(
+        Part(images, outputs), calibration, outliers, *layers, not data.plan.trains
+    )
 
 
 def extract(classifier: Classifier, sets: Sets, every_score: bool = False) -> Parts:

@@ -109,6 +109,21 @@ def detection(class_counts: np.ndarray, test: Scored, ood: Mapping[str, Scored])
     }
 
 
+def of_groups(scored: Scored, rows: np.ndarray) -> Metrics:
+    images, decision = scored.images, scored.decision
+    holds = {"accuracy": decision.label == images.labels}
+    holds |= {} if decision.is_unknown is None else {"accepted": ~decision.is_unknown}
+    sizes = {"images": int(rows.sum()), "groups": len(np.unique(np.asarray(images.groups)[rows]))}
+    return sizes | {key: 100 * float(x[rows].mean()) for key, x in holds.items() if rows.any()}
+
+
+def _by_novelty(test: Scored) -> Metrics:
+    """The rates of test images whose group or photo training has seen, and of the rest."""
+    if (is_seen := test.images.is_seen) is None:
+        return {}
+    return {"by_group": {"seen": of_groups(test, is_seen), "new": of_groups(test, ~is_seen)}}
+
+
 def compute(decider: Decider, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
     labels, counts = test.images.labels, decider.class_counts
     raw_labels = test.outputs.logits[:, : len(counts)].argmax(axis=1)
@@ -121,5 +136,6 @@ def compute(decider: Decider, test: Scored, ood: Mapping[str, Scored]) -> Metric
         "effective_images": _effective_images(test, counts),
         **detection(counts, test, ood),
         **_acceptance(decider, test),
+        **_by_novelty(test),
         "classes": _by_class(decider, test),
     }

@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 
 from cocl_jax.conformal import folds, p_values
 from cocl_jax.data.pipeline import splits
+from cocl_jax.evaluation import intervals
 from cocl_jax.inference import fitting
 from cocl_jax.inference.decider import Decider
 from cocl_jax.inference.extractor import Part
@@ -42,7 +43,7 @@ def _turn(
     fewer = fitting.fit_head(fewer, material._replace(train=rest))
     scores, logits = fitting.scores_and_logits(fewer, outputs)
     reference = p_values.fit(scores, logits[:, : len(counts)], images.labels, counts, images.groups)
-    order = np.argsort(scores)
+    order, acceptance = np.argsort(scores), decider.settings.acceptance
     below = np.append(0, np.cumsum(1 / images.counts()[images.labels[order]]))
     for label in classes:
         stranger = material.train.take(material.train.images.labels == label)
@@ -51,15 +52,21 @@ def _turn(
         p = reference.p_value(new, logits[:, : len(counts)])
         yield (
             below[ranks].mean() / below[-1],
-            p_values.is_unknown(p, decider.settings.acceptance).mean(),
+            p_values.is_unknown(p, acceptance).mean()
+            if len(scores) >= p_values.fewest(acceptance)
+            else np.nan,
         )
 
 
-def _range(values: np.ndarray) -> dict[str, float]:
-    """An 80% prediction interval for the mean of a few new classes."""
+def _range(values: np.ndarray, photos: int) -> dict[str, float]:
+    """An 80% prediction interval for the mean of a few new classes.
+
+    Classes that happen to agree cannot make it narrower than so few `photos` allow.
+    """
     count, mean = len(values), values.mean()
     half = stdtrit(count - 1, 0.9) * values.std(ddof=1) * (1 / count + 1 / _NEW_CLASSES) ** 0.5
-    low, high = np.clip([mean - half, mean + half], 0, 100).tolist()
+    least = intervals.wilson(mean / 100, photos)
+    low, high = np.clip([min(mean - half, least[0]), max(mean + half, least[1])], 0, 100).tolist()
     return {"mean": float(mean), "low": low, "high": high}
 
 
@@ -80,4 +87,11 @@ def estimate(decider: Decider, material: fitting.Material) -> dict[str, Any] | N
     found = 100 * np.array([x for some in results for x in some])
     if len(found) < FEWEST_CLASSES:
         return None
-    return {"classes": len(found), "auroc": _range(found[:, 0]), "rejected": _range(found[:, 1])}
+    images = material.train.images
+    photos = images.take(np.isin(images.labels, classes)).photo_count()
+    auroc, rejected = (_range(column, photos) for column in found.T)
+    return {
+        "classes": len(found),
+        "auroc": auroc,
+        "rejected": None if np.isnan(found[:, 1]).any() else rejected,
+    }

@@ -60,7 +60,11 @@ class _Reader:
 
     def part(self, name: str, names: tuple[str, ...], width: int, depth: int) -> Part:
         logits = self.numbers(f"{name}_logits", None, width)
-        rows = len(logits)
+        rows, advice = len(logits), "Save what goes into the softmax."
+        if logits.min() >= 0 and np.allclose(logits.sum(axis=1), 1, atol=1e-2):
+            raise UserError(f"{name}_logits holds probabilities. {advice}")
+        if logits.max() <= 0 and np.allclose(np.exp(logits).sum(axis=1), 1, atol=1e-3):
+            raise UserError(f"{name}_logits holds the logs of probabilities. {advice}")
         features = self.numbers(f"{name}_features", rows, depth) if depth else logits[:, :0]
         labels = np.full(rows, NO_LABEL, np.int32)
         if name in _LABELLED:
@@ -95,8 +99,6 @@ def parse(arrays: Mapping[str, np.ndarray]) -> Parts:
         _log.warning("The array %s is not used. %s", key, advice)
     reader = _Reader(arrays)
     logits = reader.numbers("train_logits", None, None)
-    if logits.min() >= 0 and np.allclose(logits.sum(axis=1), 1, atol=1e-2):
-        raise UserError("train_logits holds probabilities. Save what goes into the softmax.")
     has_features = any(key.endswith("_features") for key in arrays)
     depth = reader.numbers("train_features", None, None).shape[1] if has_features else 0
     names = reader.class_names(width := logits.shape[1])

@@ -5,10 +5,11 @@ import logging
 
 from cocl_jax.data import contents, datasets
 from cocl_jax.data.image_set import ImageSet, MissingData
-from cocl_jax.data.pipeline import splits
+from cocl_jax.data.pipeline import groups, splits
 from cocl_jax.data.sources.names import is_named
 from cocl_jax.errors import UserError
 from cocl_jax.runs.folder import Run
+from cocl_jax.support import buckets
 
 _log = logging.getLogger(__name__)
 
@@ -29,9 +30,11 @@ def around(known: datasets.Known, data: datasets.SetSettings) -> Sets:
 
 def _known_again(run: Run, data: datasets.SetSettings) -> datasets.Known:
     own = run.settings.sets  # other held-out sets must not change how the images split
-    as_split = dataclasses.replace(
-        data, test=own.test and data.test, calibration=own.calibration and data.calibration
+    is_gone = not all(
+        x and (is_named(x) or buckets.exists(x)) for x in own.sources.parts(own.calibration)
     )
+    calibration = data.calibration if is_gone else own.calibration
+    as_split = dataclasses.replace(data, test=own.test and data.test, calibration=calibration)
     known, _ = datasets.open_for_training(as_split, with_outliers=False)
     if not contents.are_same(
         run.fingerprints, contents.fingerprints("train", known.train), "train"
@@ -43,8 +46,8 @@ def _known_again(run: Run, data: datasets.SetSettings) -> datasets.Known:
     if data.calibration == as_split.calibration:
         return known
     given = datasets.open_labelled(data, "calibration")
-    calibration = splits.with_classes(given, run.class_names, data.calibration)
-    return dataclasses.replace(known, calibration=calibration)
+    given = splits.with_classes(given, run.class_names, data.calibration)
+    return dataclasses.replace(known, calibration=given.take(~groups.seen_in(known.train, given)))
 
 
 def reopen(run: Run, data: datasets.SetSettings, wants_training: bool) -> Sets:
@@ -58,14 +61,18 @@ def reopen(run: Run, data: datasets.SetSettings, wants_training: bool) -> Sets:
         _log.warning("These test images are not those that the run began with.")
     ood, missing = datasets.open_ood(data)
     sets = Sets(test, ood, tuple(missing))
-    if not wants_training:
+    may_overlap = test.groups is not None or (
+        data.plan.find_groups and (data.calibration or data.plan.calibration_share)
+    )
+    if not (wants_training or may_overlap):
         return sets
     try:
         known = _known_again(run, data)
     except UserError as error:
         _log.warning("Going on without the training images. %s", error)
         return sets
-    return dataclasses.replace(sets, train=known.train, calibration=known.calibration)
+    test = known.test if run.settings.sets.test else test  # which knows what training has seen
+    return dataclasses.replace(sets, test=test, train=known.train, calibration=known.calibration)
 
 
 def are_the_papers(sets: Sets, data: datasets.SetSettings, paper_ood: str) -> bool | None:

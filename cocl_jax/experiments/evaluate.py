@@ -48,13 +48,10 @@ def results(
     """The content of a run's files of results, by name."""
     prototypes = classifier.weights["variables"]["params"].get("prototypes")
     keys, lines = configs.flatten(run.config), history.read(run.path)
-    contents = {
-        "scores.csv": listings.scores(found.test, found.ood),
-        "metrics.json": files.as_json(found.metrics),
-        "report.html": report.of_assessment(
-            run.path.name, found, keys, run.notes, lines, prototypes
-        ),
-    }
+    tones = classifier.settings.decoder.tones
+    page = report.of_assessment(run.path.name, found, keys, run.notes, lines, prototypes, tones)
+    contents = {"scores.csv": listings.scores(found.test, found.ood), "report.html": page}
+    contents["metrics.json"] = files.as_json(found.metrics)
     if with_thresholds and found.decider.fitted.thresholds:
         arrays = found.decider.fitted.to_arrays() | {"fitted_for": classifier.identity}
         contents[FILE] = files.as_npz(arrays)

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -59,8 +59,12 @@ def _unbiased(classifier: Classifier, train: Part) -> tuple[Part, str | None]:
     return untrained.extract(train.images, "training"), None
 
 
-def _wrong_labels(train: Part, confirmed: Sequence[str]) -> list[Finding]:
-    images, features, settled = train.images, train.outputs.features, set(confirmed)
+def _wrong_labels(train: Part, earlier: Mapping[str, corrections.Correction]) -> list[Finding]:
+    images, features, settled = (
+        train.images,
+        train.outputs.features,
+        corrections.matching(train.images, earlier),
+    )
     present, labels = np.unique(images.labels, return_inverse=True)
     groups = folds.look_alikes(features, labels) if images.groups is None else images.groups
     margins, suggested = findings.doubts(features, labels, groups)
@@ -70,7 +74,7 @@ def _wrong_labels(train: Part, confirmed: Sequence[str]) -> list[Finding]:
             images.refs[x], "label", None, names[images.labels[x]], names[present[suggested[x]]]
         )
         for x in rows
-        if corrections.key_of(images.refs[x].name) not in settled
+        if not settled[x]
     ]
 
 
@@ -107,7 +111,7 @@ def _verdicts(classifier: Classifier, new: Part, train: Part | None) -> list[Fin
 
 def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> Review:
     classifier = Classifier.load(workdir, method_file)
-    classifier.require_thresholds()
+    classifier.require_verdicts()
     data, found, notes = classifier.settings.sets, [], []
     refs = [
         *as_images([buckets.absolute(x) if buckets.exists(x) else x for x in sources], data.sources)
@@ -126,13 +130,20 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
         notes.append("New images that an earlier correction names are not shown again.")
     if train:
         unbiased, note = _unbiased(classifier, train)
-        found += _wrong_labels(unbiased, [*earlier])
+        found += _wrong_labels(unbiased, earlier)
         notes += [note] if note else []
     else:
         notes.append("The training images were not found, so their labels are not reviewed.")
     examples, name = _examples(train) if train else {}, files.absolute(workdir).name
     return Review(
-        name, classifier.class_names, len(new), found, examples, [*earlier.values()], notes
+        name,
+        classifier.class_names,
+        len(new),
+        found,
+        examples,
+        [*earlier.values()],
+        notes,
+        classifier.settings.decoder.tones,
     )
 
 

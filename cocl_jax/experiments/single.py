@@ -1,6 +1,7 @@
 """One run from start to end: check everything, train, evaluate."""
 
 import contextlib
+import dataclasses
 import logging
 import threading
 from collections.abc import Callable
@@ -9,9 +10,11 @@ from contextlib import AbstractContextManager
 from etils import epath
 from ml_collections import ConfigDict
 
+from cocl_jax.conformal import p_values
 from cocl_jax.data.audit import shortcuts
-from cocl_jax.data.image_set import ImageSet, join
+from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import groups
+from cocl_jax.errors import UserError
 from cocl_jax.evaluation import sets
 from cocl_jax.evaluation.figures_of_merit import Metrics
 from cocl_jax.experiments import evaluate
@@ -41,6 +44,22 @@ def _outlier_notes(trainer: Trainer) -> tuple[str, ...]:
     return (*notes, str(shortcut)) if shortcut else notes
 
 
+def _require_evidence(trainer: Trainer) -> None:
+    """Before any training, that the model will be able to say "unknown"."""
+    known, settings = trainer.known, trainer.settings
+    parts = [known.calibration] if known.calibration else []
+    parts += [known.train] * (not parts or not settings.train.epochs)
+    count, acceptance = sum(x.photo_count() for x in parts), settings.eval.acceptance
+    if count < (fewest := p_values.fewest(acceptance)):
+        more = f"Add at least {fewest - count} photos"
+        if settings.train.epochs and known.calibration:
+            more = "Give that many as data.calibration, add training photos"
+        raise UserError(
+            f"{p_values.too_few(count, acceptance)} Copies and bursts count as one. {more}, or "
+            "lower eval.acceptance."
+        )
+
+
 def _store(trained: Trained, results: dict[str, bytes], is_new: bool, overwrite: bool) -> None:
     run, classifier = trained
     if is_new:
@@ -65,17 +84,17 @@ def run(
     """The run's metrics, or None if it was asked to stop before the end."""
     trainer = Trainer(config, path, in_memory, origin or folder.Origin(), overwrite)
     data, known = trainer.settings.sets, trainer.known
+    _require_evidence(trainer)
     splits = {"split.csv": listings.split(known)} if known.is_split else {}
     folder.results_of(path, overwrite).require(*evaluate.RESULTS, FILE, *splits)
     to_score = sets.around(known, data)
     trainer.notes = (trainer.existing and trainer.existing.notes) or _outlier_notes(trainer)
-    if not (trainer.existing or trainer.settings.eval.fits_head):
-        whole = join(
-            [x for x in known.by_role.values() if x and x.groups is not None] or [known.train]
-        )
-        if note := groups.note(whole):
-            _log.info("%s", note)
-            trainer.notes += (note,)
+    if not (trainer.existing or trainer.settings.eval.fits_head) and (
+        note := groups.note(known.train)
+    ):
+        _log.info("%s", note)
+        trainer.notes += (note,)
+    trainer.notes = tuple(dict.fromkeys([*trainer.notes, *known.notes]))
     with files.exclusive(path) if hosts.is_first() else contextlib.nullcontext():
         with stopper() as stop:
             if not (trained := trainer.train(stop, profile_dir)):
@@ -83,6 +102,7 @@ def run(
         is_new = not trainer.existing
         del trainer  # and with it the outliers, which evaluation does not need
         found = evaluate.of_classifier(trained.classifier, to_score)
+        dataclasses.replace(trained.classifier, fitted=found.decider.fitted).require_verdicts()
         if hosts.is_first():  # only now, so that a failure leaves the run as it was
             _store(trained, evaluate.results(*trained, found, True) | splits, is_new, overwrite)
         hosts.wait_for_all()

@@ -27,6 +27,7 @@ def settings_of(config: ConfigDict) -> dict[str, Any]:
     defaults |= {
         k: x for k, x in former({"method.name": config.method.name}).items() if k not in DEFAULTS
     }
+    defaults["data.color_profiles"] = False
     values = configs.flatten(config)
     return {k: v for k, v in sorted(values.items()) if v != defaults[k] and k not in MACHINE_KEYS}
 

@@ -70,7 +70,7 @@ def _rescore(path: epath.Path, cell: Cell) -> Metrics:
 
 def _data_of(cell: Cell, known: dict[SetSettings, str]) -> str:
     """A fingerprint of every image that bears on the cell's result."""
-    data = dataclasses.replace(Settings.of(configs.pin_paths(cell.config)).sets, seed=0)
+    data = Settings.of(configs.pin_paths(configs.resolve(cell.config, {"seed": 0}))).sets
     if data not in known:
         sets = datasets.open_given(data, with_outliers=False) | {
             f"OOD {k}": x for k, x in datasets.open_ood(data)[0].items()

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from cocl_jax import priors
+from cocl_jax.conformal import p_values
 from cocl_jax.conformal.thresholds import Thresholds
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.data.pipeline import decoding
@@ -35,8 +35,6 @@ from cocl_jax.runs.folder import Run
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.trust import Named
 from cocl_jax.support import hosts, progress
-
-_log = logging.getLogger(__name__)
 
 
 def weights_in(checkpoint: Mapping[str, Any]) -> Weights:
@@ -285,6 +283,21 @@ class Classifier:
                 "Let its training finish, or run `cocl evaluate` on it."
             )
 
+    def require_verdicts(self) -> None:
+        """Refuses a model that could never say "unknown"."""
+        self.require_thresholds()
+        thresholds, acceptance = self.fitted.thresholds, self.settings.eval.acceptance
+        assert thresholds
+        limits = (
+            self.fitted.reference.limit(acceptance) if self.fitted.reference else thresholds.limits
+        )
+        if not np.isfinite(limits).all():
+            raise UserError(
+                f"{p_values.too_few(int(thresholds.counts.sum()), acceptance)} Lower the "
+                "acceptance, or train again with more photos, from more than one time or place in "
+                "each class."
+            )
+
     def _require_p_values(self) -> None:
         self.require_thresholds()
         if not self.fitted.reference:
@@ -304,10 +317,10 @@ class Classifier:
         if acceptance == self.settings.eval.acceptance:
             return self
         self._require_p_values()
-        if self.fitted.reference and self.fitted.reference.limit(acceptance) == np.inf:
-            _log.warning("This run has too few images for %g, so nothing is unknown.", acceptance)
         other = dataclasses.replace(self.settings.eval, acceptance=acceptance)
-        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, eval=other))
+        changed = dataclasses.replace(self, settings=dataclasses.replace(self.settings, eval=other))
+        changed.require_verdicts()
+        return changed
 
     def p_value(self, images: Inputs) -> np.ndarray:
         """The fraction of known images that look at least as unfamiliar, with classes alike.
@@ -323,7 +336,7 @@ class Classifier:
 
     def rows(self, inputs: Inputs) -> Iterator[tuple[Prediction, float | None]]:
         """Each image's prediction and p-value."""
-        self.require_thresholds()
+        self.require_verdicts()
         for batch, outputs in self._batches(as_images(inputs, self.settings.sets.sources)):
             nothing = [None] * len(batch.names)
             columns = (nothing if x is None else x.tolist() for x in self.decider.compiled(outputs))

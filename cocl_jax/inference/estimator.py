@@ -1,5 +1,6 @@
 """The head and the threshold of `photos`, for anyone's embeddings."""
 
+import numbers
 from collections.abc import Callable
 from typing import Self
 
@@ -37,6 +38,11 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     def __init__(self, acceptance: float = 0.95) -> None:
         self.acceptance = acceptance
 
+    def _checked_acceptance(self) -> float:
+        if not (isinstance(self.acceptance, numbers.Real) and 0 < self.acceptance < 1):
+            raise UserError(f"acceptance is {self.acceptance}, but must lie between 0 and 1.")
+        return self.acceptance
+
     def fit(
         self,
         X: ArrayLike,
@@ -53,8 +59,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
                 near-copies are found and kept together.
             outliers: (M, D) embeddings of none of the classes, if you have any.
         """
-        if not 0 < self.acceptance < 1:
-            raise UserError(f"acceptance is {self.acceptance}, but must lie between 0 and 1.")
+        self._checked_acceptance()
         x, y = validate_data(self, X, y, dtype=_FLOATS)
         check_classification_targets(y)
         check_consistent_length(x, groups)
@@ -64,7 +69,12 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         others = None if outliers is None else validate_data(self, outliers, reset=False)
         self.head_ = discriminant.fit(x, labels, others)
         if groups is None:
-            groups = folds.look_alikes(x, labels)
+            groups = folds.groups_of(x, labels, None)
+        elif len({*zip(labels, np.asarray(groups, str), strict=True)}) == len(self.classes_):
+            raise UserError(
+                "Each class lies in one group, so no row can be held out. Add rows of other "
+                "groups, at least 19 in all, or leave the groups out."
+            )
         groups, counts = (
             np.unique(np.asarray(groups, str), return_inverse=True)[1],
             np.bincount(labels),
@@ -107,5 +117,13 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         return self._of_each(X, lambda scores, logits: self.reference_.p_value(scores, logits))
 
     def is_unknown(self, X: ArrayLike) -> np.ndarray:
-        """(N,): whether the p-value is at most `1 - acceptance`, which may change after `fit`."""
-        return p_values.is_unknown(self.p_value(X), self.acceptance)
+        """(N,): whether the p-value is at most `1 - acceptance`, which may change after `fit`.
+
+        With too few rows for any p-value to be so low (19 at 95%), a row is unknown if it is odder
+        than every one of them, and than a normal distribution fitted to them allows.
+        """
+        check_is_fitted(self)
+        acceptance, reference = self._checked_acceptance(), self.reference_
+        if np.isfinite(reference.limit(acceptance)):
+            return p_values.is_unknown(self.p_value(X), acceptance)
+        return self._of_each(X, reference.nonconformity) > reference.extrapolated(acceptance)

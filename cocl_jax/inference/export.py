@@ -40,6 +40,8 @@ def metadata(classifier: Classifier) -> dict[str, str]:
         "resampling": resampling,
         "ground": json.dumps(GROUND if decoder.tones.has_ground else None),  # behind transparency
         "pixel_range": json.dumps(decoder.tones.span or (0, 65535)),  # of a 16-bit image
+        "bands": json.dumps(decoder.tones.bands or None),  # from 1; null for the first three
+        "color_profiles": json.dumps(decoder.tones.color_profiles),  # whether to convert to sRGB
         "crop_fraction": str(CENTER_CROP_FRACTION if decoder.rule == "center_crop" else 0),
         "acceptance": str(classifier.settings.eval.acceptance),
         "outputs": json.dumps(OUTPUTS if classifier.fitted.reference else OUTPUTS[:-1]),
@@ -136,7 +138,7 @@ def export(classifier: Classifier, output: str, overwrite: bool = False) -> floa
     if convert is None:
         raise UserError(f"Cannot tell the format of {output}. End it in .onnx or .stablehlo.")
     outputs = Outputs.at(path, overwrite)
-    classifier.require_thresholds()
+    classifier.require_verdicts()
     function, size = _portable(classifier), classifier.settings.decoder.size
     try:
         content, exported = convert(function, size, metadata(classifier))

@@ -22,7 +22,8 @@ from cocl_jax.support import cache, private, python_files
 _LOOKUPS = 1024
 _PACKAGE = Path(__file__).parents[1]
 # All of our code that lies between a file's bytes and its features.
-_SOURCES = ("data/pixels/*.py", "data/image_io.py", "inference/extractor.py", "models/**/*.*")
+_SOURCES = ("data/image_io.py", "data/bands.py", "data/boxes.py", "data/profiles.py")
+_SOURCES += ("inference/extractor.py", "models/**/*.*")  # type: ignore[assignment]
 _LIBRARIES = ("pillow", "jaxlib")
 
 

@@ -51,7 +51,9 @@ class Fitted(NamedTuple):
         return cls(
             part("head", Discriminant),
             {k.removeprefix("method."): x for k, x in arrays.items() if k.startswith("method.")},
-            detector.replace(**{name: arrays.get(_stored_as(name)) for name in detector.arrays}),
+            detector.replace(
+                **{name: arrays.get(_stored_as(name), x) for name, x in detector.arrays.items()}
+            ),
             Thresholds(*(arrays[name] for name in _THRESHOLDS)),
             Rebalancing(arrays["scale"], arrays["offsets"]) if "offsets" in arrays else None,
             part("reference", Reference),

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cocl_jax.conformal import folds, p_values, thresholds
+from cocl_jax.data.image_set import join
 from cocl_jax.data.pipeline import splits
-from cocl_jax.errors import UserError, some
 from cocl_jax.inference import rebalancing
 from cocl_jax.inference.decider import Decider
 from cocl_jax.inference.extractor import Extracted, Layer, Part
@@ -35,6 +35,7 @@ class Material(NamedTuple):
     outliers: Part | None = None  # for a head, or a method that `fits`
     trained_layer: Layer | None = None  # for such a method
     score_layer: Layer | None = None  # what made `score_logits` of `features`
+    is_untrained: bool = False  # the network has never seen the training images
 
 
 def training_rows(decider: Decider, labels: np.ndarray) -> np.ndarray:
@@ -82,8 +83,7 @@ def fit_detector(decider: Decider, material: Material) -> Decider:
 def fit_head(decider: Decider, material: Material) -> Decider:
     """And the detector, which reads the head's logits."""
     (images, outputs), outliers = material.train, material.outliers
-    if lost := np.array(images.class_names)[images.counts() == 0].tolist():
-        raise UserError(f"No image of {some(lost)} can be read. Mend or remove the class.")
+    splits.require_every_class(images)
     head = discriminant.fit(outputs.features, images.labels, outliers and outliers.outputs.features)
     fresh = decider.with_score(decider.settings.score).having(head=head, rebalancing=None)
     return fit_detector(fresh, material)
@@ -119,6 +119,16 @@ def out_of_fold(decider: Decider, material: Material) -> Folded:
     images, outputs = train.take(rows[order])
     logits = logits[order]
     return Part(images, outputs._replace(logits=logits, score_logits=logits)), scores[order]
+
+
+def _added(decider: Decider, folded: Folded, held_out: Part | None) -> Folded:
+    """Held-out images add to the evidence of the folds."""
+    if not held_out or not held_out.images:
+        return folded
+    scores, logits = scores_and_logits(decider, held_out.outputs)
+    outputs = folded[0].outputs, held_out.outputs._replace(logits=logits, score_logits=logits)
+    both = jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
+    return Part(join([folded[0].images, held_out.images]), both), np.append(folded[1], scores)
 
 
 def _by_pools(decider: Decider, seen: Part, held_out: Part | None) -> thresholds.Thresholds:
@@ -163,8 +173,8 @@ def fit(decider: Decider, material: Material, folded: Folded | None = None) -> D
     if decider.method.fits:
         decider = _fit_method(decider, material)
     decider = (fit_head if settings.fits_head else fit_detector)(decider, material)
-    if settings.fits_head and not held_out:
-        held_out, scores = folded or out_of_fold(decider, material)
+    if settings.fits_head and (material.is_untrained or not held_out):
+        held_out, scores = _added(decider, folded or out_of_fold(decider, material), held_out)
         return _with_confidence(_by_p_values(decider, held_out, scores, True), held_out)
     seen = train.take(training_rows(decider, train.images.labels))
     if settings.thresholds == "pools":

@@ -9,6 +9,9 @@ _SCALE = 20.0  # of a cosine, as a logit
 _SHRINKAGE = 1.0  # added to each variance within the classes, in units of their mean
 _OUTLIER_WEIGHT = 2.0
 _OUTLIER_PROTOTYPES = 256
+# In logits: for lying 1% farther than any known image, 2. With no ceiling, one stray among the
+# held-out images would loosen its whole class's threshold.
+_STEEPNESS, _MOST_PENALTY = 200.0, 30.0
 _BLOCK = 4096
 
 
@@ -38,14 +41,25 @@ class Discriminant(NamedTuple):
     means: Any  # (K, D), whitened
     spreads: Any  # (K,): 1 + 1/n, since a new image lies further from the mean of only n
     outlier_means: Any  # (M, D), perhaps with no row
+    raw_means: Any = None  # (K, D), of the features less `mean`. An older stored head has none
+    reach: Any = None  # how far from those a known image may lie
 
     def whitened(self, features: Any) -> Any:
         return (_unit((features - self.mean) / self.deviation) - self.centre) @ self.whitening
 
+    def _penalty(self, features: Any) -> Any:
+        """For lying far from every class. Normalising hides that, most of all with few images."""
+        if self.raw_means is None:
+            return 0
+        x = features - self.mean
+        squares = abs(_squared(x) - 2 * x @ self.raw_means.T + _squared(self.raw_means).T)
+        excess = (squares / self.spreads).min(axis=-1, keepdims=True) ** 0.5 / self.reach - 1
+        return (_STEEPNESS * excess).clip(0, _MOST_PENALTY)
+
     def __call__(self, features: Any) -> Any:
         """(N, K) logits, or (N, K+1) with the likeness to the nearest outliers last."""
         z = self.whitened(features)
-        logits = _likeness(z, self.means, self.spreads)
+        logits = _likeness(z, self.means, self.spreads) - self._penalty(features)
         if not len(self.outlier_means):
             return logits
         nearest = _likeness(z, self.outlier_means, 1.0).max(axis=-1, keepdims=True)
@@ -74,6 +88,22 @@ def _prototypes(z: np.ndarray) -> np.ndarray:
     return MiniBatchKMeans(_OUTLIER_PROTOTYPES, random_state=0).fit(z).cluster_centers_
 
 
+def _reach(features: np.ndarray, labels: np.ndarray, means: np.ndarray) -> float:
+    """The farthest image from its class's mean, or Student's 99% bound if that is farther."""
+    from scipy.special import stdtrit
+
+    squares = np.concatenate(
+        [_squared(features[b] - means[labels[b]])[:, 0] for b in blocks(len(labels))]
+    )
+    sizes = np.bincount(labels)[labels]
+    distances = np.sqrt(squares[sizes > 1] / (1 - 1 / sizes[sizes > 1]))  # each pulled its own mean
+    if (count := len(distances)) < 3 or not distances.any():
+        return np.inf
+    spread = stdtrit(count - 1, 0.99) * distances.std(ddof=1) * (1 + 1 / count) ** 0.5
+    # A large set rejects such images without this, and its odd groups should not pay for it.
+    return max(distances.max(), distances.mean() + spread) * (1 + count / 1000)
+
+
 def fit(
     features: np.ndarray, labels: np.ndarray, outliers: np.ndarray | None = None
 ) -> Discriminant:
@@ -97,6 +127,8 @@ def fit(
     whitening /= np.sqrt(width - added * np.square(whitening).sum())  # the whitened variance
     classes = (means - centre) @ whitening, 1 + 1 / sizes
     head = Discriminant(mean, deviation, centre, whitening, *classes, np.zeros((0, width)))
+    raw: Any = sum(members[:, b] @ features[b] for b in blocks(count))
+    head = head._replace(raw_means=raw - mean, reach=[_reach(features, labels, raw)])
     if outliers is not None and len(outliers):
         head = head._replace(outlier_means=_prototypes(head.whitened(outliers)))
     return Discriminant(*(np.ascontiguousarray(x, features.dtype) for x in head))

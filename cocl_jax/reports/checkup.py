@@ -1,6 +1,7 @@
 """What `cocl check` finds in a config's images, before any training."""
 
 import dataclasses
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cocl_jax import priors
-from cocl_jax.data.audit import bursts, duplicates, shortcuts
-from cocl_jax.data.image_set import ImageSet
+from cocl_jax.data import boxes
+from cocl_jax.data.audit import near_copies, shortcuts
+from cocl_jax.data.audit.near_copies import Found
+from cocl_jax.data.image_set import NO_LABEL, ImageSet, join
 from cocl_jax.data.pipeline import decoding, groups
 from cocl_jax.errors import some
 from cocl_jax.reports.tables import Table
-from cocl_jax.support import progress
 
 _FEW_IMAGES = 5
 
@@ -22,20 +24,6 @@ class Finding(NamedTuple):
     problem: str
     advice: str
     cases: list[str]
-
-
-def _read(
-    sets: dict[str, ImageSet], decoder: decoding.Decoder
-) -> tuple[np.ndarray, list[str | None]]:
-    decoder = dataclasses.replace(decoder, size=duplicates.SIZE, rule="squash")
-    everything = [ref for images in sets.values() for ref in images.refs]
-    thumbnails, errors = [], []
-    with progress.bar("Reading", len(everything)) as bar:
-        for batch in decoder.batches(everything):
-            thumbnails.append(batch.pixels)
-            errors += batch.errors
-            bar.update(len(batch.errors))
-    return np.concatenate(thumbnails), errors
 
 
 def _repeats(copies: list[list[tuple[str, str | None, str]]]) -> Iterator[Finding]:
@@ -53,24 +41,38 @@ def _repeats(copies: list[list[tuple[str, str | None, str]]]) -> Iterator[Findin
         elif len(classes) > 1 and roles != ["outliers"]:
             kind = "Images under two classes", "Keep each under the right class only."
         else:
-            kind = f"Repeats within {roles[0]}", "Keep one copy of each."
+            kind = f"Repeats within {roles[0]}", "Training counts each as one photo."
         cases[kind].append(" = ".join(names) if len(names) > 1 else f"{names[0]} (listed twice)")
     return (Finding(*kind, found) for kind, found in cases.items())
 
 
-def _bursts(train: ImageSet, copies: list[np.ndarray]) -> Iterator[Finding]:
+def _members(numbers: np.ndarray) -> list[list[int]]:
+    """The rows of each group of several."""
     members = defaultdict(list)
-    for row, group in enumerate(bursts.find(train)):
-        members[group].append(row)
-    named = {tuple(rows) for rows in copies}
-    found = [rows for rows in members.values() if len(rows) > 1 and tuple(rows) not in named]
-    if found:
-        advice = (
-            "Training keeps each together, as one sighting. If you know the site, day or patient, "
-            "give that as data.groups."
-        )
-        cases = [some(train.refs[row].name for row in rows) for rows in found]
-        yield Finding("Bursts or near-copies", advice, cases)
+    for row, number in enumerate(numbers):
+        members[number].append(row)
+    return [rows for rows in members.values() if len(rows) > 1]
+
+
+def _bursts(members: list[tuple[str, str | None, str]], found: Found) -> Iterator[Finding]:
+    cases = [
+        some(members[row][2] for row in rows)
+        for rows in _members(found.photos)
+        if len(set(found.copies[rows])) > 1
+        and len({boxes.split(members[x][2])[0] for x in rows}) > 1
+    ]
+    advice = (
+        "Training keeps each together, as one photo. If you know the site, day or patient, "
+        "give that as data.groups."
+    )
+    yield from [Finding("Bursts or near-copies", advice, cases)] * bool(cases)
+
+
+def _shared_groups(sets: dict[str, ImageSet]) -> Iterator[Finding]:
+    for first, second in itertools.combinations([x for x in sets if x != "outliers"], 2):
+        if names := groups.shared_names(sets[first], sets[second]):
+            advice = "They flatter the results: keep each group in one split."
+            yield Finding(f"Groups in both {first} and {second}", advice, names)
 
 
 def class_table(sets: dict[str, ImageSet]) -> Table:
@@ -94,7 +96,7 @@ def examine(
 ) -> tuple[list[str], list[Finding]]:
     """What is worth knowing, and what is wrong."""
     notes = []
-    if finds_span and (span := decoding.span_of(sets["train"])):
+    if finds_span and (span := decoding.span_of(sets["train"], decoder.tones)):
         notes.append(
             "In images of more than eight bits, {} will be black and {} white.".format(*span)
         )
@@ -104,17 +106,20 @@ def examine(
         for role, images in sets.items()
         for name, ref in zip(images.classes(), images.refs, strict=True)
     ]
-    thumbnails, errors = _read(sets, decoder)
+    notes += filter(None, [decoding.bands_note(sets["train"], decoder.tones)])
+    known = [
+        dataclasses.replace(x, labels=np.full(len(x), NO_LABEL)) if role == "outliers" else x
+        for role, x in sets.items()
+    ]
+    found = near_copies.find(join(known), decoder.tones)
+    errors = found.errors
     findings = []
     if broken := [f"{m[2]}: {error}" for m, error in zip(members, errors, strict=True) if error]:
         advice = "Replace or remove them; training leaves them out."
         findings.append(Finding("Unreadable files", advice, broken))
-    readable = np.flatnonzero([error is None for error in errors])
-    copies = [readable[rows] for rows in duplicates.groups(thumbnails[readable])]
-    findings += _repeats([[members[row] for row in rows] for rows in copies])
-    if sets["train"].groups is None:
-        findings += _bursts(sets["train"], copies)
-    elif note := groups.note(sets["train"]):
+    findings += _repeats([[members[row] for row in rows] for rows in _members(found.copies)])
+    findings += [*_bursts(members, found), *_shared_groups(sets)]
+    if note := groups.note(sets["train"]):
         notes.append(note)
     sizes = zip(sets["train"].class_names, sets["train"].counts(), strict=True)
     if small := [f"{name}: {size}" for name, size in sizes if size < _FEW_IMAGES]:

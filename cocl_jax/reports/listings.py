@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from cocl_jax.data.datasets import Known
+from cocl_jax.data.holding_out import Known
 from cocl_jax.evaluation.scoring import Scored
 from cocl_jax.support import csv_text
 

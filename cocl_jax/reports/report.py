@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from cocl_jax import priors
+from cocl_jax.data.image_io import Tones
 from cocl_jax.evaluation.assessment import Assessment
 from cocl_jax.evaluation.scoring import Scored
 from cocl_jax.metrics import mean_by_class
@@ -188,29 +189,35 @@ def _confusions(found: Assessment) -> tuple[Plot, Table]:
 
 
 def _thumbnails(
-    names: Sequence[str], scored: Scored, badness: np.ndarray, ood_name: str | None = None
+    names: Sequence[str],
+    scored: Scored,
+    badness: np.ndarray,
+    tones: Tones,
+    ood_name: str | None = None,
 ) -> Iterator[tuple[float, Thumbnail]]:
     """The worst images of a set. Those with a `badness` of minus infinity are no mistakes."""
     images = scored.images
     for row in np.argsort(-badness, kind="stable")[:_MISTAKES]:
         if np.isfinite(badness[row]) and (
-            address := thumbnails.address(images.refs[row], _THUMBNAIL)
+            address := thumbnails.address(images.refs[row], _THUMBNAIL, tones)
         ):
             truth, called = ood_name or names[images.labels[row]], names[scored.decision.label[row]]
             caption = f"{truth}, called {called}; score {scored.scores[row]:.1f}"
             yield badness[row], Thumbnail(address, images.refs[row].name, caption)
 
 
-def _mistakes(test: Scored, ood: Mapping[str, Scored]) -> dict[str, Sequence[Thumbnail]]:
+def _mistakes(
+    test: Scored, ood: Mapping[str, Scored], tones: Tones
+) -> dict[str, Sequence[Thumbnail]]:
     names, is_wrong = test.images.class_names, test.decision.label != test.images.labels
     sureness = np.where(is_wrong, test.decision.confidence, -np.inf)
     familiar: list[tuple[float, Thumbnail]] = []
     for name, scored in ood.items():
         badness = np.where(scored.images.is_known, -np.inf, -scored.scores)
-        familiar += _thumbnails(names, scored, badness, name)
+        familiar += _thumbnails(names, scored, badness, tones, name)
     galleries = {
-        "Wrong class, with the most confidence": _thumbnails(names, test, sureness),
-        "Known images that look most unknown": _thumbnails(names, test, test.scores),
+        "Wrong class, with the most confidence": _thumbnails(names, test, sureness, tones),
+        "Known images that look most unknown": _thumbnails(names, test, test.scores, tones),
         "Unknown images that look most known": sorted(familiar, reverse=True)[:_MISTAKES],
     }
     return {title: [thumbnail for _, thumbnail in found] for title, found in galleries.items()}
@@ -223,6 +230,7 @@ def of_assessment(
     notes: Sequence[str] = (),
     history: Sequence[Line] = (),
     prototypes: np.ndarray | None = None,
+    tones: Tones | None = None,
 ) -> bytes:
     figures, metrics = [*_detection_plots(found, prototypes), *_class_plots(found)], found.metrics
     matrix, pairs = _confusions(found)
@@ -241,7 +249,7 @@ def of_assessment(
         sentences=filter(None, sentences),
         tables=summary.tables(metrics) + [pairs] * bool(pairs.rows),
         plots=[*figures, matrix],
-        galleries=_mistakes(found.test, found.ood),
+        galleries=_mistakes(found.test, found.ood, tones or Tones()),
         appendices=[summary.classes(metrics)],
         settings=settings,
     )

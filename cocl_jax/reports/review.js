@@ -3,7 +3,7 @@
 "use strict";
 
 /** @typedef {{path: string, label: string, suggested: string}} Photo */
-/** @typedef {{path: string, action: string, label: string}} Correction */
+/** @typedef {{path: string, action: string, label: string, md5: string}} Correction */
 /** @typedef {{action: string, label?: string}} Choice The action "out" only leaves a cluster. */
 /** @typedef {[string, Choice | null][]} Changes */
 /** @typedef {{photo: Photo, node: HTMLElement, mark: HTMLElement, name?: HTMLElement}} Card */
@@ -14,6 +14,7 @@ const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(se
 /** @type {{id: string, classes: string[], newCount: number, rejectedCount: number,
  *   clusters: {size: number, photos: Photo[]}[], borderline: Photo[], labels: Photo[],
  *   examples: [string, string[]][], images: [string, string | null][], earlier: Correction[],
+ *   digests: [string, string][],
  *   notes: string[]}} */
 const data = JSON.parse(find("#content").textContent ?? "");
 const images = new Map(data.images), examples = new Map(data.examples);
@@ -34,9 +35,13 @@ function make(tag, properties = {}, ...children) {
   return /** @type {HTMLElementTagNameMap[Tag]} */ (node);
 }
 
+/** By these, a correction still finds its photo after the folder has moved. */
+const digests = new Map(data.digests);
+
 /** The earlier rounds' rows come too, so that one file is enough. */
 function corrections() {
-  const own = [...choices].map(([path, { action, label = "" }]) => ({ path, action, label }));
+  const own = [...choices].map(([path, { action, label = "" }]) => (
+    { path, action, label, md5: digests.get(path) ?? "" }));
   return [...data.earlier, ...own.filter((row) => row.action !== "out")];
 }
 
@@ -93,8 +98,9 @@ function save() {
   // An apostrophe keeps a spreadsheet from running a name; training takes it off again.
   const cell = (/** @type {string} */ text) =>
     `"${text.replace(/^(?=\s*[=+@-])/, "'").replaceAll('"', '""')}"`;
-  const rows = corrections().map((row) => `${cell(row.path)},${row.action},${cell(row.label)}\n`);
-  const file = new Blob(["path,action,label\n", ...rows], { type: "text/csv" });
+  const rows = corrections().map(
+    (row) => `${cell(row.path)},${row.action},${cell(row.label)},${row.md5}\n`);
+  const file = new Blob(["path,action,label,md5\n", ...rows], { type: "text/csv" });
   make("a", { href: URL.createObjectURL(file), download: "corrections.csv" }).click();
 }
 

@@ -1,5 +1,6 @@
 """A review's findings, as a CSV file or as one page that needs no other file."""
 
+import functools
 import hashlib
 import itertools
 from collections import Counter
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 
 import jinja2
 
+from cocl_jax.data import contents
+from cocl_jax.data.image_io import Tones
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.data.sources.corrections import Correction
 from cocl_jax.reports import thumbnails
@@ -34,6 +37,7 @@ class Review(NamedTuple):
     examples: dict[str, ImageSet]  # by class
     earlier: list[Correction]
     notes: list[str]
+    tones: Tones = Tones()
 
     def of_kind(self, kind: str) -> list[Finding]:
         return [finding for finding in self.findings if finding.kind == kind]
@@ -58,12 +62,13 @@ def _shown_clusters(rejected: list[Finding]) -> list[list[Finding]]:
     return [x if len(x) <= most else [x[n * len(x) // most] for n in range(most)] for x in shown]
 
 
-def _addresses(refs: dict[str, ImageRef]) -> dict[str, str | None]:
+def _addresses(refs: dict[str, ImageRef], tones: Tones) -> dict[str, str | None]:
     """As large as the page has room for."""
     side = 512 if len(refs) <= 300 else 256
     with ThreadPoolExecutor() as pool:
         while True:
-            found = [*pool.map(thumbnails.address, refs.values(), itertools.repeat(side))]
+            address = functools.partial(thumbnails.address, side=side, tones=tones)
+            found = [*pool.map(address, refs.values())]
             if (size := sum(len(x or "") for x in found)) <= _IMAGE_BYTES:
                 return dict(zip(refs, found, strict=True))
             side = int(0.9 * side * (_IMAGE_BYTES / size) ** 0.5)
@@ -93,12 +98,15 @@ def _content(review: Review) -> dict[str, Any]:
     refs = [x.image for x in in_clusters + borderline + doubted] + [
         *itertools.chain(*examples.values())
     ]
-    images = _addresses({ref.name: ref for ref in refs})
+    images = _addresses({ref.name: ref for ref in refs}, review.tones)
 
     def listed(findings: list[Finding]) -> list[dict[str, str]]:
         return [
             {"path": x.image.name, "label": x.label, "suggested": x.suggested} for x in findings
         ]
+
+    correctable = [x.image for x in in_clusters + borderline + doubted]
+    digests = zip(correctable, contents.identities(correctable), strict=True)
 
     # Lists of pairs, since a class may be called __proto__.
     return {
@@ -111,6 +119,7 @@ def _content(review: Review) -> dict[str, Any]:
         "labels": listed(doubted),
         "examples": [(name, [ref.name for ref in some]) for name, some in examples.items()],
         "images": [*images.items()],
+        "digests": [(ref.name, digest) for ref, digest in digests if digest],
         "earlier": [row._asdict() for row in review.earlier],
         "notes": notes,
     }

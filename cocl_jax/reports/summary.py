@@ -1,5 +1,6 @@
 """A run's metrics as tables and sentences, for the terminal and for the report."""
 
+from cocl_jax.errors import some
 from cocl_jax.evaluation import intervals
 from cocl_jax.evaluation.figures_of_merit import Metrics
 from cocl_jax.reports.tables import Table, percent
@@ -10,6 +11,7 @@ _RATES = {"balanced": "Classes alike", "all": "Images alike"} | {
     x: x.capitalize() for x in GROUPS[1:]
 }
 _ENOUGH = 30  # images for a sentence to rest on
+_FEWEST = 4  # independent images for a rate to be printed
 _NEAR_CHANCE = 65  # AUROC
 
 
@@ -116,22 +118,35 @@ def _coverage(metrics: Metrics) -> str:
     return f"Thresholds from {count} held-out images accept at least {rate} of a pool of classes."
 
 
-def _with_interval(rate: float | None, count: float) -> str:
-    return "-" if rate is None else _span(rate, *intervals.wilson(rate / 100, count))
+def _with_interval(rate: float | None, count: float, fewest: int = _FEWEST) -> str:
+    return (
+        "-"
+        if rate is None or round(count) < fewest
+        else _span(rate, *intervals.wilson(rate / 100, count))
+    )
 
 
 def accuracy(metrics: Metrics) -> Table:
     rows = {"accuracy": "accuracy"}
     if metrics["calibration"]:
         rows["accuracy_uncalibrated"] = "accuracy without calibration"
-    if "accepted" in metrics:
+    if "accepted" in metrics and metrics["thresholds"]["finite"]:
         rows["accepted"] = "accepted as known"
-    counts = metrics["effective_images"]
+    counts, by_class = metrics["effective_images"], metrics["classes"]
+    if untested := [name for name, x in by_class.items() if not x["tested"]]:
+        counts = counts | {"balanced": 0}  # a mean over the classes needs every class
     cells = [
         [name, *(_with_interval(metrics[key][x], counts.get(x, 0)) for x in _RATES)]
         for key, name in rows.items()
     ]
     notes = [_coverage(metrics)] if "thresholds" in metrics else []
+    if untested:
+        notes.append(
+            f"No image of {some(untested, 5)} could be tested, so these figures say nothing of "
+            "them. Add photos of them."
+        )
+    if any("-" in row for row in cells):
+        notes.append("A dash stands where there are too few test images for a figure.")
     if counts["balanced"] >= _ENOUGH:
         notes.append(
             f"Calibration error: confidence is {metrics['calibration_error']:.1f} points from "
@@ -141,16 +156,39 @@ def accuracy(metrics: Metrics) -> Table:
     return Table(f"{title} (%, with 95% intervals)", ["", *_RATES.values()], cells, tuple(notes))
 
 
+def novelty(metrics: Metrics) -> Table | None:
+    if "by_group" not in metrics:
+        return None
+    titles = {
+        "seen": "seen in training",
+        "new": "new",
+        "out_of_fold": "new (training, out of fold)",
+    }
+    rows = [
+        [titles[name], str(x["images"]), str(x["groups"])]
+        + [_with_interval(x.get(key), x["groups"], 1) for key in ("accuracy", "accepted")]
+        for name, x in metrics["by_group"].items()
+    ]
+    note = "The test set shares groups with training. The first row does not hold for a new one."
+    header = ["Their group is", "Images", "Groups", "Accuracy", "Accepted"]
+    return Table("Test images by their group (%, with 95% intervals)", header, rows, (note,))
+
+
 def trust(metrics: Metrics) -> list[str]:
     """The training images' groups, and what to expect of images of no known class."""
     said, estimate = [metrics.get("groups")], metrics.get("estimate")
     if estimate:
-        auroc, stopped = (
-            "{low:.0f} to {high:.0f}".format(**estimate[x]) for x in ("auroc", "rejected")
+        expected = "an AUROC of {low:.0f} to {high:.0f} on new classes like yours".format(
+            **estimate["auroc"]
         )
+        stopped = ". There are too few photos to say how many of their images would be stopped"
+        if estimate["rejected"]:
+            stopped = ", and {low:.0f} to {high:.0f}% of their images to be stopped".format(
+                **estimate["rejected"]
+            )
         said.append(
-            f"With each of {estimate['classes']} classes held out in turn, expect an AUROC of "
-            f"{auroc} on new classes like yours, and {stopped}% of their images to be stopped."
+            f"With each of {estimate['classes']} classes held out in turn, "
+            f"expect {expected}{stopped}."
         )
     elif not metrics["ood"]:
         cause = "A trained network cannot hold out a class"
@@ -172,7 +210,7 @@ def trust(metrics: Metrics) -> list[str]:
 
 
 def tables(metrics: Metrics) -> list[Table]:
-    return [table for table in (accuracy(metrics), detection(metrics), ranking(metrics)) if table]
+    return [table for make in (accuracy, novelty, detection, ranking) if (table := make(metrics))]
 
 
 def classes(metrics: Metrics) -> Table:

@@ -11,15 +11,12 @@ from cocl_jax.data.image_set import ImageRef
 from cocl_jax.data.pipeline import decoding
 
 
-def address(ref: ImageRef, side: int) -> str | None:
+def address(ref: ImageRef, side: int, tones: image_io.Tones) -> str | None:
     """Of the whole image, no larger than `side`. None if it cannot be read."""
 
     def shrink(raw: image_io.Raw) -> bytes:
-        image = image_io.open_lazily(raw)
-        if isinstance(raw, bytes):
-            image.draft(None, (side, side))
-        tones = image_io.Tones(span=decoding.extremes(image))  # each deep image by its own range
-        image = Image.fromarray(np.asarray(image_io.upright(image, tones)))  # without its metadata
+        own = tones._replace(span=image_io.extremes(raw, tones))  # each deep image by its own range
+        image = Image.fromarray(np.asarray(image_io.shown(raw, own, side=side)))  # without metadata
         image.thumbnail((side, side))
         image.save(buffer := io.BytesIO(), "JPEG", quality=90 if max(image.size) < 100 else 75)
         return buffer.getvalue()

@@ -23,6 +23,8 @@ DEFAULTS: dict[str, Any] = {
     "data.ood": "",
     "data.validation": "",
     "data.validation_ood": "",
+    "data.reader": 2,
+    "data.keep": "",
     "data.splits": "auto",
     "data.class_level": 0,
     "data.path_column": "",
@@ -41,6 +43,8 @@ DEFAULTS: dict[str, Any] = {
     "data.resize": "squash",
     "data.transparency": "auto",
     "data.pixel_range": "auto",
+    "data.bands": "auto",
+    "data.color_profiles": True,
     "data.augment": "auto",
     "data.flip": "horizontal",
     "data.crop": "pad",
@@ -106,6 +110,7 @@ _CHOICES: dict[str, Iterable[str]] = {
 # Any other number outside `method` must be at least 0.
 _RANGES = {
     "seed": (0, 2**31 - 1),
+    "data.reader": (1, 2),
     "data.imbalance": (1, math.inf),
     "data.class_level": (-1, 64),
     "data.balance": (0, 1),
@@ -149,6 +154,9 @@ def former(values: Mapping[str, Any]) -> dict[str, Any]:
         "data.transparency": "ignore",
         "data.pixel_range": "full",
         "model.cpu_dtype": "float32",
+        "data.reader": 1,
+        "data.bands": "ignore",
+        "data.color_profiles": False,
     }
     if values["method.name"] == "patt":
         found["method.unit_features"] = True
@@ -167,8 +175,17 @@ def pixel_range(text: str) -> tuple[float, float] | None:
     raise UserError(f"data.pixel_range cannot be {text!r}. Give auto, full, or as in 0,4095.")
 
 
+def bands(text: str) -> tuple[int, ...] | None:
+    if text in ("auto", "ignore"):
+        return () if text == "auto" else None
+    if re.fullmatch(r"[1-9]\d{0,5}(,[1-9]\d{0,5}){0,2}", text := text.replace(" ", "")):
+        return tuple(map(int, text.split(",")))
+    raise UserError(f"data.bands cannot be {text!r}. Give auto, or up to three as in 4,1,2.")
+
+
 def validate(values: Mapping[str, Any]) -> None:
     pixel_range(values["data.pixel_range"])
+    bands(values["data.bands"])
     detectors.get(values["eval.score"])
     for key, choices in _CHOICES.items():
         require_choice(key, values[key], choices)
@@ -178,6 +195,7 @@ def validate(values: Mapping[str, Any]) -> None:
     for key, value in values.items():
         if isinstance(value, int | float) and (key in DEFAULTS or key.endswith("_weight")):
             low, high = ranges.get(key, (0, math.inf))
+            high = min(high, 2**31 - 1) if isinstance(value, int) and value > low else high
             if not low <= value <= high:
                 allowed = f"at least {low}" if high == math.inf else f"between {low} and {high}"
                 raise UserError(f"{key} is {value}, but must be {allowed}.")

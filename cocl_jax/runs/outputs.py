@@ -50,7 +50,12 @@ class Outputs:
         key, record = hashlib.sha256(os.fsencode(file.with_suffix(""))).hexdigest(), None
         with contextlib.suppress(OSError):
             record = epath.Path(private.state_folder("written"), key)
-        outputs = cls(file.parent, record, overwrite)
+        outputs, own = (
+            cls(file.parent, record, overwrite),
+            cls.inside(file.parent, overwrite, False),
+        )
+        if file.name in own._recorded() and file.suffix != ".npz":  # a run's, but not its model
+            outputs = own
         outputs.require(file.name)
         return outputs
 

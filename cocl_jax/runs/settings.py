@@ -8,15 +8,16 @@ from ml_collections import ConfigDict
 
 from cocl_jax import methods
 from cocl_jax.data.datasets import SetSettings
+from cocl_jax.data.holding_out import Plan
 from cocl_jax.data.image_io import Tones
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline.augment import Augmentation
 from cocl_jax.data.pipeline.decoding import Decoder
-from cocl_jax.data.sources.columns import Reading
 from cocl_jax.data.sources.names import Sources
+from cocl_jax.data.sources.rows import Reading
 from cocl_jax.models import backbones
 from cocl_jax.models.backbones.base import ModelSettings
-from cocl_jax.runs.defaults import pixel_range
+from cocl_jax.runs.defaults import bands, pixel_range
 
 _Part = TypeVar("_Part")
 
@@ -96,17 +97,20 @@ class Settings:
             in_memory=in_memory,
             reading=_pick(Reading, data),
         )
+        has_ground, span = data.transparency != "ignore", pixel_range(data.pixel_range)
+        tones = Tones(has_ground, span, bands(data.bands), data.color_profiles)
+        plan = _pick(Plan, data, seed=config.seed, trains=config.train.epochs > 0, tones=tones)
         return cls(
             seed=config.seed,
             parallel=config.parallel,
-            sets=_pick(SetSettings, data, sources=sources, seed=config.seed),
+            sets=_pick(SetSettings, data, sources=sources, seed=config.seed, plan=plan),
             decoder=_pick(
                 Decoder,
                 data,
                 size=data.image_size,
                 rule=data.resize,
                 interpolation=backbones.find(config.model.name).interpolation,
-                tones=Tones(data.transparency != "ignore", pixel_range(data.pixel_range)),
+                tones=tones,
             ),
             feed=_pick(FeedSettings, data, augmentation=_pick(Augmentation, data)),
             model=_pick(ModelSettings, config.model, image_size=data.image_size),

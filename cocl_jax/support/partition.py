@@ -1,4 +1,4 @@
-"""Deals groups of rows into parts, so that each part gets its fraction of every class."""
+"""Groups of rows: how they are formed, and how they are dealt into parts."""
 
 from collections.abc import Sequence
 
@@ -32,3 +32,20 @@ def groups_by_class(labels: np.ndarray, groups: np.ndarray | None, size: int) ->
     if groups is not None:
         labels = np.unique([labels, groups], axis=1)[0]
     return np.bincount(labels, minlength=size)
+
+
+def linked(pairs: np.ndarray, count: int) -> np.ndarray:
+    """(count,) group numbers, from (2, M) pairs of rows that belong together."""
+    from scipy.sparse import coo_array, csgraph
+
+    links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
+    return csgraph.connected_components(links, directed=False)[1]
+
+
+def merged(*groupings: np.ndarray) -> np.ndarray:
+    """Group numbers under which rows are together if any of the groupings has them so."""
+    rows, pairs = np.arange(len(groupings[0])), []
+    for groups in groupings:
+        _, firsts, own = np.unique(groups, return_index=True, return_inverse=True)
+        pairs.append([rows, firsts[own]])
+    return linked(np.hstack(pairs), len(rows))

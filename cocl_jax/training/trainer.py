@@ -16,7 +16,7 @@ from cocl_jax import methods, priors, scores
 from cocl_jax.data import contents, datasets
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import decoding, splits
-from cocl_jax.errors import UserError, some
+from cocl_jax.errors import UserError
 from cocl_jax.inference.batching import Batched, images_per_device, local_placement
 from cocl_jax.inference.classifier import Classifier
 from cocl_jax.methods.networks import build_network
@@ -115,10 +115,12 @@ class Trainer:
             self.fingerprints |= contents.fingerprints(role, images) if images else {}
         if self.backbone:
             self.fingerprints["pretrained"] = pretrained.fingerprint(self.backbone)
+        if note := decoding.bands_note(self.known.train, settings.decoder.tones):
+            _log.warning("%s", note)
         if self.existing:
             self.existing.require_same_data(self.fingerprints)
         elif self.config.data.pixel_range == "auto" and (
-            span := decoding.span_of(self.known.train)
+            span := decoding.span_of(self.known.train, settings.decoder.tones)
         ):
             _log.info("In images of more than eight bits, %s is black and %s is white.", *span)
             self.config = configs.resolve(self.config, {"data.pixel_range": span})
@@ -140,8 +142,7 @@ class Trainer:
             return route, stream, train.counts()
         encode = frozen if frozen and not route.is_augmented else np.asarray
         images, train = feeds.load(decoder, train, "training", encode)
-        if lost := np.array(train.class_names)[train.counts() == 0].tolist():
-            raise UserError(f"No image of {some(lost)} can be read. Mend or remove the class.")
+        splits.require_every_class(train)
         outlier_images = feeds.load(decoder, outliers, "outlier", encode)[0] if outliers else None
         rows = splits.balanced_rows(train.labels, feed.balance) if feed.balance else None
         data = self.devices.replicate(Data(images, train.labels, outlier_images, rows))  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """Decodes many images in parallel, and accounts for those that cannot be read."""
 
 import dataclasses
+import functools
 import itertools
 import logging
 import os
@@ -33,30 +34,32 @@ def attempt(ref: ImageRef, decode: Callable[[image_io.Raw], _Result]) -> _Result
         return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
-def extremes(raw: image_io.Raw) -> tuple[float, float] | None:
-    """A deep image's darkest and brightest values, but for a few dead or hot pixels."""
-    if not image_io.is_deep(image := image_io.open_lazily(raw)):
-        return None
-    step = 1 + image.width * image.height // 2**22
-    values = np.concatenate([x.ravel()[::step].copy() for _, x in image_io.strips(image)])
-    low, high = np.quantile(
-        values[np.isfinite(values)], [0.0005, 0.9995], method="nearest"
-    ).tolist()
-    return (low, high) if low < high else (low, low + 1)
-
-
-def span_of(images: ImageSet) -> tuple[float, float] | None:
-    """One range for all of a set's deep images. None if a sample of the set has no such image."""
+def _glanced(images: ImageSet) -> tuple[list[ImageRef], list[ImageRef]]:
+    """Those that could be scientific images, and a sample of them."""
     refs = [ref for ref in images.refs if not ref.name.lower().endswith((".jpg", ".jpeg"))]
-    if not any(
-        isinstance(attempt(x, extremes), tuple) for x in refs[:: 1 + len(refs) // _GLANCED_AT]
-    ):
+    tiffs = [ref for ref in refs if ref.name.lower().endswith((".tif", ".tiff"))]
+    return refs, [x for each in (tiffs, refs) for x in each[:: 1 + len(each) // _GLANCED_AT]]
+
+
+def span_of(images: ImageSet, tones: image_io.Tones) -> tuple[float, float] | None:
+    """One range for all of a set's deep images. None if a sample of the set has no such image."""
+    extremes, (refs, sample) = functools.partial(image_io.extremes, tones=tones), _glanced(images)
+    if not any(isinstance(attempt(x, extremes), tuple) for x in sample):
         return None
     with ThreadPoolExecutor(thread_count(0)) as pool:
         found = [
             x for x in pool.map(attempt, refs, itertools.repeat(extremes)) if isinstance(x, tuple)
         ]
     return min(low for low, _ in found), max(high for _, high in found)
+
+
+def bands_note(images: ImageSet, tones: image_io.Tones) -> str | None:
+    """Says so if the usual choice of bands leaves some out."""
+    for ref in _glanced(images)[1][::10] if tones.bands == () else ():
+        found = attempt(ref, lambda raw: [image_io.unused_bands(raw, tones)])
+        if isinstance(found, list) and found[0]:
+            return f"Images such as {ref.name} have {found[0]}. To pick others, set data.bands."
+    return None
 
 
 class Decoded(NamedTuple):

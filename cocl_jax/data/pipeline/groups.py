@@ -1,13 +1,15 @@
 """Says which images must stay on one side of every split and fold."""
 
+import dataclasses
 import logging
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cocl_jax.data.image_set import ImageSet, comparable
+from cocl_jax.data.audit.near_copies import Found
+from cocl_jax.data.image_set import ImageSet, comparable, join
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import partition
 
@@ -20,7 +22,9 @@ def _below(name: str, roots: Sequence[str]) -> str:
     return next((name.removeprefix(x) for x in starts if name.startswith(x)), name)
 
 
-def by_pattern(images: ImageSet, pattern: str, sources: Sequence[str]) -> ImageSet:
+def by_pattern(
+    images: ImageSet, pattern: str, sources: Sequence[str], is_training: bool
+) -> ImageSet:
     """`pattern` is searched in each path below its source, or below a list's folder."""
     roots, search = (
         [*sources, *map(os.path.dirname, sources)],
@@ -28,12 +32,62 @@ def by_pattern(images: ImageSet, pattern: str, sources: Sequence[str]) -> ImageS
     )
     paths = [comparable(_below(ref.name, roots)) for ref in images.refs]
     names = [match and match[min(1, match.re.groups)] for match in map(search, paths)]
-    if not any(names):
+    if is_training and not any(names):
         raise UserError(f"data.groups matches no path, such as {paths[0]}. Correct the pattern.")
     if missed := [path for path, name in zip(paths, names, strict=True) if not name]:
         message = "data.groups does not match %d paths, so each is a group of its own: %s."
         _log.warning(message, len(missed), some(missed))
     return images.grouped(names)
+
+
+def with_photos(sets: Mapping[str, ImageSet], found: Found) -> dict[str, ImageSet]:
+    """`found` is of the sets' images in order. Groups that share a photo become one."""
+    given = join([*sets.values()]).groups
+    groups = found.photos if given is None else partition.merged(given, found.photos)
+    if given is not None:  # each keeps the number, and so the name, of its first member
+        groups = given[np.unique(groups, return_index=True)[1]][groups]
+    ends = np.cumsum([*map(len, sets.values())])[:-1]
+    parts = zip(sets.items(), np.split(groups, ends), np.split(found.photos, ends), strict=True)
+    return {
+        role: dataclasses.replace(x, groups=own, photos=photos) for (role, x), own, photos in parts
+    }
+
+
+def seen_in(train: ImageSet, images: ImageSet) -> np.ndarray:
+    """A mask of the images whose group has training images too."""
+    if train.groups is None or images.groups is None:
+        return np.zeros(len(images), bool)
+    return np.isin(images.groups, train.groups)
+
+
+def shared_names(first: ImageSet, second: ImageSet) -> list[str]:
+    """Of the groups that the user gave."""
+    if first.groups is None or second.groups is None:
+        return []
+    names = dict(second.group_names) | dict(first.group_names)
+    return sorted(names[x] for x in np.intersect1d(first.groups, second.groups) if x in names)
+
+
+def overlap(train: ImageSet, images: ImageSet, role: str) -> str | None:
+    """Says which of some held-out images are not new to the training set."""
+    if not (is_seen := seen_in(train, images)).any():
+        return None
+    said = f"{is_seen.sum()} of the {len(images)} {role} images"
+    if names := shared_names(train, images):
+        return f"{said} share their group with training images: {some(names, 5)}."
+    copies = some(ref.name for ref in images.take(is_seen).refs)
+    return f"{said} are copies of training images, or shots of the same burst: {copies}."
+
+
+def require_several(images: ImageSet) -> None:
+    """Nothing could be held out without parting a group."""
+    if partition.groups_by_class(images.labels, images.groups, len(images.class_names)).max() > 1:
+        return
+    remedy = " To do without your groups, set data.groups='.*'." * bool(images.group_names)
+    raise UserError(
+        "All the images of each class are one group, one burst or copies of one photo, so none "
+        f"can be held out. Add photos from another time or place: at least 19 in all.{remedy}"
+    )
 
 
 def note(images: ImageSet) -> str | None:
@@ -42,15 +96,10 @@ def note(images: ImageSet) -> str | None:
     units = partition.groups_by_class(images.labels, images.groups, len(counts))
     if (units == counts).all() or images.groups is None:
         return None
-    if units.max() == 1:
-        return (
-            "Each class lies in one group, so the groups are ignored. That flatters every figure."
-        )
-    count = len(np.unique(images.groups))
-    said = f"The {len(images)} images form {count} groups, each kept on one side of every split."
+    said = f"The {len(images)} training images form {len(np.unique(images.groups))} groups."
     if alone := np.array(images.class_names)[(units == 1) & (counts > 1)].tolist():
         said += (
-            f" All images of {some(alone)} lie in one group, so they train but are not tested, and "
-            "their threshold is borrowed. Add some from another time or place."
+            f" All images of {some(alone)} lie in one group, so they train but cannot be held "
+            "out, and their threshold is borrowed. Add some from another time or place."
         )
     return said

@@ -32,10 +32,7 @@ def labelled(images: ImageSet, source: str) -> ImageSet:
 
 def with_own_classes(images: ImageSet) -> ImageSet:
     """One split of a source, as if it had been given alone."""
-    alone = ImageSet.of(images.refs, images.classes())
-    return dataclasses.replace(
-        images, labels=alone.labels, class_names=alone.class_names, roles=None
-    )
+    return dataclasses.replace(images.relabelled(images.classes()), roles=None)
 
 
 def without_empty_classes(images: ImageSet) -> ImageSet:
@@ -46,6 +43,11 @@ def without_empty_classes(images: ImageSet) -> ImageSet:
     _log.warning("Classes with no usable image are left out: %s.", some(names[~filled], 10))
     labels = (np.cumsum(filled, dtype=np.int32) - 1)[images.labels]
     return dataclasses.replace(images, labels=labels, class_names=tuple(names[filled].tolist()))
+
+
+def require_every_class(readable: ImageSet) -> None:
+    if lost := np.array(readable.class_names)[readable.counts() == 0].tolist():
+        raise UserError(f"No image of {some(lost)} can be read. Mend or remove the class.")
 
 
 def warn_of_twins(class_names: tuple[str, ...]) -> None:
@@ -92,16 +94,17 @@ def _parts_by_group(images: ImageSet, fractions: list[float], seed: int) -> np.n
     return part
 
 
-def stratified(images: ImageSet, fractions: list[float], seed: int) -> list[ImageSet]:
+def stratified(
+    images: ImageSet, fractions: list[float], seed: int, may_part: bool = False
+) -> list[ImageSet]:
     """A held-out set for each fraction, then the rest. Every class keeps an image in the rest.
 
-    Groups stay whole, unless that leaves nothing to hold out.
+    Groups stay whole, unless that leaves nothing to hold out and it `may_part` them.
     """
     if any(fractions) and images.groups is not None and len(set(images.groups)) < len(images):
         part = _parts_by_group(images, fractions, seed)
-        if part.min() < len(fractions):
+        if part.min() < len(fractions) or not may_part:
             return [images.take(part == index) for index in range(len(fractions) + 1)]
-        _log.warning("Too few groups to hold one out, so the split parts them. That flatters it.")
     rng = np.random.default_rng(seed)
     part = np.full(len(images), len(fractions))
     for label in range(len(images.class_names)):
@@ -138,6 +141,11 @@ def with_classes(images: ImageSet, class_names: tuple[str, ...], source: str) ->
     """Relabels held-out images by the training classes, matched by name."""
     index = {comparable(name): label for label, name in enumerate(class_names)}
     if all(map(is_integer, images.class_names)) and not any(map(is_integer, class_names)):
+        if "0" not in images.class_names:
+            raise UserError(
+                f"The classes of {source} are numbers that could count from 0 or from 1. Use the "
+                "training classes' names, or give data.class_names."
+            )
         index = {str(label): label for label in range(len(class_names))}
     mapping = np.array([index.get(comparable(n), NO_LABEL) for n in images.class_names], np.int32)
     strangers = np.array(images.class_names)[(mapping == NO_LABEL) & (images.counts() > 0)]

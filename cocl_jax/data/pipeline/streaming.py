@@ -11,6 +11,7 @@ import numpy as np
 from cocl_jax.data import image_io
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import decoding
+from cocl_jax.errors import UserError
 
 _log = logging.getLogger(__name__)
 
@@ -47,7 +48,12 @@ class Stream:
             is_new, self._errors[name] = name not in self._errors, error
             count, total = len(self._errors), len(self.images)
             if count > self.decoder.max_unreadable * total or count == total:
-                decoding.account(self._errors, total, self.role, self.decoder.max_unreadable)
+                try:
+                    decoding.account(self._errors, total, self.role, self.decoder.max_unreadable)
+                except UserError as refusal:
+                    raise UserError(
+                        f"{refusal} If it has saved, use a new --workdir then."
+                    ) from None
             if is_new:
                 _log.warning("Cannot read %s (%s); %d so far are left out.", name, error, count)
 

@@ -134,9 +134,9 @@ def _read_tar(path: Path) -> trees.Listing:
                 span = file.tell() if codec else member.offset_data, member.size
                 spans["/".join(parts)] = span
                 index.entries.append((parts, span))
-                if codec:
+                if codec and trees.is_read(parts):
                     shutil.copyfileobj(archive.extractfile(member), file)
-            elif parts and (member.islnk() or member.issym()):
+            elif parts and trees.is_read(parts) and (member.islnk() or member.issym()):
                 links[parts] = _link_target(member)
     file.flush()
     index.entries += [(parts, spans[target]) for parts, target in links.items() if target in spans]

@@ -1,13 +1,12 @@
 """Works out what the columns of a table mean, and turns its cells into rows."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from cocl_jax.data.image_io import SUFFIXES
-from cocl_jax.data.image_set import class_name, is_integer
-from cocl_jax.data.sources.roles import role_of
+from cocl_jax.data.image_set import is_integer
+from cocl_jax.data.sources import box_columns
+from cocl_jax.data.sources.roles import is_plain, role_of
+from cocl_jax.data.sources.rows import Parsed, Reading, names_image, row_of
 from cocl_jax.errors import UserError, some, suggest
 
 PATHS: tuple[str, ...] = (
@@ -33,40 +32,12 @@ PATHS += (
 )
 LABELS = ("label", "class", "classname", "category", "species", "target", "labels", "choice")
 _SPLITS = ("split", "set", "subset", "partition", "phase", "dataset", "usage", "isvalid")
+_GROUPS = ("group", "groupid", "patient", "patientid", "subjectid")
+# Never a class. The later ones are Label Studio's.
+_BOOKKEEPING = ("", "id", "index", "unnamed0", "annotationid", "annotator", "leadtime")
+_BOOKKEEPING += ("createdat", "updatedat", "agreement")  # type: ignore[assignment]
+_OURS = ("isunknown", "action", "finding")  # in what cocl itself writes
 _TRUE, _FALSE = ("1", "1.0", "true"), ("0", "0.0", "false", "")
-
-
-@dataclasses.dataclass(frozen=True)
-class Reading:
-    """The keys of `config.data` that decide between the readings of a source."""
-
-    splits: str = "auto"
-    class_level: int = 0
-    path_column: str = ""
-    label_column: str = ""
-    class_names: str = ""
-
-
-class Row(NamedTuple):
-    path: str
-    label: str | None = None
-    is_known: bool = False
-    group: str | None = None
-    role: str | None = None  # "" for a split of another name
-
-
-class Parsed(NamedTuple):
-    rows: list[Row]
-    description: str
-    notes: tuple[str, ...] = ()
-
-
-def row_of(path: str, label: str | None, is_known: bool = False) -> Row:
-    return Row(path.replace("\\", "/"), class_name(label), is_known)
-
-
-def names_image(cell: str) -> bool:
-    return cell.lower().endswith(SUFFIXES)
 
 
 def plain(name: str) -> str:
@@ -114,7 +85,7 @@ def _one_hot(columns: dict[str, Sequence[str]], numbers: Sequence[int]) -> list[
 
 def _path_column(header: Sequence[str], columns: list[tuple[str, ...]]) -> int:
     named = matching(header, PATHS)
-    with_images = [n for n, cells in enumerate(columns) if names_image(cells[0])]
+    with_images = [n for n, cells in enumerate(columns) if any(map(names_image, cells[:20]))]
     found = [n for n in named if n in with_images] or with_images or named
     if not found:
         raise UserError(
@@ -123,64 +94,103 @@ def _path_column(header: Sequence[str], columns: list[tuple[str, ...]]) -> int:
     return found[0]
 
 
-def interpret(header: Sequence[str], body: dict[int, list[str]], reading: Reading) -> Parsed:
-    """`body` has each row's cells by its number. `header` may be empty."""
-    width = len(header) or max(map(len, body.values()))
-    if len(body) * width > 16 * sum(map(len, body.values())) + 10**6:
+def _split_column(
+    header: Sequence[str], columns: list[tuple[str, ...]]
+) -> tuple[int | None, list[str] | None]:
+    """Under one of its usual names, or any column that holds nothing but names of splits."""
+    for each in matching(header, _SPLITS):
+        if roles := _roles(header[each], columns[each]):
+            return each, roles
+    for each, cells in enumerate(columns if len(columns) > 2 else ()):
+        is_labels = header and plain(header[each]) in LABELS
+        if not is_labels and len(words := set(cells)) > 1 and all(map(is_plain, words)):
+            return each, _roles("", cells)
+    return None, None
+
+
+def _label_column(
+    header: Sequence[str], columns: list[tuple[str, ...]], others: list[int], path: int
+) -> list[int]:
+    """With no name to go by: the likeliest column and then its rivals, or none."""
+    if header or len(others) < 2:
+        return others if len(others) == 1 else []
+    numeric = [n for n in others if all(re.fullmatch(r"-?[\d.]*", x) for x in columns[n])]
+    if len(numeric) > 3:
+        raise UserError(
+            f"it has {len(numeric)} columns of numbers, which could be boxes or labels. Give it a "
+            "header, such as path,xmin,ymin,xmax,ymax,label, or set data.label_column."
+        )
+    if others[0] == 0 and 0 in numeric and len(set(columns[0])) == len(columns[0]):
+        return _label_column(header, columns, others[1:], path)  # the first one counts the rows
+    if others[0] < path:
+        raise UserError(
+            "its columns are ambiguous. Name two `path` and `label`, or set data.label_column."
+        )
+    return others
+
+
+def interpret(
+    header: Sequence[str], body: Sequence[tuple[int, list[str]]], reading: Reading
+) -> Parsed:
+    """`body` has each row's number and cells. `header` may be empty."""
+    numbers, table = [n for n, _ in body], [cells for _, cells in body]
+    width = len(header) or max(map(len, table))
+    if len(table) * width > 16 * sum(map(len, table)) + 10**6:
         raise UserError("most of its rows lack most of its columns. Delete the unused ones.")
-    columns = [*zip(*((x + [""] * width)[:width] for x in body.values()), strict=True)]
+    columns = [*zip(*((x + [""] * width)[:width] for x in table), strict=True)]
     titles = [f"`{x}`" for x in header] or [f"column {n + 1}" for n in range(width)]
     path = (
         _chosen("path_column", reading.path_column, header, width)
         if reading.path_column
         else _path_column(header, columns)
     )
-    for number, cell in zip(body, columns[path], strict=True):
-        if not cell or (names_image(columns[path][0]) and not names_image(cell)):
+    has_names = any(map(names_image, columns[path]))
+    for number, cell in zip(numbers, columns[path], strict=True):
+        if not cell or (has_names and not names_image(cell)):
             raise UserError(f"row {number} names no image: {cell[:60]!r}. Correct or delete it.")
-    said, notes = [f"images in {titles[path]}"], []
-    group, nothing = next(iter(matching(header, ["group"])), None), [None] * len(body)
-    roles, split = None, None
-    for each in matching(header, _SPLITS) if reading.splits == "auto" else ():
-        if roles is None and (roles := _roles(header[each], columns[each])):
-            split = each
-        elif plain(header[each]) == "split":
-            notes.append(f"{titles[each]} is ignored, since it says neither train nor test.")
-    others = [n for n, cells in enumerate(columns) if n not in (path, group, split) and any(cells)]
-    others = [n for n in others if not header or plain(header[n]) not in ("", "id", "index")]
+    said, notes, nothing = [f"images in {titles[path]}"], [], [None] * len(table)
+    group = next(iter(matching(header, _GROUPS if reading.reader > 1 else _GROUPS[:1])), None)
+    split, roles = _split_column(header, columns) if reading.splits == "auto" else (None, None)
+    if reading.splits == "auto" and not roles and matching(header, ["split"]):
+        notes.append("`split` is ignored, since it says neither train nor test.")
+    boxes, box_places = box_columns.find([*map(plain, header)], columns, numbers) or (nothing, [])
+    others = [
+        n
+        for n, cells in enumerate(columns)
+        if n not in (path, group, split, *box_places) and any(cells)
+        if not header or plain(header[n]) not in _BOOKKEEPING
+    ]
     named = [n for n in matching(header, LABELS) if n != path]
     if reading.label_column:
         named = [_chosen("label_column", reading.label_column, header, width)]
     labels: Sequence[str | None] | None = None
     if (
-        not named
-        and header
-        and (
-            labels := _one_hot(
-                {header[n]: columns[n] for n in range(width) if n in others}, [*body]
-            )
-        )
+        header
+        and not named
+        and (labels := _one_hot({header[n]: columns[n] for n in others}, numbers))
     ):
         said.append("a column for each class")
-    elif named or len(others) == 1 or (others and not header and others[0] > path):
-        label, rivals = (named or others)[0], (named or others)[1:]
-        labels = columns[label]
-        said.append(f"classes in {titles[label]}")
-        if rivals:
+    elif found := named or _label_column(header, columns, others, path):
+        labels = columns[found[0]]
+        said.append(f"classes in {titles[found[0]]}")
+        if found[1:] and not reading.label_column:
             notes.append(
-                f"The classes are from {titles[label]}. To take them from "
-                f"{some(titles[n] for n in rivals)}, set data.label_column."
+                f"The classes are from {titles[found[0]]}. To take them from "
+                f"{some(titles[n] for n in found[1:])}, set data.label_column."
             )
-    elif others and not header:
-        raise UserError(
-            "its columns are ambiguous. Name two `path` and `label`, or set data.label_column."
-        )
+    elif others:
+        notes.append(f"Any of {some((titles[n] for n in others), 8)} could hold the classes.")
     said += [
-        f"{what} in {titles[n]}"
-        for what, n in (("splits", split), ("groups", group))
-        if n is not None
+        f"{x} in {titles[n]}" for x, n in (("splits", split), ("groups", group)) if n is not None
     ]
+    said += [f"boxes in {some((titles[n] for n in box_places[:4]), 4)}"] * bool(box_places)
     groups = nothing if group is None else columns[group]
-    cells = zip(columns[path], labels or nothing, groups, roles or nothing, strict=True)
-    rows = [row_of(x, label)._replace(group=name, role=role) for x, label, name, role in cells]
-    return Parsed(rows, ", ".join(said), tuple(notes))
+    fields = zip(table, labels or nothing, groups, roles or nothing, boxes, strict=True)
+    rows = [
+        row_of(cells[path], label)._replace(
+            group=name, role=role, box=box, may_be_comment=cells[0][:1] == "#"
+        )
+        for cells, label, name, role, box in fields
+    ]
+    is_labels = bool(named) and not matching(header, _OURS)
+    return Parsed(rows, ", ".join(said), tuple(notes), "name" if is_labels else "guess")

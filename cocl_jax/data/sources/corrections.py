@@ -1,18 +1,28 @@
 """`corrections.csv`: relabels, leaves out and adds images, on top of any source."""
 
-import dataclasses
+import itertools
 import logging
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from etils import epath
 
+from cocl_jax.data import boxes, contents, limits
 from cocl_jax.data.image_io import SUFFIXES
-from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, comparable, join
-from cocl_jax.data.sources import tables
+from cocl_jax.data.image_set import (
+    Files,
+    ImageRef,
+    ImageSet,
+    MissingData,
+    comparable,
+    cropped,
+    join,
+)
+from cocl_jax.data.sources import tables, trees
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError, some, suggest
 from cocl_jax.support import buckets
@@ -26,6 +36,7 @@ class Correction(NamedTuple):
     path: str  # absolute
     action: str
     label: str
+    md5: str = ""  # of the image, so that the row finds it wherever it has moved
 
 
 def key_of(path: str) -> str:
@@ -54,7 +65,8 @@ def parse(text: str, folder: str) -> list[Correction]:
         raise UserError("it has no header. Name the columns path, action and label.")
     found, header = [], names[first]
     for number, cells in enumerate(table[first + 1 :], start=first + 2):
-        if not any(cells) or names[number - 1] == header or cells[0].startswith("#"):
+        is_comment = "".join(cells[:1]).startswith("#") and not {*names[number - 1]} & {*ACTIONS}
+        if not any(cells) or names[number - 1] == header or is_comment:
             continue
         if any(cells[len(header) :]):
             raise UserError(f"row {number} has more cells than the header. Quote its separators.")
@@ -66,7 +78,45 @@ def parse(text: str, folder: str) -> list[Correction]:
             raise UserError(f"row {number} has no {'label' if path else 'path'}. Fill it in.")
         path = path.replace("\\", "/")
         path = buckets.absolute(path if buckets.is_remote(path) else os.path.join(folder, path))
-        found.append(Correction(path, action, label * (action == "label")))
+        if cells[0].startswith("#") and not buckets.exists(path):
+            _log.warning("Row %d of the corrections starts with #, and is passed over.", number)
+            continue
+        found.append(
+            Correction(path, action, label * (action == "label"), row.get("md5", "").lower())
+        )
+    return found
+
+
+def _of_each_image(row: Correction) -> Iterator[Correction]:
+    """A row that names a folder is for every image in it."""
+    if not buckets.is_folder(row.path):
+        yield row
+        return
+    is_remote = buckets.is_remote(row.path)
+    listing = (
+        trees.list_remote_folder(row.path) if is_remote else trees.list_folder(Path(row.path), True)
+    )
+    yield from (row._replace(path=ref.name, md5="") for _, ref in listing.images)
+
+
+def _locate(paths: Sequence[str], sources: Sources) -> dict[str, ImageRef]:
+    """By `key_of`. Each is a file, a box in one, or a member of an archive or an array."""
+    files, found, opened = Files(), {}, set()
+    for path, box in map(boxes.split, paths):
+        if path.lower().endswith(SUFFIXES) and files.size(path) is not None:
+            found[key_of(path)] = ImageRef(path, files, path)
+        else:
+            starts = (path[: match.end()] for match in re.finditer(r"\.\w+(?=[/\[])", path))
+            holder = next((x for x in starts if files.size(x) is not None), None)
+            if holder and holder not in opened:
+                opened.add(holder)
+                found |= {key_of(ref.name): ref for ref in sources.open(holder).refs}
+            if holder and key_of(path) not in found and not box:
+                raise UserError(
+                    f"data.corrections names {path}, but {holder} lacks it. Correct the row."
+                )
+        if box and (whole := found.get(key_of(path))):
+            found[key_of(whole.name + box.fragment)] = cropped(whole, box)
     return found
 
 
@@ -76,39 +126,67 @@ def read(files: str, sources: Sources) -> dict[str, Correction]:
     for file in sources.parts(sources.absolute(files)):
         if not buckets.exists(file):
             raise MissingData(f"data.corrections names {file}, which is not there. Check the path.")
-        try:
+        if epath.Path(file).stat().length > limits.CORRECTIONS_BYTES:
+            raise UserError(
+                f"{file} is past the 64 MB limit for corrections. Split it into several."
+            )
+        with tables.naming(file):
             rows = parse(tables.decode(epath.Path(file).read_bytes()), os.path.dirname(file))
-        except UserError as error:
-            raise UserError(f"Cannot read {file}: {error}") from error
-        found |= {key_of(row.path): row for row in rows}
+        for row in itertools.chain.from_iterable(map(_of_each_image, rows)):
+            found.pop(key := key_of(row.path), None)  # so that the order is that of the last word
+            found[key] = row
+    refs = _locate([row.path for row in found.values()], sources)
+    present = [key for key in found if key in refs]
+    for key, md5 in zip(present, contents.identities([refs[x] for x in present]), strict=True):
+        found[key] = found[key]._replace(md5=md5 or found[key].md5)
     return found
 
 
 def _open(rows: list[Correction], sources: Sources) -> list[ImageRef]:
-    """Each is a file, or lies in an archive or an array whose path begins its own."""
-    files, inside, opened = Files(), {}, set()
-    for path in (row.path for row in rows):
-        if path.lower().endswith(SUFFIXES) and files.size(path) is not None:
-            inside[key_of(path)] = ImageRef(path, files, path)
-            continue
-        starts = (path[: match.end()] for match in re.finditer(r"\.\w+(?=[/\[])", path))
-        holder = next((x for x in starts if files.size(x) is not None), None)
-        if holder and holder not in opened:
-            opened.add(holder)
-            inside |= {key_of(ref.name): ref for ref in sources.open(holder).refs}
-    if absent := [row.path for row in rows if key_of(row.path) not in inside]:
+    refs = _locate([row.path for row in rows], sources)
+    if absent := [row.path for row in rows if key_of(row.path) not in refs]:
         raise MissingData(
             f"data.corrections adds {len(absent)} images that are not there: {some(absent)}. "
             "Put them back, or correct or delete their rows."
         )
-    return [inside[key_of(row.path)] for row in rows]
+    return [refs[key_of(row.path)] for row in rows]
+
+
+def matching(images: ImageSet, corrections: Mapping[str, Correction]) -> list[Correction | None]:
+    """Each image's last correction, by its path or by its content.
+
+    To leave one file out is no reason to leave out its copy, unless that is the same file moved.
+    """
+    if not corrections:
+        return [None] * len(images)
+    keys = [key_of(ref.name) for ref in images.refs]
+    own, by_content = set(keys), {}
+    for key, row in corrections.items():
+        if row.md5 and (row.action != "exclude" or key not in own):
+            by_content[row.md5, os.path.basename(key) * (row.action == "exclude")] = row
+    order, found = {row: n for n, row in enumerate(corrections.values())}, []
+    for key, md5 in zip(keys, contents.identities(images.refs), strict=True):
+        rows = [
+            corrections.get(key),
+            *(by_content.get((md5, x)) for x in ("", os.path.basename(key))),
+        ]
+        if rows[0] and rows[0].action == "exclude":
+            rows = rows[:1]
+        found.append(max(filter(None, rows), key=order.__getitem__, default=None))
+    return found
 
 
 def without(images: ImageSet, corrections: Mapping[str, Correction]) -> ImageSet:
-    """The images that no row names."""
+    """The images that no row is about."""
     if not corrections:
         return images
-    return images.take(np.array([key_of(ref.name) not in corrections for ref in images.refs], bool))
+    return images.take(np.array([row is None for row in matching(images, corrections)], bool))
+
+
+def _last_of_each(corrections: Mapping[str, Correction], action: str) -> list[Correction]:
+    """One row for each picture, if the last word on it is this action."""
+    rows = {row.md5 or row.path: row for row in corrections.values() if row.action != "exclude"}
+    return [row for row in rows.values() if row.action == action]
 
 
 def held_out(images: ImageSet, corrections: Mapping[str, Correction], name: str) -> ImageSet:
@@ -127,37 +205,45 @@ def to_training(
     if not corrections:
         return images
     spelt = {comparable(name): name for name in images.class_names}
+    labelling = _last_of_each(corrections, "label")
     labels = {
-        key: spelt.setdefault(comparable(row.label), row.label)
-        for key, row in corrections.items()
+        row: spelt.setdefault(comparable(row.label), row.label)
+        for row in corrections.values()
         if row.action == "label"
     }
-    keys = [key_of(ref.name) for ref in images.refs]
-    classes = [labels.get(key, name) for key, name in zip(keys, images.classes(), strict=True)]
+    rows = matching(images, corrections)
+    classes = [
+        labels.get(row, name) if row else name
+        for row, name in zip(rows, images.classes(), strict=True)
+    ]
     order = images.class_names if {*labels.values()} <= {*images.class_names} else None
-    relabelled = dataclasses.replace(ImageSet.of(images.refs, classes, order), groups=images.groups)
-    kept = relabelled.take(np.array([key in labels or key not in corrections for key in keys]))
-    own = set(keys)
-    new = [key for key in labels if key not in own]
-    added = ImageSet.of(
-        _open([corrections[key] for key in new], sources), [labels[x] for x in new], order
+    kept = images.relabelled(classes, order).take(
+        np.array([not row or row in labels for row in rows])
     )
+    used = {x for row in rows if row for x in (row.path, row.md5) if x}
+    new = [row for row in labelling if used.isdisjoint((row.path, row.md5))]
+    added = ImageSet.of(_open(new, sources), [labels[row] for row in new], order)
     changed = sum(old != name for old, name in zip(images.classes(), classes, strict=True))
     message = "Corrections: %d training images relabelled, %d taken out and %d added."
     _log.info(message, changed, len(images) - len(kept), len(added))
-    idle = [
-        row.path for key, row in corrections.items() if row.action == "exclude" and key not in own
-    ]
-    if absent := [path for path in idle if not buckets.exists(path)]:
-        _log.warning(
-            "These are to be left out, but match no file or training image: %s.", some(absent)
-        )
+    _require_found([x for x in corrections.values() if x.action == "exclude" and not x.md5], kept)
     return join([kept, added]) if added else kept
+
+
+def _require_found(excluded: list[Correction], kept: ImageSet) -> None:
+    """These rows' files are gone. They may have been deleted, or have moved and be trained on."""
+    names = {os.path.basename(ref.name): ref.name for ref in kept.refs}
+    for row in (x for x in excluded if not buckets.exists(x.path)):
+        if namesake := names.get(os.path.basename(row.path)):
+            raise UserError(
+                f"data.corrections leaves out {row.path}, which is not there. If that is now "
+                f"{namesake}, correct the row; if not, delete it."
+            )
+        _log.warning("%s is to be left out, but is no file or training image.", row.path)
 
 
 def to_outliers(
     images: ImageSet, corrections: Mapping[str, Correction], sources: Sources
 ) -> ImageSet:
-    rows = [row for row in corrections.values() if row.action == "outlier"]
-    kept = without(images, corrections)
+    rows, kept = _last_of_each(corrections, "outlier"), without(images, corrections)
     return join([kept, ImageSet.of(_open(rows, sources))]) if rows else kept

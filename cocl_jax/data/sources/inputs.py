@@ -1,6 +1,7 @@
 """What a caller may hand to a classifier, as a stream of images."""
 
 import dataclasses
+import logging
 import os
 from collections.abc import Iterable, Iterator
 
@@ -14,20 +15,23 @@ from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError
 from cocl_jax.support import buckets
 
+_log = logging.getLogger(__name__)
 Input = str | os.PathLike[str] | np.ndarray | Image.Image
 Inputs = Input | Iterable[Input]
 
 
 def _from_source(source: str, sources: Sources) -> Iterator[ImageRef]:
     files = Files()
-    if os.path.isdir(source):  # walked lazily, so that memory does not grow with the folder
-        paths = (
-            os.path.join(source, *parts) for parts in trees.walk(source) if trees.is_image(parts)
-        )
-        if (first := next(paths, None)) is None:
-            raise UserError(f"{source} holds no images. Check the path and the file types.")
-        yield ImageRef(first, files, first)
-        yield from (ImageRef(path, files, path) for path in paths)
+    # A folder is walked lazily, so that memory does not grow with it.
+    if os.path.isdir(source) and any(map(trees.is_image, trees.walk(source))):
+        others = []
+        for parts in trees.walk(source):
+            if trees.is_image(parts):
+                yield ImageRef(path := os.path.join(source, *parts), files, path)
+            elif not trees.is_read(parts):
+                others.append("/".join(parts))
+        if others:
+            _log.warning("%s: %s", source, trees.note_on(others))
     elif source.lower().endswith(SUFFIXES) and (buckets.exists(source) or "," not in source):
         yield ImageRef(source, files, source)
     else:

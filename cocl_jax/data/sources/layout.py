@@ -3,17 +3,21 @@
 import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from cocl_jax.data.image_set import ImageSet, join
-from cocl_jax.data.sources import lists, parquet, tables
-from cocl_jax.data.sources.columns import Parsed, Reading
+from cocl_jax.data import boxes
+from cocl_jax.data.image_set import ImageRef, ImageSet, join
+from cocl_jax.data.sources import archives, lists, masks, parquet, sidecars, tables
 from cocl_jax.data.sources.roles import is_plain, role_of
+from cocl_jax.data.sources.rows import Parsed, Reading
 from cocl_jax.data.sources.trees import Listing, Parts, wrapping
 from cocl_jax.errors import UserError, some
+from cocl_jax.support import buckets
 
+BY_FOLDERS = "a folder for each class"
 _DEEPEST_SPLIT = 3
 _MOST_TABLES = 32  # more are captions or boxes, one for each image
 
@@ -99,13 +103,13 @@ def _by_folders(listing: Listing, reading: Reading) -> ImageSet:
             f"{len(deepest)} innermost, set data.class_level=-1; to keep it so, data.class_level=1."
         )
     if not splits:
-        return dataclasses.replace(images, layout="a folder for each class", notes=tuple(notes))
+        return dataclasses.replace(images, layout=BY_FOLDERS, notes=tuple(notes))
     if others := {
         "/".join(x[: splits.depth + 1]) for x, role in zip(paths, roles, strict=True) if not role
     }:
         notes.append(f"Left out, since they are in no split: {some(sorted(others), 5)}.")
     names = sorted({x[splits.depth] + "/" for x, role in zip(paths, roles, strict=True) if role})
-    said = f"the splits {some(names, 5)}, and a folder for each class"
+    said = f"the splits {some(names, 5)}, and {BY_FOLDERS}"
     images = dataclasses.replace(images, roles=np.array(roles), layout=said, notes=tuple(notes))
     return images.take(np.array(roles) != "")
 
@@ -114,22 +118,33 @@ def _role_of_table(parts: Parts) -> str | None:
     return next(filter(None, map(role_of, parts[::-1])), None)
 
 
+def _parsed(table: ImageRef, reading: Reading) -> Parsed | None:
+    if table.name.lower().endswith(".parquet"):
+        return found if isinstance(found := parquet.read(table, reading), Parsed) else None
+    return tables.parse(table.name, table.read(), reading)  # type: ignore[arg-type]
+
+
 def _labelling(listing: Listing, reading: Reading) -> dict[Parts, Parsed]:
     """The tables that give images their classes."""
     found, problems = {}, []
     candidates = [
         x
         for x in listing.tables
-        if not x[0][-1].lower().endswith(".parquet") and "submission" not in x[0][-1].lower()
+        if x[0][-1].lower().endswith((*tables.SUFFIXES, ".parquet"))
+        and "submission" not in x[0][-1].lower()
     ]
     for parts, ref in sorted(candidates, key=lambda x: len(x[0]))[:_MOST_TABLES]:
         try:
-            parsed = tables.parse(ref.name, ref.read(), reading)  # type: ignore[arg-type]
+            parsed = _parsed(ref, reading)
         except UserError as error:
-            problems += [(parts, error)] * ref.name.lower().endswith((".csv", ".tsv", ".jsonl"))
+            problems += [(parts, error)] * ref.name.lower().endswith(
+                (".csv", ".tsv", ".jsonl", ".parquet")
+            )
             continue
-        if any(row.label for row in parsed.rows):
+        if parsed and any(row.label for row in parsed.rows):
             found[parts] = parsed
+    if any(parsed.certainty != "guess" for parsed in found.values()):  # such as our predictions
+        found = {k: x for k, x in found.items() if x.certainty != "guess" or _role_of_table(k)}
     for parts, problem in problems:  # a split must not go missing unnoticed
         if not found or _role_of_table(parts):
             raise problem
@@ -149,47 +164,125 @@ def _by_tables(listing: Listing, found: dict[Parts, Parsed], reading: Reading) -
         refs = [index.find(x.path, parts[:-1], x.role or _role_of_table(parts)) for x in rows]
         rows = [row if row.role is not None else row._replace(role=role) for row in rows]
         sets.append(lists.image_set("/".join([listing.name, *parts]), rows, refs))
-    images, notes = join(sets), [*dict.fromkeys(x for each in found.values() for x in each.notes)]
-    listed = {ref.name for ref in images.refs}
-    if others := [ref.name for _, ref in listing.images if ref.name not in listed]:
-        notes.append(f"{len(others)} images are in no table, and are left out: {some(others)}.")
+    notes = dict.fromkeys(x for each in found.values() for x in each.notes)
     said = (
         f"labels from {some(map('/'.join, found))}, with {next(iter(found.values())).description}"
     )
-    return dataclasses.replace(images, layout=said, notes=tuple(notes))
+    return _with_the_rest_named(
+        dataclasses.replace(join(sets), layout=said).noting(*notes), listing
+    )
+
+
+def _with_the_rest_named(images: ImageSet, listing: Listing) -> ImageSet:
+    listed = {boxes.split(ref.name)[0] for ref in images.refs}
+    others = [ref.name for _, ref in listing.images if ref.name not in listed]
+    note = f"{len(others)} images are in no table, and are left out: {some(others)}."
+    return images.noting(note) if others else images
 
 
 def _shards(listing: Listing, reading: Reading) -> ImageSet:
     sets = []
     for parts, ref in listing.tables:
         if ref.name.lower().endswith(".parquet"):
-            images, role = parquet.read(ref, reading.label_column), _role_of_table(parts)
+            if isinstance(images := parquet.read(ref, reading), Parsed):
+                raise UserError(
+                    f"{ref.name} names images, but none lies in {listing.name}. Add them."
+                )
+            role = _role_of_table(parts)
             roles = np.full(len(images), role) if role and reading.splits == "auto" else None
             sets.append(dataclasses.replace(images, roles=roles))
     return dataclasses.replace(join(sets or [ImageSet.of([])]), layout="Parquet files")
 
 
-def labelled(listing: Listing, reading: Reading) -> ImageSet:
-    """The classes come from the folders, or from tables where the folders give fewer than two."""
-    if not listing.images:
-        return _shards(listing, reading)
+def _unpacked(listing: Listing) -> Listing:
+    """A folder of archives and no images, as if each archive were a folder of its name."""
+    if listing.images:
+        return listing
+    files = [*listing.tables]
+    for parts, ref in listing.others:
+        suffix = next((x for x in archives.SUFFIXES if ref.name.lower().endswith(x)), None)
+        if not (suffix and isinstance(ref.key, str)):  # one archive within another stays shut
+            files.append((parts, ref))
+            continue
+        local = buckets.local_copy(ref.key) if buckets.is_remote(ref.key) else Path(ref.key)
+        inner, folder = archives.list_archive(local), (*parts[:-1], parts[-1][: -len(suffix)])
+        every = inner.images + inner.tables + inner.others
+        is_wrapped = all(len(x) > 1 and x[0] == folder[-1] for x, _ in every)
+        files += [((*folder, *x[is_wrapped:]), each) for x, each in every]
+    return Listing.of(listing.name, sorted(files, key=lambda file: file[0]))
+
+
+def _disagreement(by_folders: ImageSet, by_tables: ImageSet) -> tuple[list[str], int]:
+    """The images whose folder and label are not each other's usual ones, and how many have both."""
+    folders = {x.name: name for x, name in zip(by_folders.refs, by_folders.classes(), strict=True)}
+    labelled = zip(by_tables.refs, by_tables.classes(), strict=True)
+    pairs = {x.name: (folders[x.name], y) for x, y in labelled if y and folders.get(x.name)}
+    label_of: dict[str | None, str] = {}
+    for (folder, label), _ in Counter(pairs.values()).most_common():
+        if folder not in label_of and label not in label_of.values():
+            label_of[folder] = label
+    return [name for name, (x, y) in pairs.items() if label_of.get(x) != y], len(pairs)
+
+
+def _beside_tables(images: ImageSet, listing: Listing, reading: Reading) -> ImageSet:
+    """The folders give classes, and a table may too. They could be sites, or it could be old."""
+    try:
+        found = {k: x for k, x in _labelling(listing, reading).items() if x.certainty != "guess"}
+        other = _by_tables(listing, found, reading) if found else None
+    except UserError as error:
+        return images.noting(f"The folders give the classes, and no table is used. {error}")
+    if other is None:
+        return images
+    names, (odd, both) = some(map("/".join, found)), _disagreement(images, other)
+    has_boxes = any(row.box for x in found.values() for row in x.rows)
+    has_more = other.groups is not None or (other.roles is not None and images.roles is None)
+    is_export = all(x.certainty == "format" for x in found.values())
+    if has_boxes or (2 * both >= len(images) and (is_export or (has_more and not odd))):
+        return other
+    if 10 * len(odd) > both >= len(images) / 2:
+        raise UserError(
+            f"In {listing.name}, the folders and {names} give different classes. For the table's, "
+            "give it as data.train; for the folders', set data.class_level=1."
+        )
+    note = f"The folders give the classes, and {names} is not used."
+    note += f" It has other labels for {len(odd)} images: {some(odd)}." * bool(odd)
+    return images.noting(note) if odd or has_more else images
+
+
+def _labelled(listing: Listing, reading: Reading) -> ImageSet:
+    is_asked = reading.label_column or reading.path_column
+    weighs_tables = reading.reader > 1 and not reading.class_level
+    if weighs_tables and not is_asked and (images := sidecars.labelled(listing, reading)):
+        return _with_the_rest_named(images, listing)
     try:
         images = _by_folders(listing, reading)
     except UserError:
         if found := _labelling(listing, reading):
             return _by_tables(listing, found, reading)
         raise
-    is_asked = reading.label_column or reading.path_column
     if (is_asked or len(images.class_names) < 2) and (found := _labelling(listing, reading)):
         return _by_tables(listing, found, reading)
-    if ignored := [
-        ref.name for _, ref in listing.tables if ref.name.lower().endswith((".csv", ".jsonl"))
-    ]:
-        note = f"The folders give the classes. For those in {some(ignored)}, give that instead."
-        images = dataclasses.replace(images, notes=(*images.notes, note))
-    return images
+    return _beside_tables(images, listing, reading) if weighs_tables else images
+
+
+def labelled(listing: Listing, reading: Reading) -> ImageSet:
+    """The classes come from annotations, tables or folders. docs/data.md says which, and when."""
+    if not (listing := _unpacked(listing)).images:
+        return _shards(listing, reading).noting(*listing.notes)
+    notes = listing.notes
+    if not reading.keeps("masks") and (found := [ref.name for ref in masks.find(listing)]):
+        left_out = set(found)
+        listing = listing._replace(images=[x for x in listing.images if x[1].name not in left_out])
+        notes.append(
+            f"{len(found)} images are masks of others, and are left out: {some(found)}. If they "
+            "are not, set data.keep=masks."
+        )
+    return _labelled(listing, reading).noting(*notes)
 
 
 def everything(listing: Listing, reading: Reading) -> ImageSet:
     """For outliers, OOD sets and prediction, where no image may be left out."""
-    return listing.by_folder() if listing.images else _shards(listing, reading)
+    listing = _unpacked(listing)
+    return (
+        listing.by_folder() if listing.images else _shards(listing, reading).noting(*listing.notes)
+    )

@@ -14,10 +14,11 @@ import numpy as np
 from etils import epath
 
 from cocl_jax.data import limits
-from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, comparable
+from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, comparable, cropped
 from cocl_jax.data.sources import tables, trees
-from cocl_jax.data.sources.columns import Reading, Row, names_image
+from cocl_jax.data.sources.labels import is_missing
 from cocl_jax.data.sources.roles import role_of
+from cocl_jax.data.sources.rows import Parsed, Reading, Row, names_image
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
 
@@ -43,9 +44,13 @@ class Index:
     def find(self, path: str, beside: trees.Parts, role: str | None) -> ImageRef | None:
         """`beside` is the folder of the table, and `role` the row's split."""
         wanted = [comparable(posixpath.normpath(path))]
-        if served := re.match(r"/data/(upload/\d+/|local-files/\?d=)(.*)", path):  # by Label Studio
+        if served := re.match(
+            r"/data/(upload/(?:\d+/)?|local-files/?\?d=)(.*)", path
+        ):  # by Label Studio
             name = comparable(urllib.parse.unquote(served[2]))
             wanted = [name, posixpath.basename(name), re.sub(r"^[0-9a-f]{8}-", "", name)]
+        elif url := re.match(r"(?:https?|s3|azure-blob)://[^?]*/([^?]*)", path):  # never fetched
+            wanted = [comparable(urllib.parse.unquote(url[1]))]
         for *folders, name in (x.split("/") for x in wanted):
             found = [
                 (parts[: -1 - len(folders)], ref)
@@ -68,16 +73,23 @@ class Index:
 
 
 def image_set(table: str, rows: Sequence[Row], refs: Sequence[ImageRef | None]) -> ImageSet:
+    comments = [x.path for x, ref in zip(rows, refs, strict=True) if x.may_be_comment and not ref]
+    if comments:
+        kept = [(x, ref) for x, ref in zip(rows, refs, strict=True) if ref or not x.may_be_comment]
+        note = f"{len(comments)} rows start with # and name no file, so they are comments: "
+        images = image_set(table, [x for x, _ in kept], [ref for _, ref in kept])
+        return images.noting(f"{note}{some(comments)}.")
     if absent := [row.path for row, ref in zip(rows, refs, strict=True) if ref is None]:
         raise MissingData(
             f"{len(absent)} of the {len(rows)} files that {table} names are absent; the first path "
             f"tried was {os.path.join(os.path.dirname(table), absent[0])}. Put them beside the "
             "list or under data.dir, or correct it."
         )
-    images = ImageSet.of([ref for ref in refs if ref], [row.label for row in rows])
+    examples = [cropped(ref, row.box) for row, ref in zip(rows, refs, strict=True) if ref]
+    images = ImageSet.of(examples, [row.label for row in rows])
     has_roles = any(row.role for row in rows)
     return dataclasses.replace(
-        images.grouped([row.group for row in rows]),
+        images.grouped([None if is_missing(x.group or "") else x.group for x in rows]),
         is_known=np.array([row.is_known for row in rows], bool),
         roles=np.array([row.role or "" for row in rows]) if has_roles else None,
     )
@@ -92,31 +104,47 @@ def _roots(path: epath.Path, data_dir: str) -> list[str]:
     return [str(path.parent), data_dir, *beside]
 
 
-def read_list(path: epath.Path, data_dir: str, reading: Reading, allow_absent: bool) -> ImageSet:
-    if path.stat().length > limits.FILE_BYTES:
-        raise UserError(f"{path} is larger than the 1 GB limit for a list. Split it into several.")
-    rows, description, notes = tables.parse(str(path), path.read_bytes(), reading)
-    roots, files, folder = _roots(path, data_dir), Files(), str(path.parent)
+def _find(path: epath.Path, parsed: Parsed, data_dir: str) -> list[ImageRef | None]:
+    roots, files, folder, rows = _roots(path, data_dir), Files(), str(path.parent), parsed.rows
 
     def direct(name: str) -> ImageRef | None:
+        if not names_image(name) or name.startswith(("http://", "https://")):
+            return None
         spellings = dict.fromkeys([name, *(unicodedata.normalize(x, name) for x in ("NFC", "NFD"))])
         tried = (os.path.join(root, x) for x in spellings for root in roots)
         return next((ImageRef(x, files, x) for x in tried if files.size(x) is not None), None)
 
-    refs = [direct(row.path) if names_image(row.path) else None for row in rows]
-    # Bare names, and ids, stand for files somewhere below the table.
+    refs = [direct(row.path) for row in rows]
     is_bare = all(
-        "/" not in x.path or x.path.startswith("/data/") or not names_image(x.path) for x in rows
+        "/" not in x.path or x.path.startswith(("/data/", "http")) or not names_image(x.path)
+        for x in rows
     )
-    if rows and not any(refs) and is_bare:
-        index = Index(
-            trees.list_remote_folder(folder)
-            if buckets.is_remote(folder)
-            else trees.list_folder(Path(folder), quiet=True)
-        )
-        refs = [index.find(row.path, (), row.role or role_of(path.stem)) for row in rows]
+    if not rows or any(refs) or not (is_bare or parsed.certainty == "format"):
+        return refs
+    # Bare names, and ids, stand for files somewhere below the table. COCO keeps its own apart.
+    folder = str(path.parent.parent) if path.parent.name.lower() == "annotations" else folder
+    is_remote = buckets.is_remote(folder)
+    index = Index(
+        trees.list_remote_folder(folder) if is_remote else trees.list_folder(Path(folder), True)
+    )
+    return [index.find(row.path, (), row.role or role_of(path.stem)) for row in rows]
+
+
+def read_list(path: epath.Path, data_dir: str, reading: Reading, allow_absent: bool) -> ImageSet:
+    if path.stat().length > limits.FILE_BYTES:
+        raise UserError(f"{path} is larger than the 1 GB limit for a list. Split it into several.")
+    return locate(path, tables.parse(str(path), path.read_bytes(), reading), data_dir, allow_absent)
+
+
+def locate(path: epath.Path, parsed: Parsed, data_dir: str, allow_absent: bool) -> ImageSet:
+    refs = _find(path, parsed, data_dir)
+    if not any(refs) and (other := parsed.otherwise) and any(found := _find(path, other, data_dir)):
+        parsed, refs = other, found
     if allow_absent:
-        names = (os.path.join(folder, row.path) for row in rows)
-        refs = [ref or ImageRef(x, files, x) for ref, x in zip(refs, names, strict=True)]
-    images = image_set(str(path), rows, refs)
-    return dataclasses.replace(images, layout=f"a table, with {description}", notes=notes)
+        files, names = Files(), (os.path.join(path.parent, row.path) for row in parsed.rows)
+        each = zip(refs, names, parsed.rows, strict=True)
+        refs = [
+            ref or (None if row.may_be_comment else ImageRef(x, files, x)) for ref, x, row in each
+        ]
+    images = image_set(str(path), parsed.rows, refs).noting(*parsed.notes)
+    return dataclasses.replace(images, layout=f"a table, with {parsed.description}")

@@ -1,17 +1,19 @@
 """Sources: the one kind of string that names images, wherever images are wanted."""
 
 import dataclasses
+import logging
 import os
 from pathlib import Path
 
 from etils import epath
 
-from cocl_jax.data import image_io
-from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, join
+from cocl_jax.data import boxes, image_io
+from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, cropped, join
 from cocl_jax.data.sources import (
     archives,
     arrays,
     downloads,
+    labels,
     layout,
     lists,
     noise,
@@ -19,10 +21,11 @@ from cocl_jax.data.sources import (
     tables,
     trees,
 )
-from cocl_jax.data.sources.columns import Reading
+from cocl_jax.data.sources.rows import Parsed, Reading
 from cocl_jax.errors import UserError, suggest
 from cocl_jax.support import buckets
 
+_log = logging.getLogger(__name__)
 _DEMO = Path(__file__).parent / "demo"
 IN_MEMORY = "memory:fit"
 
@@ -63,7 +66,7 @@ class Sources:
 
     def parts(self, source: str) -> list[str]:
         """A source's comma-separated parts. A path that exists is never split."""
-        pieces, parts = source.split(","), []
+        pieces, parts = [source] if boxes.split(source)[1] else source.split(","), []
         while pieces:
             lengths = range(len(pieces), 1, -1)
             length = next((n for n in lengths if self._find(",".join(pieces[:n]).strip())), 1)
@@ -108,8 +111,15 @@ class Sources:
             except MissingData as error:
                 missing.append(str(error))
                 continue
-            if not len(opened[-1]):
-                raise UserError(f"{part} holds no images. Check the path and the file types.")
+            if not len(images := opened[-1]):
+                advice = " ".join(images.notes) or "Check the path and the file types."
+                raise UserError(f"{part} holds no images. {advice}")
+            if self.wants_classes:
+                are_cells = not images.layout.endswith(layout.BY_FOLDERS)
+                opened[-1] = labels.cleaned(images, self.reading, are_cells)
+            else:
+                for note in (x for x in images.notes if "classes" not in x):  # none are wanted
+                    _log.warning("%s: %s", part, note)
         if missing or not opened:
             raise MissingData(" ".join(missing) or "No source is given. Name a folder or a file.")
         return join(opened)
@@ -138,6 +148,9 @@ class Sources:
         return prepared.read_builtin(part, split, self.data_dir, self.may_download)
 
     def _open_path(self, part: str) -> ImageSet:
+        whole, box = boxes.split(part)
+        if box and whole.lower().endswith(image_io.SUFFIXES):
+            return ImageSet.of([cropped(ref, box) for ref in self._open_path(whole).refs])
         found = self._find(part)
         if found is None:
             advice = downloads.by_hand(part, self.data_dir) or "Check the path."
@@ -158,15 +171,20 @@ class Sources:
             if name.endswith((".npy", ".npz")):
                 return arrays.read_arrays(local)
             return read(archives.list_archive(local), self.reading)
+        # The keys that name columns are for the labelled sets.
+        reading = self.reading if self.wants_classes else Reading()
         if name.endswith(tables.SUFFIXES):
-            # The keys that name columns are for the labelled sets.
-            reading = self.reading if self.wants_classes else Reading()
             return lists.read_list(path, self.data_dir, reading, self.allow_absent)
         if name.endswith(".parquet"):
-            return parquet.read(ImageRef(str(path), Files(), str(path)), self.reading.label_column)
+            table = parquet.read(ImageRef(str(path), Files(), str(path)), reading)
+            return (
+                lists.locate(path, table, self.data_dir, self.allow_absent)
+                if isinstance(table, Parsed)
+                else table
+            )
         if name.endswith(image_io.SUFFIXES):
             return ImageSet.of([ImageRef(str(path), Files(), str(path))])
         raise UserError(
             f"Cannot tell what {path} is. Give a folder, an image, a tar or zip archive, "
-            "an .npy or .npz, a .txt list, or a .csv, .jsonl or .parquet table."
+            "an .npy or .npz, a .txt list, or a .csv, .json, .xml or .parquet table."
         )

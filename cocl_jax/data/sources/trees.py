@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,6 +17,13 @@ from cocl_jax.errors import UserError, some
 _log = logging.getLogger(__name__)
 
 Parts = tuple[str, ...]
+_CLASS_NAMES = (".yaml", ".yml", ".names", ".labels")  # YOLO's
+_ANNOTATIONS = {"labels", "annotations", "Annotations"}
+_NO_IMAGE = re.compile(
+    r".*\.(db|ini|md|rst|py|ipynb|sh|log|html?|docx?|toml|cfg|cache|lock|url|lnk|xmp|aae|[tjp]fw)"
+    r"|readme|licen[cs]e|copying|notice|makefile|icon\r",
+    re.IGNORECASE,
+)
 
 
 def _is_clutter(name: str) -> bool:
@@ -26,27 +34,49 @@ def is_image(parts: Parts) -> bool:
     return parts[-1].lower().endswith(SUFFIXES)
 
 
+def _is_table(parts: Parts) -> bool:
+    return parts[-1].lower().endswith((*tables.SUFFIXES, ".parquet", *_CLASS_NAMES))
+
+
+def is_read(parts: Parts) -> bool:
+    return is_image(parts) or _is_table(parts)
+
+
 def is_wanted(parts: Parts) -> bool:
-    is_table = parts[-1].lower().endswith((*tables.SUFFIXES, ".parquet"))
-    return (is_image(parts) or is_table) and not any(map(_is_clutter, parts))
+    """Whether it is or may be an image, or may give images their classes."""
+    return not (any(map(_is_clutter, parts)) or _NO_IMAGE.fullmatch(parts[-1]))
+
+
+def note_on(others: Sequence[str]) -> str:
+    return (
+        f"{len(others)} files are of no type that is read, and are left out: {some(others, 5)}. "
+        "If they are images, convert them to PNG, TIFF or JPEG, or unpack them."
+    )
 
 
 class Listing(NamedTuple):
     name: str
     images: list[tuple[Parts, ImageRef]]  # in order of name
     tables: list[tuple[Parts, ImageRef]]
+    others: list[tuple[Parts, ImageRef]]  # such as archives, raw photos and videos
 
     @classmethod
     def of(cls, name: str, files: Sequence[tuple[Parts, ImageRef]]) -> "Listing":
-        return cls(
-            name, [x for x in files if is_image(x[0])], [x for x in files if not is_image(x[0])]
-        )
+        listing = cls(name, [], [], [])
+        for file in files:
+            kind = "images" if is_image(file[0]) else "tables" if _is_table(file[0]) else "others"
+            getattr(listing, kind).append(file)
+        return listing
+
+    @property
+    def notes(self) -> list[str]:
+        return [note_on(["/".join(parts) for parts, _ in self.others])] * bool(self.others)
 
     def by_folder(self) -> ImageSet:
         """Every image, with its first folder below the wrappers as its class."""
         depth = wrapping([parts for parts, _ in self.images])
         classes = [p[depth] if len(p) > depth + 1 else None for p, _ in self.images]
-        return ImageSet.of([ref for _, ref in self.images], classes)
+        return ImageSet.of([ref for _, ref in self.images], classes).noting(*self.notes)
 
 
 def wrapping(paths: Sequence[Parts]) -> int:
@@ -100,7 +130,7 @@ def list_folder(folder: Path, quiet: bool = False) -> Listing:
     )
     folders = {child.name for child in folder.iterdir() if os.path.isdir(child)}
     empty = sorted(
-        x for x in folders - {parts[0] for parts, _ in listing.images} if not _is_clutter(x)
+        x for x in folders - {x[0] for x, _ in listing.images} - _ANNOTATIONS if not _is_clutter(x)
     )
     if listing.images and empty and not quiet:
         _log.warning("Left out of %s, since they hold no images: %s.", folder, some(empty, 10))

@@ -1,0 +1,127 @@
+"""The files that annotation tools export, as rows: COCO, Pascal VOC, CVAT, LabelMe and YOLO."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from defusedxml import ElementTree
+
+from cocl_jax.data.boxes import Box
+from cocl_jax.data.sources.roles import role_of
+from cocl_jax.data.sources.rows import Parsed, Row, row_of
+from cocl_jax.errors import UserError
+
+_Marks = Iterable[tuple[Any, Box | None]]  # a label, and its box if it has one
+
+
+def _rows(path: str, marks: _Marks, **fields: Any) -> list[Row]:
+    """An image with boxes gives those alone, and one with no mark has no class."""
+    listed = [*dict.fromkeys(marks)]
+    listed = [x for x in listed if x[1]] or listed or [(None, None)]
+    if not isinstance(path, str) or not path:
+        raise UserError("an image in it has no file name. Export it again.")
+    return [
+        row_of(path, None if label is None else str(label).strip())._replace(box=box, **fields)
+        for label, box in listed
+    ]
+
+
+def _around(points: Any, size: Any, in_fractions: bool = False) -> Box:
+    corners = np.array(points, float).reshape(-1, 2)
+    return Box.of([*corners.min(axis=0), *np.ptp(corners, axis=0)], size, in_fractions)
+
+
+def _coco(content: dict[str, Any]) -> Parsed:
+    names = {str(x["id"]): x["name"] for x in content["categories"]}
+    marks, rows = defaultdict(list), []
+    for mark in content.get("annotations", ()):
+        marks[str(mark["image_id"])].append((names[str(mark["category_id"])], mark.get("bbox")))
+    for image in content["images"]:
+        size, place = (image.get("width"), image.get("height")), image.get("location")
+        own = [
+            (x, Box.of(box, size) if box else None) for x, box in marks.pop(str(image["id"]), ())
+        ]
+        rows += _rows(image["file_name"], own, group=None if place is None else str(place))
+    lost = f"Annotations of {len(marks)} images that it does not list are left out."
+    groups = ", and groups in `location`" * any(row.group for row in rows)
+    return Parsed(rows, f"COCO annotations{groups}", (lost,) * bool(marks), "format")
+
+
+def _detections(content: dict[str, Any]) -> Parsed:
+    """MegaDetector's. Its categories are not species, so this is for prediction."""
+    rows = []
+    for image in content["images"]:
+        boxes = (Box.of(x["bbox"], None, True) for x in image.get("detections") or ())
+        rows += _rows(image["file"], ((None, box) for box in boxes))
+    return Parsed(rows, "MegaDetector's boxes", (), "format")
+
+
+def _labelme(content: dict[str, Any]) -> Parsed:
+    size = content.get("imageWidth"), content.get("imageHeight")
+
+    def box(shape: dict[str, Any]) -> Box:
+        points = np.array(shape["points"], float)
+        if shape.get("shape_type") == "circle":  # its centre, and a point on it
+            points = points[0] + np.linalg.norm(points[1] - points[0]) * np.array([[-1], [1]])
+        return _around(points, size)
+
+    marks: list[Any] = [(x["label"], box(x)) for x in content["shapes"]]
+    marks += [(flag, None) for flag, is_set in (content.get("flags") or {}).items() if is_set]
+    return Parsed(_rows(content["imagePath"], marks), "LabelMe annotations", (), "format")
+
+
+def of_json(content: Any) -> Parsed | None:
+    """None unless it is in one of the formats."""
+    keys = content.keys() if isinstance(content, dict) else set()
+    if {"images", "categories"} <= keys:
+        return _coco(content)
+    if {"images", "detection_categories"} <= keys:
+        return _detections(content)
+    return _labelme(content) if {"shapes", "imagePath"} <= keys else None
+
+
+def _cvat_box(mark: Any, size: Any) -> Box | None:
+    if float(mark.get("rotation") or 0):
+        raise UserError("it has a rotated box, which cannot be cut out. Draw it upright.")
+    if mark.tag == "tag":
+        return None
+    if mark.tag == "box":
+        return _around([mark.get(x) for x in ("xtl", "ytl", "xbr", "ybr")], size)
+    if not mark.get("points"):
+        raise UserError(f"it has a {mark.tag}. Export boxes, polygons or tags.")
+    return _around(mark.get("points").replace(";", ",").split(","), size)
+
+
+def of_xml(content: bytes) -> Parsed:
+    root = ElementTree.fromstring(content)
+    if root.tag == "annotation":
+        size = root.findtext("size/width"), root.findtext("size/height")
+        corners = [f"bndbox/{x}" for x in ("xmin", "ymin", "xmax", "ymax")]
+        marks = [
+            (x.findtext("name"), _around([*map(x.findtext, corners)], size))
+            for x in root.findall("object")
+        ]
+        name = root.findtext("filename") or "?"
+        return Parsed(_rows(name, marks), "Pascal VOC annotations", (), "format")
+    if root.tag != "annotations" or root.find("track") is not None:
+        raise UserError("it is neither Pascal VOC nor CVAT for images. Export one of those.")
+    rows = []
+    for image in root.findall("image"):
+        size, role = (image.get("width"), image.get("height")), role_of(image.get("subset", ""))
+        drawn = [(x.get("label"), _cvat_box(x, size)) for x in image]
+        rows += _rows(image.get("name"), drawn, role=role)
+    return Parsed(rows, "CVAT annotations", (), "format")
+
+
+def of_yolo(path: str, text: str, names: Mapping[int, str]) -> list[Row]:
+    """Lines of a class's number, and then a box's centre and size or a polygon, as fractions."""
+    marks = []
+    for label, *numbers in filter(None, map(str.split, text.split("\n"))):
+        x = np.array(numbers, float)
+        if len(x) < 4 or not (abs(x - 0.5) < 1).all():
+            raise ValueError("a line must be a number and at least four fractions")
+        # A fifth number is a confidence.
+        points = [x[:2] - x[2:4] / 2, x[:2] + x[2:4] / 2] if len(x) < 6 else x
+        marks.append((names.get(int(label), int(label)), _around(points, None, True)))
+    return _rows(path, marks)

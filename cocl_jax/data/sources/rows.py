@@ -1,0 +1,52 @@
+"""What every reader of tables and annotations gives: a row for each example."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+from cocl_jax.data.boxes import Box
+from cocl_jax.data.image_io import SUFFIXES
+from cocl_jax.data.image_set import class_name
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """The keys of `config.data` that decide between the readings of a source."""
+
+    splits: str = "auto"
+    class_level: int = 0
+    path_column: str = ""
+    label_column: str = ""
+    class_names: str = ""
+    keep: str = ""
+    reader: int = 2
+
+    def keeps(self, word: str) -> bool:
+        """Whether a label, or `masks`, is to be taken as it stands."""
+        return self.reader < 2 or word == self.keep or word in map(str.strip, self.keep.split(","))
+
+
+class Row(NamedTuple):
+    path: str
+    label: str | None = None
+    is_known: bool = False
+    group: str | None = None
+    role: str | None = None  # "" for a split of another name
+    box: Box | None = None
+    may_be_comment: bool = False  # it starts with #, so it counts only if its file exists
+
+
+class Parsed(NamedTuple):
+    rows: list[Row]
+    description: str
+    notes: tuple[str, ...] = ()
+    # How plainly the file is one of labels: by a guess, by a column's name, or by its format.
+    certainty: Literal["guess", "name", "format"] = "guess"
+    otherwise: "Parsed | None" = None  # the reading to take if none of the files exists
+
+
+def row_of(path: str, label: str | None, is_known: bool = False) -> Row:
+    return Row(path.replace("\\", "/"), class_name(label), is_known)
+
+
+def names_image(cell: str) -> bool:
+    return cell.lower().endswith(SUFFIXES)
