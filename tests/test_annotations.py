@@ -181,6 +181,12 @@ def test_folders_that_are_sites_and_a_table_that_is_not(tmp_path):
         train = opened(source)["train"]
         assert train.classes() == ["fox"] * 3 + ["owl"] * 3
         assert [train.group_names[x] for x in train.groups] == ["site0", "site1"] * 3
+    (tmp_path / names[0]).unlink()  # no fault of the annotations makes the sites the classes
+    with pytest.raises(UserError, match="1 of the 6 files"):
+        opened(tmp_path)
+    (tmp_path / "a.json").write_text(json.dumps(traps)[:-9])
+    with pytest.raises(UserError, match="it is damaged"):
+        opened(tmp_path)
 
 
 SCENE = helpers.noise(20, 40, 3)

@@ -167,6 +167,8 @@ def test_batches_in_the_archives_order_are_put_back():
     rows, order = np.arange(50_000).reshape(5, -1), [3, 2, 1, 4, 0]
     ordered = cifar._in_published_order(cifar.Split(rows[order].ravel(), labels[order].ravel()))
     assert ordered.images.tolist() == list(range(50_000))
+    with pytest.raises(ValueError, match="shuffled"):
+        cifar._in_published_order(cifar.Split(rows.ravel(), np.sort(labels.ravel())))
 
 
 @pytest.mark.slow

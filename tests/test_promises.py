@@ -12,6 +12,7 @@ import pytest
 import cocl_jax
 from cocl_jax import detectors, methods
 from cocl_jax.cli import flags
+from cocl_jax.models.compiling import cpu_has_bfloat16
 from cocl_jax.runs import config
 from cocl_jax.runs.defaults import DEFAULTS
 from scripts import write_api
@@ -122,6 +123,34 @@ def test_a_run_of_format_1_exports(format_1):
     pytest.importorskip("onnxruntime")
     result = helpers.cocl("export", f"--workdir={format_1}/run", f"--output={format_1}/model.onnx")
     assert "match JAX's" in result.err
+
+
+@pytest.fixture(params=["photos", "tuned", "custom"])
+def stored(request, tmp_path, monkeypatch):
+    """A run of format 1 in the working folder, with its photos, and what its release gave."""
+    shutil.unpack_archive(RELEASED / "format_1_own_photos.tar.xz", tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return request.param, json.loads(Path("expected.json").read_text())[request.param]
+
+
+def test_stored_runs_on_own_photos_predict_as_they_did(stored):
+    name, expected = stored
+    ours = [(*row[1:5], p) for row, p in cocl_jax.Classifier.load(name).rows("new")]
+    # A transformer rounds otherwise where the processor has bfloat16.
+    slack = 0.3 if name != "custom" and cpu_has_bfloat16() else 2e-3
+    assert ours == [pytest.approx(tuple(row), abs=slack) for row in expected["rows"]]
+
+
+@pytest.mark.slow
+def test_stored_runs_on_own_photos_find_their_split_and_resume(stored):
+    name, expected = stored
+    helpers.cocl("evaluate", f"--workdir={name}", "--config.data.train=train", "--output=m.json")
+    assert json.loads(Path("m.json").read_text())["accuracy"]["all"] == expected["accuracy"]
+    steps = {"tuned": 4, "custom": 20}.get(name)
+    more = [f"--config.train.steps={steps + 1}"] if steps else []
+    said = helpers.cocl("train", *expected["flags"], *more, f"--workdir={name}")
+    assert not steps or f"Resuming from step {steps} " in said.err
+    assert cocl_jax.Classifier.load(name).class_names == ("NA", "crow", "wren")
 
 
 def test_a_newer_format_is_refused(run):

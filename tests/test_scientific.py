@@ -16,6 +16,7 @@ from cocl_jax.data import image_io
 from cocl_jax.data.image_io import Tones
 from cocl_jax.data.image_set import ImageRef, InMemory
 from cocl_jax.data.pipeline import decoding
+from cocl_jax.data.sources.inputs import as_images
 from tests import helpers
 from tests.test_pixels import encoded
 
@@ -77,6 +78,13 @@ def test_the_first_three_bands_are_used_unless_a_key_picks_others(raw):
     assert image_io.unused_bands(raw, Tones()).startswith("4 pages or bands")
     with pytest.raises(UserError, match="asks for band 5, but it has 4"):
         shown(raw, Tones(bands=(5,)))
+
+
+def test_a_file_that_pillow_has_opened_keeps_its_pages(tmp_path):
+    (tmp_path / "a.tif").write_bytes(pages(RGB))
+    with Image.open(tmp_path / "a.tif") as image:
+        (ref,) = as_images(image, helpers.settings().sets.sources)
+    np.testing.assert_array_equal(shown(ref.read()), RGB)
 
 
 def test_a_stored_run_goes_on_reading_as_pillow_does():

@@ -40,6 +40,8 @@ def _explain(error: Exception) -> str | None:
         return str(error)
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename or 'a file'}. Mend that, and run this again."
+    if isinstance(error, UnicodeEncodeError) and sys.getfilesystemencoding() != "utf-8":
+        return f"This locale cannot spell {error.object!a}. Set the variable PYTHONUTF8=1."
     if buckets.is_client_error(error):
         return f"The bucket did not answer as it should: {error}. {buckets.ADVICE}"
     if isinstance(error, RuntimeError) and "Unable to initialize backend" in str(error):

@@ -15,7 +15,7 @@ from cocl_jax.data.pipeline import groups, splits
 from cocl_jax.data.sources import class_names, corrections, labels
 from cocl_jax.data.sources.corrections import Correction
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
 
 _log = logging.getLogger(__name__)
@@ -101,7 +101,10 @@ def _open_parts(data: SetSettings, role: str) -> dict[str, ImageSet]:
     for note in images.notes:
         _log.warning("%s: %s", source, note)
     if others := len(images) - sum(map(len, parts.values())):
-        _log.warning("%s: %d rows are in no split that we know, and are left out.", source, others)
+        names = some(ref.name for ref in images.take(np.asarray(images.roles) == "").refs)
+        _log.warning(
+            "%s: %d rows are in no split that we know, and are left out: %s.", source, others, names
+        )
     return parts
 
 

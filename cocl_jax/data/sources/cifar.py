@@ -2,7 +2,6 @@
 
 import io
 import json
-import logging
 import pickletools
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -11,7 +10,6 @@ import numpy as np
 
 from cocl_jax.data import image_io
 
-_log = logging.getLogger(__name__)
 _PIXELS = 3 * 32 * 32
 _BATCH = 10_000
 # How CIFAR-10's five training batches begin. A parquet file may hold them in another order.
@@ -102,8 +100,9 @@ def _in_published_order(split: Split) -> Split:
     """The long-tailed cut takes the first images of each class, so the order matters."""
     starts = [tuple(split.labels[at : at + 5]) for at in range(0, len(split.labels), _BATCH)]
     if sorted(starts) != sorted(_FIRST_LABELS):
-        _log.warning("This CIFAR-10 is not in the published order, so its cut is not the paper's.")
-        return split
+        if len(starts) < len(_FIRST_LABELS):  # a sample, which nobody takes for the benchmark
+            return split
+        raise ValueError("it is shuffled, so its long-tailed cut would not be the paper's")
     batches = np.array([starts.index(first) for first in _FIRST_LABELS])
     rows = (_BATCH * batches[:, None] + np.arange(_BATCH)).ravel()
     return Split(split.images[rows], split.labels[rows])

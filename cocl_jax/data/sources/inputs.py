@@ -43,7 +43,14 @@ def as_images(inputs: Inputs, sources: Sources, name: str = "image") -> Iterator
     if isinstance(inputs, str | os.PathLike):
         yield from _from_source(os.fspath(inputs), sources)
     elif isinstance(inputs, Image.Image):
-        yield ImageRef(getattr(inputs, "filename", "") or name, InMemory([inputs]), 0)
+        file = getattr(inputs, "filename", "")
+        # While it is not decoded it is the file, which may have pages and bits that it would lose.
+        is_file = bool(file and getattr(inputs, "tile", None) and not inputs.tell())
+        yield (
+            ImageRef(file, Files(), file)
+            if is_file
+            else ImageRef(file or name, InMemory([inputs]), 0)
+        )
     elif hasattr(inputs, "__array__") and (array := np.asarray(inputs)).dtype.kind not in "OU":
         if array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (1, 3, 4)):
             yield ImageRef(name, InMemory([array]), 0)

@@ -1,10 +1,12 @@
 """Works out the splits and classes of a folder or an archive, and says what it found."""
 
+import contextlib
 import dataclasses
+import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +14,12 @@ from cocl_jax.data import boxes
 from cocl_jax.data.image_set import ImageRef, ImageSet, join
 from cocl_jax.data.sources import archives, lists, masks, parquet, sidecars, tables
 from cocl_jax.data.sources.roles import is_plain, role_of
-from cocl_jax.data.sources.rows import Parsed, Reading
+from cocl_jax.data.sources.rows import Parsed, Reading, Row
 from cocl_jax.data.sources.trees import Listing, Parts, wrapping
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
 
+_log = logging.getLogger(__name__)
 BY_FOLDERS = "a folder for each class"
 _DEEPEST_SPLIT = 3
 _MOST_TABLES = 32  # more are captions or boxes, one for each image
@@ -124,8 +127,14 @@ def _parsed(table: ImageRef, reading: Reading) -> Parsed | None:
     return tables.parse(table.name, table.read(), reading)  # type: ignore[arg-type]
 
 
-def _labelling(listing: Listing, reading: Reading) -> dict[Parts, Parsed]:
-    """The tables that give images their classes."""
+def _is_export(table: ImageRef) -> bool:
+    """Whether it looks like a tool's annotations, even if it cannot be read."""
+    content: Any = table.read() if table.name.lower().endswith((".json", ".xml")) else b""
+    return b"<annotations" in content or (b'"annotations"' in content and b'"image' in content)
+
+
+def _labelling(listing: Listing, reading: Reading, is_needed: bool = True) -> dict[Parts, Parsed]:
+    """The tables that give images their classes. They are not needed if the folders do."""
     found, problems = {}, []
     candidates = [
         x
@@ -137,9 +146,11 @@ def _labelling(listing: Listing, reading: Reading) -> dict[Parts, Parsed]:
         try:
             parsed = _parsed(ref, reading)
         except UserError as error:
-            problems += [(parts, error)] * ref.name.lower().endswith(
-                (".csv", ".tsv", ".jsonl", ".parquet")
-            )
+            is_table = ref.name.lower().endswith((".csv", ".tsv", ".jsonl", ".parquet"))
+            if _is_export(ref) or (is_table and is_needed):
+                problems.append((parts, error))
+            elif is_table and "no cell names an image" not in str(error):
+                _log.warning("%s The folders give the classes.", error)
             continue
         if parsed and any(row.label for row in parsed.rows):
             found[parts] = parsed
@@ -148,11 +159,15 @@ def _labelling(listing: Listing, reading: Reading) -> dict[Parts, Parsed]:
     for parts, problem in problems:  # a split must not go missing unnoticed
         if not found or _role_of_table(parts):
             raise problem
+    if not is_needed:
+        found = {k: x for k, x in found.items() if x.certainty != "guess"}
     places = Counter((parts[:-1], _role_of_table(parts)) for parts in found)
     if max(places.values(), default=0) > 1 or len({_role_of_table(x) is None for x in found}) > 1:
         raise UserError(
             f"{listing.name} has several tables of labels: {some(map('/'.join, found), 5)}. Give "
             "the right one in its place, as data.train."
+            + " For the folders' classes, set data.class_level=1."
+            * (not is_needed)
         )
     return found
 
@@ -226,19 +241,28 @@ def _disagreement(by_folders: ImageSet, by_tables: ImageSet) -> tuple[list[str],
 
 def _beside_tables(images: ImageSet, listing: Listing, reading: Reading) -> ImageSet:
     """The folders give classes, and a table may too. They could be sites, or it could be old."""
-    try:
-        found = {k: x for k, x in _labelling(listing, reading).items() if x.certainty != "guess"}
-        other = _by_tables(listing, found, reading) if found else None
-    except UserError as error:
-        return images.noting(f"The folders give the classes, and no table is used. {error}")
-    if other is None:
+    if not (found := _labelling(listing, reading, is_needed=False)):
         return images
+    index = lists.Index(listing)
+
+    def is_there(row: Row, table: Parts) -> bool:
+        with contextlib.suppress(UserError):
+            return bool(index.find(row.path, table[:-1], row.role or _role_of_table(table)))
+        return False
+
+    present = {
+        k: x._replace(rows=[row for row in x.rows if is_there(row, k)]) for k, x in found.items()
+    }
+    if not any(x.rows for x in present.values()):
+        note = f"{some(map('/'.join, found))} names none of these images, and is not used."
+        return images.noting(note)
+    other = _by_tables(listing, present, reading)
     names, (odd, both) = some(map("/".join, found)), _disagreement(images, other)
     has_boxes = any(row.box for x in found.values() for row in x.rows)
     has_more = other.groups is not None or (other.roles is not None and images.roles is None)
     is_export = all(x.certainty == "format" for x in found.values())
     if has_boxes or (2 * both >= len(images) and (is_export or (has_more and not odd))):
-        return other
+        return _by_tables(listing, found, reading)
     if 10 * len(odd) > both >= len(images) / 2:
         raise UserError(
             f"In {listing.name}, the folders and {names} give different classes. For the table's, "

@@ -1,6 +1,7 @@
 """The names that people give to splits."""
 
 import re
+import unicodedata
 
 _ROLES = dict.fromkeys(("train", "training", "trainset", "trn"), "train")
 _ROLES |= dict.fromkeys(("val", "valid", "validation", "validate", "valset", "dev"), "calibration")
@@ -13,7 +14,7 @@ def role_of(name: str) -> str | None:
     >>> [role_of(x) for x in ("seg_train", "ValidationData", "test2017", "trainers")]
     ['train', 'calibration', 'test', None]
     """
-    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", unicodedata.normalize("NFKC", name))
     found = {_ROLES.get(word.lower()) for word in words} - {None}
     return found.pop() if len(found) == 1 else None
 
