@@ -204,8 +204,9 @@ class Comparison:
 
     def outputs(self) -> Outputs:
         """Where the tables go, if they may."""
-        path = self.workdir / self.study.name
-        outputs = Outputs.inside(path, self.overwrite, is_ours=(self.workdir / "results").exists())
+        record = self.workdir / f".{self.study.name}.written.json"
+        is_unrecorded = (self.workdir / "results").exists() and not record.exists()
+        outputs = Outputs(self.workdir / self.study.name, record, self.overwrite, is_unrecorded)
         outputs.require("tables.md", "tables.tex", "tables.csv", "report.html")
         return outputs
 
@@ -216,6 +217,6 @@ class Comparison:
             for name, show in (("tables.md", Table.as_markdown), ("tables.tex", Table.as_latex))
         }
         contents |= {"tables.csv": csv_text.encode(self._csv_rows()), "report.html": self._report()}
-        with files.exclusive(path, waits=True):  # other shards may end at the same moment
+        with files.exclusive(self.workdir, waits=True):  # other shards may end at the same moment
             self.outputs().write(contents)
         return path

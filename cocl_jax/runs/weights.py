@@ -26,9 +26,8 @@ def write_untrained(run: epath.Path, variables: dict[str, Any]) -> None:
 
 def exist(run: epath.Path) -> bool:
     """Whether the run has trained any, or is saving, or has results from some."""
-    return any((run / x).exists() for x in ("calibration.npz", "metrics.json")) or any(
-        (run / "checkpoints").glob("*")
-    )
+    is_fitted = all((run / x).exists() for x in (UNTRAINED, "calibration.npz"))
+    return is_fitted or (run / "metrics.json").exists() or any((run / "checkpoints").glob("*"))
 
 
 def newest(run: epath.Path) -> tuple[int, dict[str, Any]] | None:
