@@ -99,7 +99,7 @@ def assess(decider: Decider, parts: Parts, seed: int = 0, every_score: bool = Fa
     zeros = jnp.zeros_like(test.outputs.logits[:1])
     is_fixed = not np.array_equal(decider.method.calibrate(zeros, decider.class_counts), zeros)
     is_rebalanced = decider.settings.rebalance and bool(decider.fitted.rebalancing)
-    metrics = figures_of_merit.compute(decider, test, ood) | {
+    metrics: Metrics = figures_of_merit.compute(decider, test, ood) | {
         "score": decider.settings.score,
         "adapted_at_test": any(each.known_scores is not None for each in ood.values()),
         "calibration": is_fixed or decider.method.fits or is_rebalanced,
