@@ -12,8 +12,8 @@ from benchmarks import device, growth, whole_runs
 from benchmarks.turns import race
 from cocl_jax.cli import process
 from cocl_jax.errors import UserError, require_extra
-from cocl_jax.models.compiling import cpu_has_bfloat16
 from cocl_jax.reports.tables import Table
+from cocl_jax.support.compiling import cpu_has_bfloat16
 
 AGAINST_PYTORCH = ("step", "small_step", "scoring", "decoding")
 ON_A_GPU = ("gpu_step", "gpu_photos")  # against PyTorch too

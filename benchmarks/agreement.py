@@ -14,10 +14,10 @@ from cocl_jax import Classifier, base_config
 from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import splits
-from cocl_jax.models.compiling import full_precision
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
+from cocl_jax.support.compiling import full_precision
 from cocl_jax.training import parallel
 
 # The most that the loss and the gradient may differ from the reference, relative to its size.

@@ -11,11 +11,11 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.preprocessing import normalize as l2_normalize
 
 from cocl_jax import Method, base_config, ood_metrics
+from cocl_jax.classifier.batching import Batched, images_per_device, local_placement
 from cocl_jax.cli import process
 from cocl_jax.data import datasets
-from cocl_jax.inference.batching import Batched, images_per_device, local_placement
+from cocl_jax.encoders import pretrained
 from cocl_jax.methods.networks import build_network
-from cocl_jax.models import pretrained
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
 from cocl_jax.training import feeds, states

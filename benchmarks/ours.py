@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from cocl_jax import Classifier, base_config, priors
+from cocl_jax.classifier.batching import local_placement
 from cocl_jax.cli import process
 from cocl_jax.data.pipeline.decoding import Decoder
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.inference.batching import local_placement
-from cocl_jax.models.kernels import library
-from cocl_jax.models.network import Outputs
+from cocl_jax.encoders.kernels import library
+from cocl_jax.encoders.network import Outputs
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
 from cocl_jax.training import feeds, loop, parallel, plan, states
@@ -60,7 +60,7 @@ def train_step(
         _require_kernels()
         process.keep_freed_memory()
         process.save_memory_if_large(width, 0)
-    overrides = {"model.width": width, "model.cpu_convolution": not plain, "model.cpu_dtype": dtype}
+    overrides = {"model.width": width, "model.cpu_convolution": not plain, "model.dtype": dtype}
     step, state, data = setting("cifar100lt", overrides, parallel.spread("jit"))
     compiled = jax.jit(step, donate_argnums=0) if plain else step.compile()
 
@@ -102,7 +102,7 @@ def all_but_the_network() -> Callable[[], object]:
 
 def _untrained(settings: Settings) -> Classifier:
     counts, names = priors.long_tailed_counts(500, 100, 100), tuple(map(str, range(100)))
-    network = Classifier(settings, names, counts, {}).build_extractor(local_placement()).network
+    network = Classifier(settings, names, counts, {}).encoder.extractor(local_placement()).network
     return Classifier(settings, names, counts, {"variables": states.initial_variables(network, 0)})
 
 

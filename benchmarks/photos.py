@@ -142,12 +142,12 @@ def features(options: argparse.Namespace) -> Table:
 def fit_made_up(count: int, classes: int) -> None:
     """All that follows the network, as a run with no test set does it."""
     from cocl_jax import base_config
-    from cocl_jax.conformal import folds
+    from cocl_jax.classifier.classifier import Classifier
+    from cocl_jax.classifier.extractor import EncodedSet, Extracted
+    from cocl_jax.classifier.fitting import FittingSets
     from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
     from cocl_jax.evaluation import assessment, extraction
-    from cocl_jax.inference.classifier import Classifier
-    from cocl_jax.inference.extractor import Extracted, Part
-    from cocl_jax.inference.fitting import Material
+    from cocl_jax.openset import folds
     from cocl_jax.reports import report
     from cocl_jax.runs.config import resolve
     from cocl_jax.runs.settings import Settings
@@ -163,12 +163,12 @@ def fit_made_up(count: int, classes: int) -> None:
     images = ImageSet.of([ImageRef(str(n), store, n) for n in range(count)], [*map(str, labels)])
     images = dataclasses.replace(images, groups=folds.look_alikes(x, images.labels))
     train, settings = (
-        Part(images, Extracted(None, None, x, x)),
+        EncodedSet(images, Extracted(None, None, x, x)),
         Settings.of(resolve(base_config("photos"), {})),
     )
     decider = Classifier(settings, images.class_names, images.counts(), {}).decider
     found = assessment.assess(
-        decider, extraction.Parts(train.take(np.arange(0)), {}, Material(train))
+        decider, extraction.EncodedSets(train.take(np.arange(0)), {}, FittingSets(train))
     )
     context = {"step": 0, "method": ""}
     report.of_assessment("", found._replace(metrics=found.metrics | context), {})

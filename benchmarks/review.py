@@ -21,10 +21,10 @@ from sklearn.model_selection import cross_val_predict
 
 import cocl_jax
 from benchmarks.photos import cocl
-from cocl_jax.conformal import folds
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.evaluation import findings
 from cocl_jax.experiments import review
+from cocl_jax.openset import folds
 from cocl_jax.reports import review as pages
 from cocl_jax.reports.tables import Table
 from cocl_jax.support import csv_text
@@ -40,7 +40,7 @@ def run_of(task: Path) -> str:
 
 
 def part_of(run: str, folder: Path):
-    return cocl_jax.Classifier.load(run).extract(Sources().open(str(folder)), folder.name)
+    return cocl_jax.Classifier.load(run).encoder.extract(Sources().open(str(folder)), folder.name)
 
 
 def _cleanlab(x: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 import cocl_jax
-from cocl_jax.conformal import folds
+from cocl_jax.classifier.extractor import EncodedSet, Extracted
+from cocl_jax.classifier.fitting import FittingSets
 from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.evaluation import novelty
-from cocl_jax.inference.extractor import Extracted, Part
-from cocl_jax.inference.fitting import Material
 from cocl_jax.metrics import mean_by_class
+from cocl_jax.openset import folds
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
@@ -83,13 +83,13 @@ def estimated_range(draw: Draw) -> tuple[float, float]:
     images = dataclasses.replace(images, groups=folds.look_alikes(x, draw.labels))
     settings = Settings.of(resolve(cocl_jax.base_config("photos"), {}))
     decider = cocl_jax.Classifier(settings, images.class_names, images.counts(), {}).decider
-    found = novelty.estimate(decider, Material(Part(images, Extracted(None, None, x, x))))
+    found = novelty.estimate(decider, FittingSets(EncodedSet(images, Extracted(None, None, x, x))))
     return found["auroc"]["low"], found["auroc"]["high"]
 
 
 def _features(task: Path) -> tuple[np.ndarray, np.ndarray]:
     images = Sources().open(",".join(str(task / x) for x in ("train", "test", "unknown")))
-    images, outputs = cocl_jax.fit(task / "train").extract(images, task.name)
+    images, outputs = cocl_jax.fit(task / "train").encoder.extract(images, task.name)
     return outputs.features, images.labels
 
 
@@ -119,5 +119,5 @@ if __name__ == "__main__":
         table.append(_row(task.name, (drawn(rng, *pool) for _ in range(options.draws))))
     table.append(_row("simulated", (simulated(rng) for _ in range(options.simulated))))
     header = ["", "Draws", "Accepted", "Rarest 40%", "10th percentile", "Mean of the worst tenth"]
-    header += ["Unknown rejected", "Range holds the AUROC", "Its median width"]
+    header += ["Unknown rejected", "Coverage of the 80% interval", "Its median width"]
     print(Table("At 95% asked (%)", header, table).as_markdown())

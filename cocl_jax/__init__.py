@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cocl_jax import detectors, losses, priors, scores
+    from cocl_jax.classifier.classifier import Classifier, Prediction
+    from cocl_jax.encoders.backbones.base import Backbone
     from cocl_jax.errors import UserError
     from cocl_jax.experiments.api import fit, train_and_evaluate
-    from cocl_jax.inference.classifier import Classifier, Prediction
-    from cocl_jax.inference.estimator import OpenSetClassifier
     from cocl_jax.methods.base import Batch, Method
     from cocl_jax.metrics import ood_metrics
-    from cocl_jax.models.backbones.base import Backbone
+    from cocl_jax.openset.estimator import OpenSetClassifier
     from cocl_jax.runs.config import base_config
     from cocl_jax.scores import calibrated_probabilities
 
@@ -40,12 +40,12 @@ __all__ = [
 
 # Imported on first use, so that `cocl --help` does not wait for JAX.
 _HOMES = {
-    "Backbone": "models.backbones.base",
+    "Backbone": "encoders.backbones.base",
     "Batch": "methods.base",
-    "Classifier": "inference.classifier",
+    "Classifier": "classifier.classifier",
     "Method": "methods.base",
-    "OpenSetClassifier": "inference.estimator",
-    "Prediction": "inference.classifier",
+    "OpenSetClassifier": "openset.estimator",
+    "Prediction": "classifier.classifier",
     "UserError": "errors",
     "base_config": "runs.config",
     "calibrated_probabilities": "scores",

@@ -15,7 +15,7 @@ VARIANTS = ("paper", "released")
 
 
 def l2_normalize(x: ArrayLike) -> Array:
-    """Scales the last axis to length 1. It is also called `unit_length`.
+    """Scales the last axis to length 1.
 
     Args:
         x: (..., D). A zero vector stays zero, with a finite gradient.
@@ -25,9 +25,6 @@ def l2_normalize(x: ArrayLike) -> Array:
     """
     x = jnp.asarray(x)
     return x * jax.lax.rsqrt(jnp.maximum(jnp.square(x).sum(axis=-1, keepdims=True), 1e-24))
-
-
-unit_length = l2_normalize  # its first name
 
 
 def masked_mean(values: Array, mask: Array) -> Array:

@@ -33,8 +33,8 @@ def get_config(variant: str = "paper") -> ConfigDict:
     config.model.stem = "imagenet"
     config.train.optimizer = "sgd"  # for `released` too: see docs/method.md
     config.train.learning_rate = 0.1
-    config.method.variant = variant
-    if variant == "released":
+    if variant != "paper":
+        config.method.variant = variant
         config.method.outlier_weight = 0.02
         config.method.tail_weight = config.method.head_weight = 0.01
     return config

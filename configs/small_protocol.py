@@ -11,4 +11,4 @@ from cocl_jax import base_config
 
 
 def get_config(dataset: str = "cifar10") -> ConfigDict:
-    return base_config(f"stand_in:{dataset}lt_small")
+    return base_config(f"stand_in:small:{dataset}lt")

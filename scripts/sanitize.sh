@@ -8,9 +8,9 @@ trap 'rm -rf "$folder"' EXIT
 
 check() {
     echo "$*"
-    sources="tests/sanitized.cc cocl_jax/models/kernels/convolution.cc"
+    sources="tests/sanitized.cc cocl_jax/encoders/kernels/convolution.cc"
     if ${CXX:-c++} -march=native "$@" -dM -E -x c++ /dev/null | grep -q __AVX512BF16__; then
-        sources="$sources cocl_jax/models/kernels/transformer.cc"
+        sources="$sources cocl_jax/encoders/kernels/transformer.cc"
     fi
     ${CXX:-c++} -std=c++17 -O1 -g1 -w -march=native -pthread -fno-sanitize-recover=all "$@" \
         -DEMULATE_BFLOAT16 -I"$include" $sources -o "$folder/program"

@@ -14,9 +14,12 @@ PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 MEMBERS = {
     Classifier: (
         "load",
+        "save",
+        "export",
         "from_torch",
         "predict",
         "predict_iter",
+        "predict_proba",
         "p_value",
         "with_acceptance",
         "embed",
@@ -24,9 +27,12 @@ MEMBERS = {
     ),
     cocl_jax.OpenSetClassifier: (
         "fit",
+        "calibrate",
         "predict",
         "predict_proba",
+        "decision_function",
         "ood_score",
+        "score_samples",
         "p_value",
         "is_unknown",
     ),

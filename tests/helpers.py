@@ -19,8 +19,9 @@ from PIL import Image
 from cocl_jax import base_config
 from cocl_jax.cli.main import main
 from cocl_jax.data import datasets
-from cocl_jax.models.backbones import BACKBONES, dinov2, resnet
-from cocl_jax.models.resnet import ARCHITECTURES
+from cocl_jax.encoders.backbones import BACKBONES, resnet, transformer
+from cocl_jax.encoders.resnet import ARCHITECTURES
+from cocl_jax.encoders.vit import Variant
 from cocl_jax.runs import checkpoints
 from cocl_jax.runs.config import pin_paths, resolve
 from cocl_jax.runs.settings import Settings
@@ -29,7 +30,7 @@ ARCHITECTURES["tiny"] = ((1, 0, 0, 1), False)  # two blocks compile much sooner 
 ARCHITECTURES["stem_only"] = ((0, 0, 0, 0), False)
 
 BACKBONES |= {"tiny": resnet.entry(), "stem_only": resnet.entry()}
-BACKBONES["tiny_vit"] = dinov2.entry(64, "no/hub", depth=2)
+BACKBONES["tiny_vit"] = transformer.entry(Variant(64, 2, 1, 256), "no/hub")
 
 ROOT = Path(__file__).parents[1]
 # Alphabetical, but in no order of size, and with names that need care.

@@ -14,10 +14,11 @@ from etils import epath
 
 from cocl_jax import Classifier, base_config
 from cocl_jax.cli import process
-from cocl_jax.models.backbones.base import Placement
-from cocl_jax.models.compiling import dtype_for
+from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.setup import prepare
+from cocl_jax.support.compiling import dtype_for
 from cocl_jax.training import loop, parallel, plan, states
 from cocl_jax.training.step import Data, Step
 from cocl_jax.training.trainer import Trainer, build_step
@@ -27,7 +28,7 @@ from tests import helpers
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "platform"),
-    [("cifar100lt", "tpu"), ("cifar100lt", "cuda"), ("cifar100lt_plus", "tpu")],
+    [("cifar100lt", "tpu"), ("cifar100lt", "cuda"), ("plus:cifar100lt", "tpu")],
 )
 def test_a_full_size_step_lowers_to_native_bfloat16_convolutions_with_no_callback(name, platform):
     resolved, counts = Settings.of(resolve(base_config(name), {})), np.arange(100, 0, -1)
@@ -76,7 +77,9 @@ def test_many_steps_a_call_compile_once_move_no_images_and_end_the_same(
     monkeypatch.setattr(parallel.Jit, "replicate", counting)
     monkeypatch.setattr(loop, "advance", guarded)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        Trainer(resolve(base_config(f"{photos}/tiny.py"), {}), epath.Path(tmp_path)).train()
+        Trainer(
+            prepare(resolve(base_config(f"{photos}/tiny.py"), {}), epath.Path(tmp_path))
+        ).train()
     assert len(re.findall(r"Compiling .*uint8\[85,8,8,3\]", caplog.text)) == 1
     assert uploads[0] == (85 + 40) * 8 * 8 * 3 + 85 * 4  # the data, then the state,
     assert uploads[2:] == [4] * 17  # and after that only each call's number of steps
@@ -86,10 +89,10 @@ def test_many_steps_a_call_compile_once_move_no_images_and_end_the_same(
 
 @pytest.mark.slow
 def test_bfloat16_learns_too(tiny, trained, tmp_path, monkeypatch):
-    for module in ("models.backbones.resnet", "training.step"):
+    for module in ("encoders.backbones.resnet", "training.step"):
         monkeypatch.setattr(f"cocl_jax.{module}.dtype_for", lambda x, _: dtype_for(x, "tpu"))
     without_ynn = {"xla_cpu_experimental_ynn_fusion_type": ""}  # the CPU kernels that get it wrong
-    for module in ("training.parallel", "inference.batching"):
+    for module in ("training.parallel", "classifier.batching"):
         monkeypatch.setattr(f"cocl_jax.{module}.compiler_options", lambda _: without_ynn)
     helpers.cocl("train", tiny, f"--workdir={tmp_path}")
     assert helpers.metrics(tmp_path)["accuracy"]["all"] > 70
@@ -106,7 +109,7 @@ def test_verdicts_and_exports_are_computed_in_full_precision_on_a_tpu(run):
     exported = jax.export.deserialize(bytearray((run / "a.stablehlo").read_bytes()))
     assert_exact_products(exported.mlir_module())
     classifier = Classifier.load(run)
-    extractor = classifier.build_extractor(Placement("tpu"))
+    extractor = classifier.encoder.extractor(Placement("tpu"))
     whole = jax.jit(lambda pixels: tuple(classifier.decider(extractor(classifier.weights, pixels))))
     lowered = jax.export.export(whole, platforms=["tpu"])(helpers.noise(2, 8, 8, 3))
     assert_exact_products(lowered.mlir_module())

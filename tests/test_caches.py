@@ -10,8 +10,8 @@ import fsspec
 import numpy as np
 import pytest
 
-from cocl_jax.inference import feature_cache
-from cocl_jax.models.backbones import BACKBONES
+from cocl_jax.encoders import feature_cache
+from cocl_jax.encoders.backbones import BACKBONES
 from cocl_jax.support import buckets, cache, private
 from tests import helpers
 
@@ -71,7 +71,7 @@ def test_the_key_of_features_follows_the_normalisation_and_the_code(keys, tmp_pa
     for text in ("", "# edited"):
         (tmp_path / "net.py").write_text(f"from flax.linen import Dense as Net  {text}")
         found.append(key(**{"model.name": f"{tmp_path}/net.py:Net"}))
-    helpers.write_files(tmp_path, {"models/vit.py": b"another version"})
+    helpers.write_files(tmp_path, {"encoders/vit.py": b"another version"})
     monkeypatch.setattr(feature_cache, "_PACKAGE", tmp_path)
     assert len({*found, key()}) == 7
 
@@ -114,7 +114,9 @@ def test_a_compiled_program_that_is_cut_off_is_replaced(folder):
 
 @pytest.mark.slow
 def test_a_kernel_library_that_is_cut_off_is_built_again(folder):
-    script = "from cocl_jax.models.kernels import library as x; x._FLAGS += '-O0',; assert x.load()"
+    script = (
+        "from cocl_jax.encoders.kernels import library as x; x._FLAGS += '-O0',; assert x.load()"
+    )
     python(script)
     (file,) = folder.glob("kernels/*.so")
     whole = file.read_bytes()

@@ -11,9 +11,9 @@ import pytest
 from scipy.special import expit
 
 from cocl_jax import detectors
+from cocl_jax.classifier import export
 from cocl_jax.detectors import blocks
 from cocl_jax.errors import UserError
-from cocl_jax.inference import export
 
 STORED = dict(np.load(Path(__file__).parent / "reference" / "detectors.npz"))
 INPUTS = ("train", "train_logits", "labels", "weight", "bias", "test", "test_logits")

@@ -3,14 +3,15 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 from scipy.stats import t
+from sklearn import config_context
 from sklearn.metrics import roc_auc_score
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, normalize
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import check_estimator
 
 from cocl_jax import OpenSetClassifier, UserError
-from cocl_jax.conformal import folds
-from cocl_jax.models import discriminant
+from cocl_jax.openset import discriminant, folds
 
 COUNTS = [120, 40, 20, 10]
 
@@ -49,7 +50,9 @@ def test_the_head_follows_its_formula(monkeypatch):
     model = OpenSetClassifier().fit(x, y)
     np.testing.assert_allclose(model.ood_score(new), -logits.max(axis=1), atol=1e-3)
     np.testing.assert_allclose(
-        model.predict_proba(new), softmax(model.temperature_.scale * logits, axis=1), atol=1e-3
+        model.predict_proba(new),
+        softmax(model.calibration_.rebalancing.scale * logits, axis=1),
+        atol=1e-3,
     )
 
 
@@ -100,3 +103,37 @@ def test_what_cannot_work_is_refused_at_any_time():
         OpenSetClassifier().fit(x, y, groups=y)
     with pytest.raises(UserError, match="at least 19"):
         OpenSetClassifier().fit(x[9:11], y[9:11]).is_unknown(x)
+
+
+def test_in_a_pipeline_outliers_pass_through_the_earlier_steps():
+    rng = np.random.default_rng(0)
+    x, y = draw(rng, [*COUNTS, 60], rng.normal(0, 0.7, (5, 32)))
+    x, known, scaler = 100 + 9 * x, y < 4, StandardScaler()
+
+    def alone():
+        z = scaler.transform(x)
+        return OpenSetClassifier().fit(z[known], y[known], outliers=z[~known]).ood_score(z)
+
+    labelled = make_pipeline(scaler, OpenSetClassifier(outlier_label=4)).fit(x, y)
+    np.testing.assert_allclose(-labelled.score_samples(x), alone())
+    assert (labelled.decision_function(x).argmax(axis=1) == labelled.predict(x)).all()
+    with config_context(enable_metadata_routing=True):
+        routed = make_pipeline(scaler, OpenSetClassifier(), transform_input=["outliers"])
+        routed.fit(x[known], y[known], outliers=x[~known])
+    np.testing.assert_allclose(-routed.score_samples(x), alone())
+    with pytest.raises(UserError, match="skipped the Pipeline's earlier steps"):
+        plain = make_pipeline(scaler, OpenSetClassifier())
+        plain.fit(x[known], y[known], opensetclassifier__outliers=x[~known])
+
+
+@pytest.mark.slow
+def test_held_out_rows_add_to_the_folds_or_stand_alone():
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=(4, 24))
+    model = OpenSetClassifier(detector="knn").fit(*draw(rng, COUNTS, centres), np.arange(190))
+    x, y = draw(rng, [10] * 4, centres)
+    assert model.calibrate(x, y).calibration_.counts.tolist() == [130, 50, 30, 20]
+    p = model.calibrate(x, y, with_folds=False).p_value(x + 1e-3 * rng.normal(size=x.shape))
+    assert model.calibration_.counts.sum() == 40 and p.mean() == pytest.approx(0.5, abs=0.05)
+    with pytest.raises(UserError, match="has not seen the labels 4"):
+        model.calibrate(x, y + 1)

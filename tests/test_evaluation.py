@@ -12,6 +12,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import normalize
 
 from cocl_jax import Classifier, detectors
+from cocl_jax.classifier.encoder import Encoder
 from tests import helpers
 from tests.helpers import cocl, contents, refusal
 
@@ -89,8 +90,8 @@ def test_other_scores_follow_their_formula_and_leave_the_thresholds(run, by_form
 
 
 def test_all_scores_are_ranked_on_one_pass(run, trained, by_formula, monkeypatch):
-    passes, extract = [], Classifier.extract
-    monkeypatch.setattr(Classifier, "extract", lambda *x: passes.append(x[2]) or extract(*x))
+    passes, extract = [], Encoder.extract
+    monkeypatch.setattr(Encoder, "extract", lambda *x: passes.append(x[2]) or extract(*x))
     assert "Tail AUROC" in cocl("evaluate", f"--workdir={run}", "--score=all").out
     assert sorted(passes) == ["cifar", "test", "training"]
     found = helpers.metrics(run)

@@ -8,12 +8,12 @@ import pytest
 from PIL import Image
 
 from cocl_jax import Classifier, UserError, fit
-from cocl_jax.conformal import folds
 from cocl_jax.data import datasets
 from cocl_jax.data.audit import near_copies
-from cocl_jax.data.image_io import Tones
+from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
 from cocl_jax.evaluation import novelty
+from cocl_jax.openset import folds
 from cocl_jax.reports import summary
 from tests import helpers
 from tests.helpers import cocl, refusal
@@ -36,7 +36,7 @@ def known(source, config="custom", **keys):
 
 def test_a_small_val_folder_adds_to_the_folds(keys, small_val, photos):
     classifier = fit(small_val, overrides=keys)
-    assert classifier.fitted.thresholds.counts.sum() == 85 + 5
+    assert classifier.fitted.calibration.counts.sum() == 85 + 5
     assert all(row.is_unknown for row in classifier.predict(photos / "ood"))
 
 
@@ -71,7 +71,7 @@ def test_flipped_turned_resized_and_resaved_copies_are_one_photo():
         copies = [image, image.resize((150, 101)), *map(image.transpose, Image.Transpose)]
         files += [*map(jpeg, copies), jpeg(image, quality=40)]
     refs = [ImageRef(str(n), InMemory(files), n) for n in range(len(files))]
-    found = near_copies.find(ImageSet.of(refs), Tones())
+    found = near_copies.find(ImageSet.of(refs), PixelRules())
     assert found.copies.tolist() == found.photos.tolist() == np.repeat(range(12), 10).tolist()
 
 

@@ -12,13 +12,13 @@ import pytest
 from jax import lax
 
 from cocl_jax import Classifier, Method
+from cocl_jax.encoders import vit
+from cocl_jax.encoders.backbones.base import Placement
+from cocl_jax.encoders.kernels import layers, library
+from cocl_jax.encoders.resnet import ResNet
 from cocl_jax.methods.networks import build_network
-from cocl_jax.models import vit
-from cocl_jax.models.backbones.base import Placement
-from cocl_jax.models.compiling import cpu_has_bfloat16
-from cocl_jax.models.kernels import layers, library
-from cocl_jax.models.resnet import ResNet
 from cocl_jax.runs.config import SHIPPED
+from cocl_jax.support.compiling import cpu_has_bfloat16
 from tests import helpers
 from tests.helpers import cocl, saved_steps
 
@@ -165,9 +165,10 @@ def test_a_network_that_trains_in_bfloat16_predicts_in_float32():
 )
 def test_a_transformers_block_is_jaxs_to_the_rounding_of_bfloat16(tokens, width, is_last):
     assert library.load("transformer")
+    variant = vit.Variant(width, 1, width // 64, 4 * width)
     rng, shapes = (
         np.random.default_rng(0),
-        jax.eval_shape(lambda: vit._new_block(jax.random.key(0), width)),
+        jax.eval_shape(lambda: vit._new_block(jax.random.key(0), variant)),
     )
     block = jax.tree.map(
         lambda x: rng.normal(0, 1 if x.ndim == 1 else x.shape[0] ** -0.5, x.shape).astype("f"),
@@ -175,7 +176,7 @@ def test_a_transformers_block_is_jaxs_to_the_rounding_of_bfloat16(tokens, width,
     )
     x = rng.normal(size=(3, tokens, width)).astype("f")
     ours = vit._kernel_block(block, x, is_last)
-    assert_close(ours, vit._block(block, x, np.float32, is_last), 0.02)
+    assert_close(ours, vit._block(block, x, variant, np.float32, is_last), 0.02)
     np.testing.assert_array_equal(vit._kernel_block(block, x[2:], is_last), ours[2:])
 
 
@@ -199,17 +200,17 @@ def backbone(platform="cpu", devices=1, **model):
 
 @needs_a_compiler
 def test_the_kernels_serve_one_cpu_device_only():
-    assert backbone().cpu_kernels and backbone(cpu_kernels=True).cpu_kernels
-    assert not backbone(cpu_convolution=False, cpu_kernels=True).cpu_kernels
+    assert backbone().cpu_kernels
+    assert not backbone(cpu_convolution=False).cpu_kernels
     assert not backbone(devices=2).cpu_kernels and not backbone("gpu").cpu_kernels
 
 
 @needs_a_compiler
 def test_only_the_kernels_train_in_bfloat16_on_a_cpu():
     assert backbone().dtype == (jnp.bfloat16 if cpu_has_bfloat16() else jnp.float32)
-    for key in ({"dtype": "float32"}, {"cpu_dtype": "float32"}, {"cpu_convolution": False}):
+    for key in ({"dtype": "float32"}, {"cpu_convolution": False}):
         assert backbone(**key).dtype == jnp.float32
-    assert backbone("gpu", cpu_dtype="float32").dtype == jnp.bfloat16
+    assert backbone("gpu").dtype == jnp.bfloat16
 
 
 @pytest.mark.slow

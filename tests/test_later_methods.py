@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.special import ive, logsumexp, softmax
 
-from cocl_jax import Batch, Classifier, ood_metrics
+from cocl_jax import Batch, Classifier
+from cocl_jax.encoders.network import Outputs
 from cocl_jax.methods import class_means, patt
-from cocl_jax.models.network import Outputs
 from tests import helpers
 from tests.helpers import cocl
 from tests.test_methods import COUNTS, LABELS, PRIOR, assert_loss, hinge, make, surprise, uniformity
@@ -59,15 +59,13 @@ def test_patts_attention_and_score_are_the_authors():
     np.testing.assert_allclose(method.score(for_score, COUNTS), theirs["scores"], atol=1e-5)
 
 
-def test_adaptods_loss_gradient_and_adapted_scores_are_the_authors():
-    method, theirs = make("adaptod", adapt_at_test=True)[0], authors("adaptod/")
+def test_adaptods_loss_and_gradient_are_the_authors():
+    method, theirs = make("adaptod")[0], authors("adaptod/")
     value, gradient = jax.value_and_grad(
         lambda logits: method.loss(batch_of(logits, None, theirs["labels"]))["loss"]
     )(theirs["logits"])
     assert value == pytest.approx(theirs["loss"], rel=1e-6)
     np.testing.assert_allclose(gradient, theirs["logits_gradient"], atol=1e-6)
-    scores = method.score_stream({}, theirs["stream"])
-    np.testing.assert_allclose(np.exp(-scores), theirs["confidences"], rtol=1e-5)
 
 
 def unit(x):
@@ -135,22 +133,14 @@ def test_adaptods_loss():
     assert_loss(method, batch, surprise(batch.known.logits).mean() + penalty)
 
 
-def test_adaptods_scores_without_and_with_adaptation():
-    method, batch = make("adaptod", adapt_at_test=True, deviations=0.2)
+def test_adaptods_scores():
+    method, batch = make("adaptod")
     fitted, stream = method.fit({}, batch), np.random.default_rng(1).normal(4, 2, (40, 5))
-    q, energies = np.exp(batch.outliers.logits).mean(axis=0), np.exp(batch.known.logits).sum(axis=1)
+    q = np.exp(batch.outliers.logits).mean(axis=0)
     for_class, for_score = method.revise(fitted, stream, None)
     np.testing.assert_allclose(for_class, stream - np.log(PRIOR), atol=1e-5)
     fixed = -logsumexp(stream, b=1 / (1 + q), axis=1)
     np.testing.assert_allclose(method.score(for_score, COUNTS), fixed, atol=1e-5)
-    count, expected = 1, []
-    for row in np.exp(stream):
-        if row.sum() < energies.mean() - 0.2 * energies.std():
-            q, count = (count * q + row) / (count + 1), count + 1
-        expected.append(-np.log((row / (1 + q)).sum()))
-    assert 5 < count < 35
-    np.testing.assert_allclose(method.score_stream(fitted, stream), expected, atol=1e-5)
-    assert make("adaptod")[0].score_stream(fitted, stream) is None
 
 
 def stored_scores(run, part="test"):
@@ -177,33 +167,18 @@ def test_patt_resumes_with_its_class_means_and_predicts_as_it_was_evaluated(tiny
     assert not Classifier.load(run).settings.method.unit_features
     record = json.loads((run / "config.json").read_text())
     del record["config"]["method"]["unit_features"]  # as format 1 first stored it
-    (run / "config.json").write_text(json.dumps(record))
+    (run / "config.json").write_text(json.dumps(record | {"format": 1}))
     assert Classifier.load(run).settings.method.unit_features
 
 
-def test_adaptod_tunes_only_its_last_layer_and_adapts_only_in_evaluation(tiny, photos, tmp_path):
-    flags = "name=adaptod", "adapt_at_test=true"
-    command = "train", tiny, f"--workdir={tmp_path}", *(f"--config.method.{x}" for x in flags)
+@pytest.mark.slow
+def test_adaptod_tunes_only_its_last_layer(tiny, photos, tmp_path):
+    command = "train", tiny, f"--workdir={tmp_path}", "--config.method.name=adaptod"
     cocl(*command, "--config.train.steps=51")  # the whole of the first stage
     before = Classifier.load(tmp_path).weights["variables"]
-    assert "depends on the others" in cocl(*command).out
+    cocl(*command)
     after = Classifier.load(tmp_path).weights["variables"]
     old, new = (variables["params"].pop("classifier")["kernel"] for variables in (before, after))
     np.testing.assert_equal(before, after)
     assert (old != new).any()
-    known, unknown = stored_scores(tmp_path, "test beside cifar"), stored_scores(tmp_path, "cifar")
-    assert predicted_scores(tmp_path, photos) != pytest.approx(known, abs=0.01)
-    alone = helpers.metrics(tmp_path)["ood"]["cifar"]
-    assert alone["auroc"] == pytest.approx(ood_metrics(known, unknown).auroc)
-    cocl("evaluate", f"--workdir={tmp_path}", "--ood=cifar=ood", "--ood=more=outliers")
-    assert helpers.metrics(tmp_path)["ood"]["cifar"] == alone  # each set has its own stream
-    cocl("evaluate", f"--workdir={tmp_path}", "--score=energy")
     assert predicted_scores(tmp_path, photos) == pytest.approx(stored_scores(tmp_path), abs=1e-3)
-
-
-@pytest.mark.slow
-def test_adaptod_says_when_no_test_image_is_below_its_limit(tiny, tmp_path):
-    flags = "name=adaptod", "adapt_at_test=true", "deviations=1000"
-    said = cocl("train", tiny, f"--workdir={tmp_path}", *(f"--config.method.{x}" for x in flags))
-    assert "changed no score" in said.err
-    assert not helpers.metrics(tmp_path)["adapted_at_test"]

@@ -18,8 +18,9 @@ from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageRef, InMemory
 from cocl_jax.data.sources import class_names, layout, tables, trees
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.data.sources.rows import Reading
+from cocl_jax.data.sources.rows import ReadOptions
 from cocl_jax.runs.config import resolve
+from cocl_jax.runs.setup import prepare
 from cocl_jax.training.trainer import Trainer
 from tests import helpers
 
@@ -86,9 +87,9 @@ def test_a_sources_own_test_split_needs_no_test_share(photos, tmp_path):
         (tmp_path / name).symlink_to(photos / name)
     config = resolve(base_config(str(photos / "tiny.py")), {"data.test": "", "data.test_share": 0})
     run = epath.Path(tmp_path / "run")
-    assert len(Trainer(resolve(config, {"data.train": tmp_path}), run).known.test) == 103
+    assert len(Trainer(prepare(resolve(config, {"data.train": tmp_path}), run)).known.test) == 103
     with pytest.raises(UserError, match="needs test images"):
-        Trainer(config, run)
+        Trainer(prepare(config, run))
 
 
 def test_an_unlabelled_test_folder_is_left_out(read, log):
@@ -325,7 +326,7 @@ PIECES = [
 ]
 texts = st.lists(st.sampled_from(PIECES), max_size=40).map("".join)
 readings = st.builds(
-    Reading,
+    ReadOptions,
     st.sampled_from(["auto", "ignore"]),
     st.integers(-1, 3),
     *[st.sampled_from(["", "", "2", "label"])] * 2,
@@ -374,6 +375,7 @@ def test_any_tree_gives_images_or_a_clear_error_and_loses_none_in_silence(files,
     ],
     ids=range(5),
 )
+@pytest.mark.slow
 def test_a_megabyte_of_nonsense_takes_little_memory(text):
     tracemalloc.start()
     try:

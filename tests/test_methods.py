@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import log_softmax, logsumexp, softmax
 
 from cocl_jax import Batch, methods
-from cocl_jax.models.network import Outputs
+from cocl_jax.encoders.network import Outputs
 from tests import helpers
 
 COUNTS = np.array([50, 30, 10, 6, 4])
@@ -184,6 +184,7 @@ def test_gradients_are_finite_on_a_batch_of_one_class_and_extreme_logits(name):
     assert any(x.any() for x in gradients)
 
 
+@pytest.mark.slow
 def test_a_method_from_a_file_outside_the_package(tiny, tmp_path):
     example = helpers.ROOT / "examples" / "logit_norm.py"
     assert len(example.read_text().splitlines()) <= 40

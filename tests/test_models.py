@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from cocl_jax import Method
+from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.methods.networks import build_network
-from cocl_jax.models.backbones.base import Placement
 from tests import helpers
 
 

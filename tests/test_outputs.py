@@ -51,6 +51,7 @@ def without(arrays, *endings):
     return {key: x for key, x in arrays.items() if not key.endswith(endings)}
 
 
+@pytest.mark.slow
 def test_every_detector_and_a_report(arrays, evaluated, tmp_path, drawn_plots):
     found, _ = evaluated(arrays | {"class_names": ["<b>", "x", "y", "z"]}, "--score=all")
     right = arrays["test_logits"].argmax(axis=1) == arrays["test_labels"]

@@ -17,7 +17,7 @@ NEAREST_MEAN = f"{EXAMPLES}/nearest_mean.py:NearestMean"
 # For each key, a file's text that gives the tiny run's own setting another name.
 ALIASES = {
     "method.name": "from cocl_jax.methods import COCL as Own",
-    "model.name": "from cocl_jax.models.backbones import BACKBONES; Own = BACKBONES['tiny']",
+    "model.name": "from cocl_jax.encoders.backbones import BACKBONES; Own = BACKBONES['tiny']",
     "eval.score": "from cocl_jax.detectors.method import MethodScore as method; Own = method",
 }
 
@@ -55,7 +55,7 @@ def test_naming_one_file_does_not_permit_another(run, tmp_path):
         store(run, key, f"{tmp_path}/{name}:Own")
     with pytest.raises(UserError, match=r"model\.name is .*b\.py"):
         Classifier.load(run, method_file=tmp_path / "a.py")
-    assert Classifier.load(run, [tmp_path / "b.py", tmp_path / "a.py"]).fitted.thresholds
+    assert Classifier.load(run, [tmp_path / "b.py", tmp_path / "a.py"]).fitted.calibration
 
 
 def distances_to_the_nearest_mean(classifier, photos):

@@ -15,11 +15,11 @@ import safetensors.numpy
 from PIL import Image, ImageFilter
 
 from cocl_jax import Classifier, UserError
+from cocl_jax.classifier import export
 from cocl_jax.data.pipeline import splits
-from cocl_jax.inference import export
-from cocl_jax.models import pretrained
-from cocl_jax.models.kernels import library
-from cocl_jax.models.resnet import ResNet
+from cocl_jax.encoders import pretrained
+from cocl_jax.encoders.kernels import library
+from cocl_jax.encoders.resnet import ResNet
 from cocl_jax.training import feeds
 from tests import helpers
 from tests.helpers import cocl, refusal
@@ -111,7 +111,9 @@ def test_a_stored_run_that_streamed_goes_on_augmenting(custom, tmp_path):
     train("stored", "data.augment=always", "train.steps=3")
     record = json.loads((tmp_path / "stored" / "config.json").read_text())
     del record["config"]["data"]["augment"]  # as format 1 first stored it
-    (tmp_path / "stored" / "config.json").write_text(json.dumps(record))
+    (tmp_path / "stored" / "config.json").write_text(
+        json.dumps(record | {"format": 1, "origin": None})
+    )
     assert "Resuming from step 3 " in train("stored")
     assert "add --config.data.augment=always" in train("new")
     always, stored, new = (helpers.state(tmp_path / name) for name in ("always", "stored", "new"))

@@ -3,6 +3,8 @@
 import csv
 import json
 import shutil
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -11,13 +13,13 @@ import safetensors.numpy
 from PIL import Image
 from scipy.stats import zscore
 
-from cocl_jax import Classifier, OpenSetClassifier, UserError, fit
-from cocl_jax.conformal import folds
-from cocl_jax.inference.batching import Batched
-from cocl_jax.models import pretrained
-from cocl_jax.models.backbones import BACKBONES
-from cocl_jax.models.backbones.base import Placement
-from cocl_jax.models.vit import VisionTransformer
+from cocl_jax import Classifier, OpenSetClassifier, UserError, base_config, fit
+from cocl_jax.classifier.batching import Batched
+from cocl_jax.encoders import pretrained
+from cocl_jax.encoders.backbones import BACKBONES
+from cocl_jax.encoders.backbones.base import Placement
+from cocl_jax.encoders.vit import Variant, VisionTransformer
+from cocl_jax.openset import folds
 from tests import helpers
 from tests.helpers import cocl, refusal
 
@@ -74,11 +76,15 @@ def test_dinov2_gives_the_features_of_transformers(name, size, dtype, tolerance)
     np.testing.assert_allclose(features[:, :48], reference[f"{name}_{size}"], 0, tolerance)
 
 
+@pytest.mark.slow
 def test_the_middle_tokens_are_the_mean_patch_of_half_way_wherever_the_stages_are_cut():
-    network, x = VisionTransformer(64, 4, middle_tokens=True), helpers.noise(2, 28, 28, 3) / 255
+    network, x = (
+        VisionTransformer(Variant(64, 4, 1, 256), middle_tokens=True),
+        helpers.noise(2, 28, 28, 3) / 255,
+    )
     variables = jax.jit(network.init, static_argnums=2)(jax.random.key(0), x, False)
     apply = jax.jit(network.apply, static_argnums=(2, 3, 4))
-    features, plain = apply(variables, x, False, 0, None), VisionTransformer(64, 4)
+    features, plain = apply(variables, x, False, 0, None), VisionTransformer(Variant(64, 4, 1, 256))
     patches = np.asarray(plain.apply(variables, x, False, 0, 2))[:, 1:]
     expected = plain.apply(variables, x, False), zscore(patches, axis=2).mean(axis=1)
     np.testing.assert_allclose(features, np.hstack(expected), atol=1e-3)
@@ -93,11 +99,13 @@ def test_a_run_uses_every_photo_and_is_the_estimator_on_its_features(frozen, pho
     labels = np.repeat([*helpers.COUNTS], classifier.class_counts)
     model = OpenSetClassifier().fit(classifier.embed(photos / "train"), labels)
     new = [photos / "test", photos / "ood"]
-    _, names, confidences, scores, unknown, _ = zip(*classifier.predict(new), strict=True)
+    _, names, confidences, scores, unknown, _, p = zip(*classifier.predict(new), strict=True)
     x = classifier.embed(new)
     assert (names, unknown) == (tuple(model.predict(x)), tuple(model.is_unknown(x)))
     np.testing.assert_allclose(scores, model.ood_score(x), atol=2e-3)
     np.testing.assert_allclose(confidences, model.predict_proba(x).max(axis=1), atol=2e-3)
+    np.testing.assert_allclose(p, model.p_value(x), atol=0.02)
+    np.testing.assert_allclose(classifier.predict_proba(new), model.predict_proba(x), atol=2e-3)
     assert tuple(model.classes_[classifier.logits(new).argmax(axis=1)]) == names
     assert all(unknown[103:]) and found["accuracy"]["all"] > 95 and found["out_of_fold"]
     with (frozen / "scores.csv").open() as file:
@@ -134,6 +142,7 @@ def test_an_export_has_the_p_value_and_the_acceptance_asked_for(frozen, photos, 
     assert is_unknown.tolist() == (p < 0.40001).tolist() and is_unknown.mean() > 0.15
 
 
+@pytest.mark.slow
 def test_features_are_computed_once_for_each_content(train, frozen, photos, tmp_path, computed):
     moved = shutil.copytree(photos / "train", tmp_path / "moved")
     (moved / "robin").rename(moved / "wren")
@@ -145,6 +154,7 @@ def test_features_are_computed_once_for_each_content(train, frozen, photos, tmp_
     assert sum(computed) == 1 + 85
 
 
+@pytest.mark.slow
 def test_a_stored_run_evaluates_again_and_on_other_photos(frozen, photos, tmp_path):
     command = "evaluate", f"--workdir={frozen}", f"--output={tmp_path}/metrics.json"
     cocl(*command)
@@ -167,6 +177,8 @@ def test_fit_takes_photos_by_default_and_uses_outliers(keys, photos):
         ("data.image_size=32", "multiple of 14, such as 28"),
         ("model.name=dinov2_small", "do not fit the network"),
         ("eval.head=network", "train.epochs is 0"),
+        ("train.learning_rate=0.1", "no use for train.learning_rate"),
+        ("method.name=oe", "no use for method.name"),
     ],
 )
 def test_a_mistake_is_named(train, tmp_path, flag, message):
@@ -184,7 +196,9 @@ def test_damaged_weights_are_named(frozen, photos, tmp_path):
 def test_tuning_with_cocl_moves_the_last_block_alone_and_exports(train, keys, photos, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     flags = "method.name=cocl", "model.frozen_stages=1", f"data.outliers={photos}/outliers"
-    train(tmp_path, *flags, "train.log_every=1", config="photos:tuned")
+    flags += "train.epochs=5", "train.batch_size=32", "train.outlier_batch_size=16"
+    flags += "data.test_share=0.1", "data.calibration_share=0.15", "model.classifier=cosine"
+    train(tmp_path, *flags, "train.learning_rate=1e-4", "train.log_every=1", "data.color_jitter=0")
     assert helpers.history(tmp_path)[0]["id_loss"] < np.log(6) / 2  # it starts from the means
     classifier, before = (
         Classifier.load(tmp_path),
@@ -216,3 +230,54 @@ def test_tuning_with_cocl_moves_the_last_block_alone_and_exports(train, keys, ph
         == [x.parent.name for x in paths]
         == [x.label for x in classifier.predict(paths)]
     )
+
+
+def test_python_calls_run_the_network_once_for_each_image(frozen, computed):
+    classifier, images = Classifier.load(frozen), helpers.noise(3, 20, 20, 3, seed=4321)
+    for call in ("predict", "logits", "p_value", "predict_proba", "embed"):
+        assert len(getattr(classifier, call)(images)) == 3
+    assert sum(computed) == 3
+
+
+@pytest.mark.slow
+def test_photos_has_no_key_of_training_and_never_imports_the_trainer(frozen, keys, photos):
+    stored = json.loads((frozen / "config.json").read_text())["config"]
+    assert stored["train"] == {"epochs": 0} and "method" not in stored
+    assert "flip" not in stored["data"] and "batch_size" not in base_config("photos").train
+    script = (
+        "import sys, cocl_jax\n"
+        "from cocl_jax.encoders import backbones, vit\n"
+        "tiny = backbones.transformer.entry(vit.Variant(64, 2, 1, 256))\n"
+        "backbones.BACKBONES['tiny_vit'] = tiny\n"
+        f"keys = {json.dumps(keys, default=str)}\n"
+        f"found = cocl_jax.fit('{photos}/train', overrides=keys).metrics\n"
+        "print(found['accuracy']['all'], [x for x in sys.modules if 'cocl_jax.training' in x])"
+    )
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert said.stdout == f"{helpers.metrics(frozen)['accuracy']['all']} []\n", said.stderr
+
+
+@pytest.mark.parametrize("kind", ["frozen", "trained"])
+def test_a_saved_model_is_one_file_that_every_command_opens(kind, request, photos, tmp_path):
+    run, file = request.getfixturevalue(kind), tmp_path / "birds.cocl"
+    (ours := Classifier.load(run).with_acceptance(0.9)).save(file)
+    loaded = Classifier.load(file)
+    assert loaded.predict(photos / "test") == ours.predict(photos / "test")
+    assert loaded.metrics == ours.metrics == helpers.metrics(run)
+    with safetensors.safe_open(file, "numpy") as opened:
+        assert str(photos.parent) not in opened.metadata()["cocl"]
+    flag, test = f"--workdir={file}", f"--config.data.test={photos}/test"
+    expected = cocl("predict", f"--workdir={run}", photos / "ood", "--acceptance=0.9").out
+    assert cocl("predict", flag, photos / "ood").out == expected
+    cocl("review", flag, photos / "ood", f"--output={tmp_path}/review.csv")
+    assert "ood/00.png,rejected" in (tmp_path / "review.csv").read_text()
+    assert "holds no images" in refusal("evaluate", flag)
+    cocl("evaluate", flag, test, f"--output={tmp_path}/metrics.json")
+    accepted = 100 * np.mean([not row.is_unknown for row in ours.predict(photos / "test")])
+    assert helpers.metrics(tmp_path)["accepted"]["all"] == pytest.approx(accepted)
+    cocl("export", flag, f"--output={tmp_path}/copy.cocl")
+    assert Classifier.load(tmp_path / "copy.cocl").class_names == ours.class_names
+    file.write_bytes(file.read_bytes()[:-9])
+    assert "damaged" in refusal("predict", flag, photos / "ood")
+    with pytest.raises(UserError, match="has changed since"):
+        ours.save(file)

@@ -10,11 +10,11 @@ import pytest
 from PIL import Image
 
 from cocl_jax import Classifier, fit
+from cocl_jax.classifier import export
 from cocl_jax.data import image_io
 from cocl_jax.data.pipeline.augment import Augmentation
 from cocl_jax.data.sources.inputs import as_images
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.inference import export
 from tests import helpers
 
 PIXELS = helpers.noise(8, 8, 3)
@@ -25,8 +25,8 @@ def encoded(image, kind="PNG", **options):
     return buffer.getvalue()
 
 
-def seen(raw, **tones):
-    return image_io.resized(raw, 8, "squash", tones=image_io.Tones(**tones))
+def seen(raw, **pixel_rules):
+    return image_io.resized(raw, 8, "squash", pixel_rules=image_io.PixelRules(**pixel_rules))
 
 
 @pytest.mark.parametrize("mode", ["RGBA", "LA", "P"])
@@ -110,7 +110,7 @@ def test_a_huge_16_bit_image_takes_under_a_gigabyte(tmp_path):
     Image.new("I;16", (13000, 13000), 3000).save(tmp_path / "a.png", compress_level=1)
     code = (
         "import sys; from cocl_jax.data import image_io;"
-        "raw = open(sys.argv[1], 'rb').read(); image_io.extremes(raw, image_io.Tones());"
+        "raw = open(sys.argv[1], 'rb').read(); image_io.extremes(raw, image_io.PixelRules());"
         "print(image_io.resized(raw, 8, 'squash').max(), open('/proc/self/status').read())"
     )
     said = subprocess.check_output(

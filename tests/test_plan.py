@@ -69,9 +69,9 @@ def test_equal_passes_gives_every_method_the_same_number_of_images(name):
 
 
 @pytest.mark.parametrize(("name", "size"), [("cifar10lt", 12406), ("cifar100lt", 10847)])
-@pytest.mark.parametrize("scale", ["", "_small"])
+@pytest.mark.parametrize("scale", ["", "small:"])
 def test_the_plus_recipe_has_the_papers_network_and_data_and_no_more_passes(name, size, scale):
-    paper, plus = (resolve(base_config(name + scale + end), {}) for end in ("", "_plus"))
+    paper, plus = (resolve(base_config(recipe + scale + name), {}) for recipe in ("", "plus:"))
     (ours,) = plan.plan(Settings.of(plus).method, Settings.of(plus).train, size)
     budget = paper.train.epochs * (size // 128) * 384
     assert 0.95 * budget < ours.stop * ours.images_per_step <= budget

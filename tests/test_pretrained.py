@@ -11,7 +11,7 @@ import safetensors.numpy
 from huggingface_hub import constants, errors
 
 from cocl_jax import UserError
-from cocl_jax.models import pretrained
+from cocl_jax.encoders import hub, pretrained
 from tests import helpers
 
 
@@ -84,11 +84,11 @@ def published(host, tmp_path, monkeypatch):
 @pytest.mark.parametrize("fault", ["cuts", "stalls"])
 def test_a_broken_download_of_weights_is_retried(host, published, fault):
     host.faults = [fault]
-    assert Path(pretrained._from_hub("a/b", True)).read_bytes() == published
+    assert Path(hub.download("a/b", True)).read_bytes() == published
     assert len(host.starts) == 2
 
 
 def test_weights_that_are_damaged_in_the_cache_are_fetched_again(published):
-    file = Path(pretrained._from_hub("a/b", True)).resolve()
+    file = Path(hub.download("a/b", True)).resolve()
     file.chmod(0o600), file.write_bytes(published[::-1])
-    assert Path(pretrained._from_hub("a/b", True)).read_bytes() == published
+    assert Path(hub.download("a/b", True)).read_bytes() == published

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import cocl_jax
 from cocl_jax import losses, priors
-from cocl_jax.models.backbones import resnet
+from cocl_jax.encoders.backbones import resnet
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
 from cocl_jax.training import parallel, plan, states
@@ -83,7 +83,7 @@ def test_the_authors_checkpoint_gives_their_outputs(state_dict):
 @pytest.mark.slow
 @pytest.mark.parametrize(("kernels", "dtype"), [(False, "auto"), (True, "float32"), (True, "auto")])
 def test_three_training_steps(state_dict, kernels, dtype):
-    settings = {"model.cpu_convolution": kernels, "model.cpu_dtype": dtype}
+    settings = {"model.cpu_convolution": kernels, "model.dtype": dtype}
     settings["method.variant"] = "released"
     resolved = Settings.of(resolve({"train": {"batch_size": 8, "outlier_batch_size": 8}}, settings))
     (phase,) = plan.plan(resolved.method, resolved.train, COUNTS.sum())

@@ -95,7 +95,7 @@ def test_thresholds_are_refitted_on_other_calibration_images(keys, photos, tmp_p
     fit(photos / "train", workdir=tmp_path, overrides=keys | {"data.calibration_share": 0.3})
     cocl("evaluate", f"--workdir={tmp_path}", f"--config.data.calibration={photos}/test")
     folded = Classifier.load(tmp_path).class_counts.sum() - 2  # one class lies in one group
-    assert helpers.metrics(tmp_path)["thresholds"]["pictures"] == folded + 103
+    assert helpers.metrics(tmp_path)["thresholds"]["images"] == folded + 103
 
 
 @pytest.mark.slow

@@ -46,6 +46,7 @@ def test_unreadable_images_are_replaced_until_there_are_too_many(log):
         pixels(with_broken(9), range(5))
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_when_the_data_grows_tenfold():
     def peak(count):
         images = Sources(image_size=64).open("noise:rademacher").take(np.arange(count))

@@ -133,7 +133,7 @@ def test_the_papers_figures_stand_only_beside_the_papers_protocol(trained, tmp_p
         load("head_tail", **{"data.dir": "elsewhere"}), tmp_path, trained, values
     ).main()
     assert (paper.header[-3], paper.rows[2][-3]) == ("Paper's AUROC", "93.28")
-    small = compared(load("head_tail", "cifar10lt_small"), tmp_path, trained, values).main()
+    small = compared(load("head_tail", "small:cifar10lt"), tmp_path, trained, values).main()
     assert "Paper" not in small.as_text()
     with (STUDIES / "paper_figures.csv").open() as file:
         listed = {(row["study"], row["row"]) for row in csv.DictReader(file)}

@@ -89,6 +89,7 @@ def paused(tiny, tmp_path):
     return command
 
 
+@pytest.mark.slow
 def test_a_full_disk_and_a_damaged_checkpoint_leave_the_last_good_one(
     paused, trained, tmp_path, monkeypatch
 ):
@@ -126,6 +127,7 @@ def test_a_damaged_log_does_not_stop_a_run(paused, tmp_path):
     assert [line["step"] for line in helpers.history(tmp_path)] == [7, 10, 14, 20, 21]
 
 
+@pytest.mark.slow
 def test_names_that_are_not_unicode(tiny, photos, tmp_path):
     train, name = shutil.copytree(photos / "train", tmp_path / "train"), os.fsdecode(b"m\xe9sange")
     (train / "robin").rename(train / name)
@@ -136,6 +138,7 @@ def test_names_that_are_not_unicode(tiny, photos, tmp_path):
     assert ",m\\udce9sange," in (tmp_path / "p.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_loss_that_turns_nan_stops_and_keeps_a_good_checkpoint(tiny, tmp_path):
     flags = "--config.train.learning_rate=1e30", "--config.train.checkpoint_seconds=0"
     message = refusal("train", tiny, f"--workdir={tmp_path}", *flags)
@@ -173,6 +176,7 @@ def test_moved_data_resumes_but_changed_data_does_not(tiny, photos, run, tmp_pat
     assert "train data changed" in refusal(*command)
 
 
+@pytest.mark.slow
 def test_two_equal_classes_a_broken_file_and_less_than_a_batch(tiny, tmp_path):
     train = helpers.write_classes(tmp_path / "train", {"10": 1, "2": 1})
     test = helpers.write_classes(tmp_path / "test", {"10": 1, "2": 1})
@@ -194,6 +198,7 @@ def test_two_equal_classes_a_broken_file_and_less_than_a_batch(tiny, tmp_path):
     assert {name: x["training"] for name, x in found["classes"].items()} == {"2": 1, "10": 1}
 
 
+@pytest.mark.slow
 def test_the_profile_flag_writes_a_trace(tiny, tmp_path):
     cocl(
         "train",

@@ -10,14 +10,14 @@ from scipy.stats import binomtest
 
 from benchmarks import thresholds as simulation
 from cocl_jax import OpenSetClassifier, UserError
-from cocl_jax.conformal import folds, p_values
 from cocl_jax.data import datasets
 from cocl_jax.evaluation import intervals
-from cocl_jax.inference import rebalancing
+from cocl_jax.openset import folds, p_values, rebalancing
 from cocl_jax.reports import summary
 from tests import helpers
 
 
+@pytest.mark.slow
 def test_simulated_tasks_are_accepted_at_the_rate_asked_for():
     rng = np.random.default_rng(7)
     accepted, rare, *_ = np.array(
@@ -26,6 +26,7 @@ def test_simulated_tasks_are_accepted_at_the_rate_asked_for():
     assert 94 < accepted.mean() < 96.5 and rare.mean() > 92 and np.quantile(accepted, 0.1) > 90
 
 
+@pytest.mark.slow
 def test_the_estimated_range_holds_the_auroc_of_new_classes():
     rng = np.random.default_rng(8)
     draws = [simulation.simulated(rng) for _ in range(16)]
@@ -139,7 +140,7 @@ def test_bursts_stay_on_one_side_of_the_split_and_check_names_them(bursts):
 
 def test_shots_within_seconds_are_a_burst_and_a_blank_ground_is_none(tmp_path):
     from cocl_jax.data.audit.near_copies import find
-    from cocl_jax.data.image_io import Tones
+    from cocl_jax.data.image_io import PixelRules
     from cocl_jax.data.sources.names import Sources
 
     for n, second in enumerate([0, 1, 3, 30, None, None]):
@@ -148,7 +149,7 @@ def test_shots_within_seconds_are_a_burst_and_a_blank_ground_is_none(tmp_path):
         if second is not None:
             exif.get_ifd(0x8769)[0x9003] = f"2024:05:01 10:00:{second:02}"
         helpers.save(tmp_path / "a" / f"{n}.jpg", image, exif=exif)
-    assert find(Sources().open(str(tmp_path)), Tones()).photos.tolist() == [0, 0, 0, 1, 2, 3]
+    assert find(Sources().open(str(tmp_path)), PixelRules()).photos.tolist() == [0, 0, 0, 1, 2, 3]
 
 
 def test_a_pattern_or_a_column_keeps_a_site_whole_across_classes(bursts, tmp_path):
@@ -171,3 +172,14 @@ def test_a_class_with_too_few_groups_still_trains(bursts):
     assert "All images of a lie in one group" in note(known.train)
     with pytest.raises(UserError, match="none can be held out"):
         datasets.open_for_training(dataclasses.replace(data, groups="^."), False)
+
+
+def test_rebalancing_undoes_a_known_bias_and_temperature():
+    """With unit noise around 2 at the label, twice the evidence is the true balanced logit."""
+    counts = np.array([10, 4000, 900, 60, 400])
+    rng, labels = np.random.default_rng(0), np.repeat(np.arange(5), [600, 12000, 6000, 3400, 4000])
+    evidence = rng.normal(size=(len(labels), 5)) + 2 * np.eye(5)[labels]
+    bias = 0.6 * np.log(counts / counts.sum())
+    fitted = rebalancing.fit(1.6 * evidence + bias, labels, counts)
+    assert fitted.scale == pytest.approx(1.25, abs=0.05)
+    np.testing.assert_allclose(fitted.offsets, -1.25 * bias, rtol=0.08)

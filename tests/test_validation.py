@@ -9,6 +9,7 @@ from cocl_jax.data import datasets
 from tests import helpers
 
 
+@pytest.mark.slow
 def test_validation_is_logged_and_leaves_the_weights_alone(tiny, photos, trained, tmp_path):
     flags = "train.validate_every=25", "data.validation=train", "data.validation_ood=ood"
     helpers.cocl("train", tiny, f"--workdir={tmp_path}", *(f"--config.{x}" for x in flags))

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from etils import epath
 from ml_collections import ConfigDict
 
 from cocl_jax.cli import process
@@ -21,8 +22,8 @@ from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
 
 
-def _config(flags: Namespace) -> ConfigDict:
-    config = configs.resolve(configs.base_config(flags.config), flags.overrides)
+def _config(flags: Namespace, base: ConfigDict | None = None) -> ConfigDict:
+    config = configs.resolve(base or configs.base_config(flags.config), flags.overrides)
     process.save_memory_if_large(config.model.width, config.model.frozen_stages)
     return config
 
@@ -44,22 +45,29 @@ def _show_metrics(metrics: Metrics, where: str | None = None) -> None:
     )
 
 
+def _recipe(flags: Namespace, path: epath.Path) -> tuple[ConfigDict, folder.Origin]:
+    """The config that is named. A stored run also resumes with none, or with one that is gone."""
+    try:
+        if not flags.config:
+            raise UserError("Give --config, such as photos, or the --workdir of a run to resume.")
+        base = configs.base_config(flags.config)
+    except UserError:
+        if not (path / "config.json").exists():
+            raise
+        run = folder.Run.open(path)
+        if flags.config and run.origin.shipped != flags.config.replace(":", "_"):
+            raise
+        return run.config, run.origin._replace(keys=[*{*run.origin.keys, *flags.overrides}])
+    return base, folder.Origin(configs.shipped_name(flags.config), [*flags.overrides])
+
+
 def train(flags: Namespace) -> None:
-    workdir = flags.workdir or f"runs/{configs.name_of(flags.config)}"
-    path = files.absolute(workdir)
-    config, origin = (
-        _config(flags),
-        folder.Origin(configs.shipped_name(flags.config), [*flags.overrides]),
-    )
-    if metrics := single.run(
-        config,
-        path,
-        process.stop_on_signal,
-        flags.profile,
-        origin=origin,
-        overwrite=flags.overwrite,
-    ):
-        _show_metrics(metrics, f"Report: {workdir.rstrip('/')}/report.html")
+    workdir = flags.workdir or f"runs/{flags.config and configs.name_of(flags.config)}"
+    base, origin = _recipe(flags, path := files.absolute(workdir))
+    options = {"origin": origin, "overwrite": flags.overwrite}
+    done = single.run(_config(flags, base), path, process.stop_on_signal, flags.profile, **options)
+    if done and done.metrics:
+        _show_metrics(done.metrics, f"Report: {workdir.rstrip('/')}/report.html")
 
 
 def evaluate(flags: Namespace) -> None:

@@ -44,7 +44,7 @@ def _add_run_commands(commands: Any) -> None:
         "train a model and evaluate it; the same command again resumes",
         "--config=photos --config.data.train=photos/ --workdir=runs/birds",
     )
-    train.add_argument("--config", required=True, help=config)
+    train.add_argument("--config", help=f"{config} (default: that of the run in --workdir)")
     train.add_argument("--workdir", help="the run's folder (default: runs/<config name>)")
     train.add_argument("--profile", metavar="DIR", help="write a profiler trace of a few steps")
     _add_cluster(train)
@@ -56,7 +56,7 @@ def _add_run_commands(commands: Any) -> None:
         "--workdir=runs/demo --ood=noise=noise:gaussian --score=energy --output=energy.json",
     )
     add = evaluate.add_mutually_exclusive_group(required=True).add_argument
-    add("--workdir", help="the run's folder")
+    add("--workdir", help="a run's folder, or a saved .cocl file")
     add("--outputs", metavar="FILE.npz", help="or the logits and features of any other network")
     add = evaluate.add_argument
     add("--ood", action="append", metavar="NAME=SOURCE", help="replaces the OOD sets; may repeat")
@@ -77,7 +77,7 @@ def _add_run_commands(commands: Any) -> None:
     add("--seeds", type=int, default=1, metavar="N", help="runs of each row (default: 1)")
     add("--baseline", metavar="ROW", help="the row that others are compared with (default: first)")
     add("--shard", default="0/1", metavar="I/N", help="do only machine I's part, counting from 0")
-    add("--dry_run", "--dry-run", action="store_true", help="list the work, and do none of it")
+    add("--dry_run", action="store_true", help="list the work, and do none of it")
     add("--tables_only", action="store_true", help="write the tables from what has finished")
     _add_cluster(sweep)
 
@@ -94,7 +94,7 @@ def _add_image_commands(commands: Any) -> None:
     example = "--workdir=runs/birds new_photos/ --output=predictions.csv"
     add = _command(commands, "predict", summary, example).add_argument
     add("sources", nargs="+", metavar="source", help="images, folders, archives, lists or arrays")
-    add("--workdir", required=True, help="the run's folder")
+    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
     add("--output", metavar="FILE", help="a .csv or .jsonl file (default: CSV on standard output)")
     acceptance = "the fraction of known images to accept, such as 0.9 (default: the run's own)"
     add("--acceptance", type=float, metavar="FRACTION", help=acceptance)
@@ -103,14 +103,19 @@ def _add_image_commands(commands: Any) -> None:
     example = "--workdir=runs/birds new_photos/ --output=review.html"
     add = _command(commands, "review", summary, example).add_argument
     add("sources", nargs="*", metavar="source", help="new images; without any, only the labels")
-    add("--workdir", required=True, help="the run's folder")
+    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
     add("--output", required=True, metavar="FILE", help="an .html page, or a .csv of the findings")
 
-    summary = "write the model as one file that needs no JAX"
+    summary = "write the model as one file"
     example = "--workdir=runs/birds --output=birds.onnx"
     add = _command(commands, "export", summary, example).add_argument
-    add("--workdir", required=True, help="the run's folder")
-    add("--output", required=True, metavar="FILE", help="an .onnx or .stablehlo file")
+    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
+    add(
+        "--output",
+        required=True,
+        metavar="FILE",
+        help="a .cocl file, or an .onnx or .stablehlo file that needs no cocl",
+    )
     add("--acceptance", type=float, metavar="FRACTION", help=acceptance)
 
 

@@ -10,13 +10,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
+from cocl_jax.classifier.classifier import Prediction
 from cocl_jax.errors import UserError
-from cocl_jax.inference.classifier import Prediction
 from cocl_jax.runs import files
 from cocl_jax.runs.outputs import Outputs
 from cocl_jax.support import csv_text, progress
-
-_COLUMNS = (*Prediction._fields, "p_value")
 
 
 def target(output: str | None, sources: Sequence[str], overwrite: bool) -> Outputs | None:
@@ -41,7 +39,7 @@ def _opened(output: str | None, outputs: Outputs | None) -> Iterator[TextIO]:
 
 
 def write(
-    predictions: Iterator[tuple[Prediction, float | None]],
+    predictions: Iterator[Prediction],
     output: str | None,
     outputs: Outputs | None,
 ) -> Counter[str]:
@@ -52,9 +50,9 @@ def write(
         bar.disable |= output is None and sys.stdout.isatty()
         first = list(itertools.islice(predictions, 1))  # so that a bad source prints no header
         if suffix == ".csv":
-            file.write(csv_text.line(_COLUMNS))
-        for row, p_value in itertools.chain(first, predictions):
-            cells = dict(zip(_COLUMNS, [*row, p_value], strict=True))
+            file.write(csv_text.line(Prediction._fields))
+        for row in itertools.chain(first, predictions):
+            cells = row._asdict()
             file.write(
                 csv_text.line(cells.values()) if suffix == ".csv" else json.dumps(cells) + "\n"
             )

@@ -1,14 +1,11 @@
 """Settings of the whole process. Commands make them; `import cocl_jax` never does."""
 
 import contextlib
-import ctypes
-import functools
 import glob
 import importlib.util
 import io
 import logging
 import os
-import platform
 import re
 import signal
 import sys
@@ -18,8 +15,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from cocl_jax.support import private
+from cocl_jax.support.allocator import keep_freed_memory
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _COMPILED_MEGABYTES = 1024
 _DAMAGED = "Error reading persistent compilation cache entry"
 
@@ -29,22 +26,6 @@ def expects_cpu(environment: Mapping[str, str]) -> bool:
     if platforms := environment.get("JAX_PLATFORMS"):
         return platforms.startswith("cpu")
     return not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
-
-
-@functools.cache
-def keep_freed_memory() -> None:
-    """glibc would give XLA's buffers back after each step, and fault them in again for the next."""
-    if platform.libc_ver()[0] != "glibc":
-        return
-    libc = ctypes.CDLL(None)
-    for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, -1), (_M_ARENA_MAX, 1)):
-        libc.mallopt(option, value)
-    # One small allocation inside the gap that a step's buffer leaves would make the next step
-    # take a second buffer. So leave smaller gaps for those: they cost nothing until they are used.
-    libc.malloc.restype = ctypes.c_void_p
-    blocks = [libc.malloc(size) for size in (2**28, 2**22) * 8]
-    for gap in blocks[::2]:
-        libc.free(ctypes.c_void_p(gap))
 
 
 def save_memory_if_large(width: int, frozen_stages: int) -> None:

@@ -5,10 +5,9 @@ from argparse import Namespace
 
 from scipy.special import bdtrc
 
+from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.cli import predictions
 from cocl_jax.errors import UserError
-from cocl_jax.inference import export as exports
-from cocl_jax.inference.classifier import Classifier
 
 _log = logging.getLogger(__name__)
 
@@ -32,7 +31,7 @@ def _warn_of_drift(unknown: int, total: int, expected: float) -> None:
 def predict(flags: Namespace) -> None:
     outputs = predictions.target(flags.output, flags.sources, flags.overwrite)
     classifier = _classifier(flags)
-    counts = predictions.write(classifier.rows(flags.sources), flags.output, outputs)
+    counts = predictions.write(classifier.predict_iter(flags.sources), flags.output, outputs)
     if counts.keys() <= {"unreadable"}:
         raise UserError("No image could be read. The column `error` gives each one's cause.")
     kinds = ", ".join(f"{counts[kind]} {kind}" for kind in ("known", "unknown", "unreadable"))
@@ -42,5 +41,5 @@ def predict(flags: Namespace) -> None:
 
 
 def export(flags: Namespace) -> None:
-    difference = exports.export(_classifier(flags), flags.output, flags.overwrite)
-    _log.info("Wrote %s. Its results match JAX's to %.0e.", flags.output, difference)
+    _classifier(flags).export(flags.output, overwrite=flags.overwrite)
+    _log.info("Wrote %s.", flags.output)

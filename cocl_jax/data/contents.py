@@ -75,6 +75,6 @@ def fingerprints(role: str, images: ImageSet) -> dict[str, str]:
 
 
 def are_same(stored: dict[str, str], found: dict[str, str], role: str) -> bool:
-    """A run of the first release knows only names and sizes."""
+    """By content if that was stored, or else by names and sizes."""
     key = f"{role} content" if f"{role} content" in stored else role
     return stored.get(key) == found.get(key)

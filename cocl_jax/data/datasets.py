@@ -16,7 +16,7 @@ from cocl_jax.data.sources import class_names, corrections, labels
 from cocl_jax.data.sources.corrections import Correction
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError, some
-from cocl_jax.support import buckets
+from cocl_jax.support import buckets, partition
 
 _log = logging.getLogger(__name__)
 _BUILT_IN_IMBALANCE = {"cifar10": 100.0, "cifar100": 100.0}
@@ -207,7 +207,7 @@ def open_for_training(data: SetSettings, with_outliers: bool) -> tuple[Known, Im
     sets = open_given(data, with_outliers)
     outliers = sets.pop("outliers", None)
     if data.sources.reading.reader < 2:
-        return holding_out.as_format_1_did(sets, data.plan), outliers
+        return holding_out.by_reader_1(sets, data.plan), outliers
     known = holding_out.hold_out(sets, data.plan)
     if data.plan.trains and not known.calibration:  # or the training images would set the threshold
         spare = _spare(data, known)
@@ -230,7 +230,7 @@ def _spare(data: SetSettings, known: Known) -> ImageSet | None:
     if spare.class_names != known.train.class_names:
         return None
     each = max(1, _SPARE_SAMPLE // len(spare.class_names))
-    return spare.take(np.sort(splits.rows_of_each_class(spare.labels, each)))
+    return spare.take(np.sort(partition.rows_of_each_class(spare.labels, each)))
 
 
 def validation_known(data: SetSettings, known: Known) -> ImageSet | None:

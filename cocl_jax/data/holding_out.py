@@ -6,7 +6,7 @@ import logging
 import numpy as np
 
 from cocl_jax.data.audit import near_copies
-from cocl_jax.data.image_io import Tones
+from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageSet, join
 from cocl_jax.data.pipeline import decoding, groups, splits
 from cocl_jax.errors import UserError
@@ -23,7 +23,7 @@ class Plan:
     seed: int
     find_groups: bool
     trains: bool  # or else only a head is fitted, and the training images serve out of fold
-    tones: Tones
+    pixel_rules: PixelRules
     max_unreadable: float
 
 
@@ -43,12 +43,12 @@ class Known:
         return {role: images for role, images in sets.items() if images}
 
 
-def as_format_1_did(sets: dict[str, ImageSet], plan: Plan) -> Known:
-    """A stored run's weights have seen the training part of this split, so it must stay."""
+def by_reader_1(sets: dict[str, ImageSet], plan: Plan) -> Known:
+    """The split under `data.reader=1`. It must stay, since weights were trained on it."""
     shares = {"test": plan.test_share, "calibration": plan.calibration_share}
     wanted, train = {role: x for role, x in shares.items() if role not in sets}, sets["train"]
     if any(wanted.values()) and plan.find_groups and train.groups is None:
-        found = near_copies.find(train, plan.tones._replace(span=None), bursts_only=True)
+        found = near_copies.find(train, plan.pixel_rules._replace(span=None), bursts_only=True)
         train = dataclasses.replace(train, groups=found.photos)
     *held_out, train = splits.stratified(train, [*wanted.values()], plan.seed, may_part=True)
     sets = sets | dict(zip(wanted, held_out, strict=True))
@@ -57,7 +57,7 @@ def as_format_1_did(sets: dict[str, ImageSet], plan: Plan) -> Known:
 
 def _readable_photos(sets: dict[str, ImageSet], plan: Plan) -> dict[str, ImageSet]:
     """With their copies found, and without what cannot be read."""
-    found, readable = near_copies.find(join([*sets.values()]), plan.tones), {}
+    found, readable = near_copies.find(join([*sets.values()]), plan.pixel_rules), {}
     errors = iter(found.errors)
     for role, images in groups.with_photos(sets, found).items():
         own, name = [next(errors) for _ in images.refs], role.replace("train", "training")

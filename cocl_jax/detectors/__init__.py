@@ -40,7 +40,6 @@ DETECTORS: dict[str, type[Detector]] = {
     "react": react.ReAct,
     "scale": scale.Scale,
 }
-ALIASES = {"mahalanobis++": "mahalanobis"}
 
 
 def names() -> list[str]:
@@ -65,7 +64,7 @@ def get(name: str, **settings: Any) -> Detector:
     >>> detector.score(np.eye(3), np.zeros((3, 2))).tolist()  # the third is like neither
     [0.0, 0.0, 2.0]
     """
-    kind = member_of("eval.score", ALIASES.get(name, name), DETECTORS)
+    kind = member_of("eval.score", name, DETECTORS)
     require_subclass(kind, name, Detector, "cocl_jax.detectors.Detector")
     detector = kind()
     for key in settings.keys() - (known := vars(detector).keys() - detector.arrays.keys()):

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cocl_jax.errors import UserError
-from cocl_jax.models.compiling import full_precision
+from cocl_jax.support.compiling import full_precision
 
 
 class Training(NamedTuple):

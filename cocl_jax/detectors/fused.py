@@ -3,7 +3,6 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from cocl_jax import scores
 from cocl_jax.detectors.base import Training, learned
@@ -24,7 +23,7 @@ class Fused(MethodScore):
     means: Array = learned()
     centres: Array = learned()
     scales: Array = learned()
-    allowances: ArrayLike = 0.0  # a stored run may have none
+    allowances: Array = learned()
 
     def _parts(self, features: Array, logits: Array) -> Array:
         distance = scores.cosine_distance(features, self.means, self.allowances)

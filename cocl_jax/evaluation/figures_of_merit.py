@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from cocl_jax import priors
-from cocl_jax.conformal import thresholds
+from cocl_jax.classifier.decider import Decider
 from cocl_jax.evaluation import intervals
 from cocl_jax.evaluation.scoring import Scored
-from cocl_jax.inference.decider import Decider
 from cocl_jax.metrics import OodMetrics, mean_by_class, ood_metrics, rate_by_group
 
 Metrics = dict[str, Any]
@@ -36,9 +35,7 @@ def _detection(id_scores: np.ndarray, ood: Scored) -> dict[str, Any]:
 
 def _against_ood(classes: np.ndarray, test: Scored, ood: Mapping[str, Scored]) -> dict[str, Any]:
     rows = np.isin(test.images.labels, classes)
-    pairs = [
-        (each.against(test)[rows], each.scores[~each.images.is_known]) for each in ood.values()
-    ]
+    pairs = [(test.scores[rows], each.scores[~each.images.is_known]) for each in ood.values()]
     return _mean(ood_metrics(*pair)._asdict() for pair in pairs if rows.any())
 
 
@@ -67,13 +64,9 @@ def _by_class(decider: Decider, test: Scored) -> dict[str, dict[str, Any]]:
         "called": np.bincount(test.decision.label, minlength=size),
         "precision": 100 * mean_by_class(test.decision.label == labels, test.decision.label, size),
     }
-    if fitted := decider.fitted.thresholds:
-        sizes, acceptance = fitted.counts, decider.settings.acceptance
+    if fitted := decider.fitted.calibration:
         columns["accepted"] = 100 * mean_by_class(~test.decision.is_unknown, labels, size)
-        columns["calibration"] = sizes
-        columns["pool"] = thresholds.pools(sizes, decider.class_counts, acceptance)
-        if decider.fitted.reference:  # all classes are calibrated together
-            columns["pool"] = np.zeros(size, int)
+        columns["calibration"] = fitted.counts
     return {
         name: {key: None if np.isnan(x[c]) else x[c].item() for key, x in columns.items()}
         for c, name in enumerate(test.images.class_names)
@@ -81,23 +74,22 @@ def _by_class(decider: Decider, test: Scored) -> dict[str, dict[str, Any]]:
 
 
 def _acceptance(decider: Decider, test: Scored) -> Metrics:
-    if not (fitted := decider.fitted.thresholds):
+    if not (fitted := decider.fitted.calibration):
         return {}
     accepted = ~test.decision.is_unknown
     return {
         "accepted": _rates(accepted, test.images.labels, decider.class_counts),
         "thresholds": {
             "acceptance": round(100 * decider.settings.acceptance, 6),
-            "held_out": bool(fitted.held_out),
-            "pictures": int(fitted.counts.sum()),
-            "finite": bool(np.isfinite(fitted.limits).all()),
-            "rule": "p_values" if decider.fitted.reference else "pools",
+            "held_out": fitted.held_out,
+            "images": int(fitted.counts.sum()),
+            "finite": bool(np.isfinite(fitted.limits(decider.settings.acceptance)).all()),
         },
     }
 
 
 def detection(class_counts: np.ndarray, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
-    by_set = {name: _detection(each.against(test), each) for name, each in ood.items()}
+    by_set = {name: _detection(test.scores, each) for name, each in ood.items()}
     head, tail = (
         side(class_counts, _SIDE_FRACTION) for side in (priors.head_classes, priors.tail_classes)
     )

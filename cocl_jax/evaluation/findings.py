@@ -6,9 +6,8 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 
-from cocl_jax.conformal import folds
-from cocl_jax.data.pipeline import splits
-from cocl_jax.models import discriminant
+from cocl_jax.openset import discriminant, folds
+from cocl_jax.support import partition
 
 _LINKED = 3000  # further images join the cluster whose centre is nearest
 _USUAL_DISTANCE = 0.7  # within a class, where no training images can say
@@ -30,7 +29,7 @@ def clusters(features: np.ndarray, known: np.ndarray, labels: np.ndarray) -> np.
     """
     if len(features) < 2:
         return np.ones(len(features), int)
-    rows = splits.rows_of_each_class(labels, 30) if len(labels) else labels
+    rows = partition.rows_of_each_class(labels, 30) if len(labels) else labels
     linked = np.random.default_rng(0).permutation(len(features))[:_LINKED]
     sample = known[rows] if len(rows) else features[linked]
     mean, deviation = sample.mean(axis=0), sample.std(axis=0) + 1e-9
@@ -69,7 +68,7 @@ def _judged(
 
 
 def doubts(features: np.ndarray, labels: np.ndarray, groups: np.ndarray) -> Doubts:
-    """Each image is judged by heads that saw none of its group, and that count classes alike."""
+    """Each image is judged by class-balanced heads that saw none of its group."""
     masks, sizes = folds.split(labels, groups, 10), np.bincount(labels)
     first = _judged(features, labels, masks, np.ones(len(labels), bool))
     # A few strays from a common class can outnumber a rare one, so judge again without them.

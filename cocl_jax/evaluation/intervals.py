@@ -34,7 +34,7 @@ def auroc(area: float, known: int, unknown: int) -> list[float]:
 
 
 def calibration_error(confidence: np.ndarray, is_right: np.ndarray, labels: np.ndarray) -> float:
-    """How far confidence is from accuracy, over ten bins and with every class counted alike."""
+    """How far confidence is from accuracy, class-balanced and over ten bins."""
     weights, bins = 1 / np.bincount(labels)[labels], np.minimum(10 * confidence, 9).astype(int)
     gaps = np.bincount(bins, weights * (confidence - is_right))
     return 100 * float(np.abs(gaps).sum() / weights.sum())

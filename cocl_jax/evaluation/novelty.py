@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from cocl_jax.conformal import folds, p_values
-from cocl_jax.data.pipeline import splits
+from cocl_jax import detectors
+from cocl_jax.classifier import fitting
+from cocl_jax.classifier.decider import Decider
+from cocl_jax.classifier.extractor import EncodedSet
 from cocl_jax.evaluation import intervals
-from cocl_jax.inference import fitting
-from cocl_jax.inference.decider import Decider
-from cocl_jax.inference.extractor import Part
+from cocl_jax.openset import folds, heads, p_values
+from cocl_jax.support import partition
 
 FEWEST_CLASSES, FEWEST_IMAGES = 3, 5
 _TURNS = 10
@@ -20,18 +21,18 @@ _MOST_IMAGES = 10_000
 _NEW_CLASSES = 2  # the range is for an unknown set of so few, and so is wide enough for more
 
 
-def _without(part: Part, classes: np.ndarray) -> Part:
+def _without(part: EncodedSet, classes: np.ndarray) -> EncodedSet:
     images, outputs = part.take(~np.isin(part.images.labels, classes))
     kept, labels = np.unique(images.labels, return_inverse=True)
     names = tuple(images.class_names[label] for label in kept)
-    return Part(dataclasses.replace(images, labels=labels, class_names=names), outputs)
+    return EncodedSet(dataclasses.replace(images, labels=labels, class_names=names), outputs)
 
 
 def _turn(
-    decider: Decider, material: fitting.Material, classes: np.ndarray, turn: int
+    decider: Decider, sets: fitting.FittingSets, classes: np.ndarray, turn: int
 ) -> Iterator[tuple[float, float]]:
     """For each of these classes as the unknown one: the AUROC, and the fraction rejected."""
-    known = _without(material.train, classes)
+    known = _without(sets.train, classes)
     if not (masks := folds.split(known.images.labels, known.images.groups, 4)):
         return
     rest, (images, outputs) = (
@@ -39,15 +40,16 @@ def _turn(
         known.take(masks[turn % len(masks)]),
     )
     counts = rest.images.counts()
-    fewer = dataclasses.replace(decider, class_counts=counts, drawn_counts=counts)
-    fewer = fitting.fit_head(fewer, material._replace(train=rest))
-    scores, logits = fitting.scores_and_logits(fewer, outputs)
+    outliers = sets.outliers.outputs.features if sets.outliers else None
+    detector = detectors.get(decider.settings.score)
+    head = heads.fit(rest.outputs.features, rest.images.labels, outliers, detector)
+    scores, logits = head(outputs.features)
     reference = p_values.fit(scores, logits[:, : len(counts)], images.labels, counts, images.groups)
     order, acceptance = np.argsort(scores), decider.settings.acceptance
     below = np.append(0, np.cumsum(1 / images.counts()[images.labels[order]]))
     for label in classes:
-        stranger = material.train.take(material.train.images.labels == label)
-        new, logits = fitting.scores_and_logits(fewer, stranger.outputs)
+        stranger = sets.train.take(sets.train.images.labels == label)
+        new, logits = head(stranger.outputs.features)
         ranks = [np.searchsorted(scores[order], new, side) for side in ("left", "right")]
         p = reference.p_value(new, logits[:, : len(counts)])
         yield (
@@ -70,24 +72,24 @@ def _range(values: np.ndarray, photos: int) -> dict[str, float]:
     return {"mean": float(mean), "low": low, "high": high}
 
 
-def estimate(decider: Decider, material: fitting.Material) -> dict[str, Any] | None:
+def estimate(decider: Decider, sets: fitting.FittingSets) -> dict[str, Any] | None:
     """In percent, for a head that is fitted on features. None if there are too few classes."""
-    labels, size = material.train.images.labels, len(decider.class_counts)
+    labels, size = sets.train.images.labels, len(decider.class_counts)
     if len(labels) > _MOST_IMAGES:
-        rows = splits.rows_of_each_class(labels, max(FEWEST_IMAGES, _MOST_IMAGES // size))
-        material = material._replace(train=material.train.take(rows))
-    classes = np.flatnonzero(material.train.images.counts() >= FEWEST_IMAGES)
+        rows = partition.rows_of_each_class(labels, max(FEWEST_IMAGES, _MOST_IMAGES // size))
+        sets = sets._replace(train=sets.train.take(rows))
+    classes = np.flatnonzero(sets.train.images.counts() >= FEWEST_IMAGES)
     if len(classes) < FEWEST_CLASSES:
         return None
     classes = np.random.default_rng(0).permutation(classes)[: 20 * _TURNS]
     turns = np.array_split(classes, min(_TURNS, len(classes)))
     results = folds.each(
-        lambda n: [*_turn(decider, material, turns[n], n)], range(len(turns)), len(labels)
+        lambda n: [*_turn(decider, sets, turns[n], n)], range(len(turns)), len(labels)
     )
     found = 100 * np.array([x for some in results for x in some])
     if len(found) < FEWEST_CLASSES:
         return None
-    images = material.train.images
+    images = sets.train.images
     photos = images.take(np.isin(images.labels, classes)).photo_count()
     auroc, rejected = (_range(column, photos) for column in found.T)
     return {

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from cocl_jax.classifier.extractor import EncodedSet, Extracted, Layer
+from cocl_jax.classifier.fitting import FittingSets
 from cocl_jax.data.image_set import NO_LABEL, ImageRef, ImageSet, InMemory
 from cocl_jax.errors import UserError, some, suggest
-from cocl_jax.evaluation.extraction import Parts
-from cocl_jax.inference.extractor import Extracted, Layer, Part
-from cocl_jax.inference.fitting import Material
+from cocl_jax.evaluation.extraction import EncodedSets
 
 _log = logging.getLogger(__name__)
 _LABELLED = ("train", "test", "calibration")
@@ -58,7 +58,7 @@ class _Reader:
             raise UserError(f"class_names must hold {len(counts)} different names, by label.")
         return tuple(names)
 
-    def part(self, name: str, names: tuple[str, ...], width: int, depth: int) -> Part:
+    def part(self, name: str, names: tuple[str, ...], width: int, depth: int) -> EncodedSet:
         logits = self.numbers(f"{name}_logits", None, width)
         rows, advice = len(logits), "Save what goes into the softmax."
         if logits.min() >= 0 and np.allclose(logits.sum(axis=1), 1, atol=1e-2):
@@ -71,7 +71,7 @@ class _Reader:
             labels = self.labels(name, rows, len(names))
         refs = [ImageRef(f"{name}[{row}]", _NO_PIXELS, row) for row in range(rows)]
         images = ImageSet(refs, labels, names, np.zeros(rows, bool))
-        return Part(images, Extracted(logits, logits, features, features))
+        return EncodedSet(images, Extracted(logits, logits, features, features))
 
     def layer(self, train: Extracted) -> Layer | None:
         width, depth = train.logits.shape[1], train.features.shape[1]
@@ -90,7 +90,7 @@ class _Reader:
         return {"kernel": kernel, "bias": bias}
 
 
-def parse(arrays: Mapping[str, np.ndarray]) -> Parts:
+def parse(arrays: Mapping[str, np.ndarray]) -> EncodedSets:
     """docs/detectors.md describes the arrays. An error's text is to follow the file's name."""
     sets = {key: re.fullmatch(r"ood_(.+)_(?:logits|features)", key) for key in arrays}
     ood = list(dict.fromkeys(match[1] for match in sets.values() if match))
@@ -103,10 +103,10 @@ def parse(arrays: Mapping[str, np.ndarray]) -> Parts:
     depth = reader.numbers("train_features", None, None).shape[1] if has_features else 0
     names = reader.class_names(width := logits.shape[1])
 
-    def part(name: str) -> Part:
+    def part(name: str) -> EncodedSet:
         return reader.part(name, names, width, depth)
 
     train, has_calibration = part("train"), any(key.startswith("calibration_") for key in arrays)
     calibration = part("calibration") if has_calibration else None
-    material = Material(train, calibration, score_layer=reader.layer(train.outputs))
-    return Parts(part("test"), {name: part(f"ood_{name}") for name in ood}, material)
+    fitting_sets = FittingSets(train, calibration, score_layer=reader.layer(train.outputs))
+    return EncodedSets(part("test"), {name: part(f"ood_{name}") for name in ood}, fitting_sets)

@@ -64,7 +64,7 @@ def reopen(run: Run, data: datasets.SetSettings, wants_training: bool) -> Sets:
     may_overlap = test.groups is not None or (
         data.plan.find_groups and (data.calibration or data.plan.calibration_share)
     )
-    if not (wants_training or may_overlap):
+    if not (data.train and (wants_training or may_overlap)):
         return sets
     try:
         known = _known_again(run, data)

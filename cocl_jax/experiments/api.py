@@ -2,49 +2,38 @@
 
 import contextlib
 import os
-import tempfile
 import threading
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
+from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.sources import arrays, inputs
 from cocl_jax.data.sources.names import IN_MEMORY, Sources
 from cocl_jax.errors import UserError
 from cocl_jax.experiments import single
-from cocl_jax.inference.classifier import Classifier
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files, folder
 from cocl_jax.runs.settings import Settings
-from cocl_jax.support import hosts
+from cocl_jax.support import allocator
 
 _Path = str | os.PathLike[str]
 
 
-def _run(
-    config: ConfigDict,
-    workdir: _Path,
-    overwrite: bool,
-    images: ImageSet | None = None,
-    origin: folder.Origin | None = None,
-) -> dict[str, Any]:
+def _run(config: ConfigDict, workdir: _Path | None, **options: Any) -> Classifier:
     def never_stop() -> contextlib.nullcontext[threading.Event]:
         return contextlib.nullcontext(threading.Event())
 
-    metrics = single.run(
-        config,
-        files.absolute(workdir),
-        never_stop,
-        in_memory=images,
-        origin=origin,
-        overwrite=overwrite,
-    )
-    assert metrics is not None
-    return metrics
+    path = files.absolute(workdir) if workdir else None
+    with allocator.keeping_freed_memory(jax.default_backend()):
+        classifier = single.run(config, path, never_stop, **options)
+    assert classifier
+    return classifier
 
 
 def train_and_evaluate(
@@ -64,7 +53,7 @@ def train_and_evaluate(
     Example:
         metrics = cocl_jax.train_and_evaluate(cocl_jax.base_config("demo"), "runs/demo")
     """
-    return _run(configs.resolve(config, {}), workdir, overwrite)
+    return _run(configs.resolve(config, {}), workdir, overwrite=overwrite).metrics or {}
 
 
 def _labelled(images: inputs.Inputs, labels: ArrayLike, sources: Sources) -> ImageSet:
@@ -86,17 +75,18 @@ def fit(
 ) -> Classifier:
     """Trains a classifier that can say "unknown", as `cocl train` would.
 
-    The default config downloads DINOv2's weights once. To see the progress, first call
+    The default config, `photos`, trains no network: it fits an `OpenSetClassifier` on DINOv2's
+    features, and downloads those weights once. To see the progress, first call
     `logging.basicConfig(level="INFO")`.
 
     Args:
         source: one that has classes, such as a folder of folders, an archive or a CSV. Or, with
-            `labels`, N images: an (N, H, W, C) array, or a list of paths, PIL images or arrays.
+            `labels`, N images: anything that `Classifier.predict` takes.
         labels: (N,) class names or numbers. Predictions give them back as text.
         workdir: keeps the run and its report here, for `Classifier.load` and the commands. The
             same call again resumes it. Images from memory are not copied into it. By default,
-            no run is kept. Either way the photos' features stay in your private cache, unless the
-            variable `COCL_FEATURE_CACHE_MEGABYTES` is 0.
+            no run is written. Either way the photos' features stay in your private cache, unless
+            the variable `COCL_FEATURE_CACHE_MEGABYTES` is 0.
         config: a shipped config's name, a config file, or a config.
         overrides: values by dotted key, such as `{"eval.acceptance": 0.99}`.
         overwrite: whether to replace results in `workdir` that cocl did not write, or that have
@@ -111,13 +101,10 @@ def fit(
         raise UserError("The second argument of fit is the labels. Write workdir=... for a folder.")
     if labels is None and not isinstance(source, str | os.PathLike):
         raise UserError("These images need their classes. Call fit(images, labels).")
-    if not workdir and not hosts.is_alone():
-        raise UserError("On several hosts, fit needs a workdir that they all see. Give one.")
     train = IN_MEMORY if labels is not None else source
     resolved, images = configs.resolve(base, {**(overrides or {}), "data.train": train}), None
     if labels is not None:
         images = _labelled(source, labels, Settings.of(resolved).sets.sources)
-    with contextlib.nullcontext(workdir) if workdir else tempfile.TemporaryDirectory() as path:
-        shipped = "" if isinstance(config, ConfigDict) else configs.shipped_name(os.fspath(config))
-        _run(resolved, path, overwrite, images, folder.Origin(shipped, [*(overrides or ())]))
-        return Classifier.load(path)
+    shipped = "" if isinstance(config, ConfigDict) else configs.shipped_name(os.fspath(config))
+    origin = folder.Origin(shipped, [*(overrides or ())])
+    return _run(resolved, workdir, in_memory=images, origin=origin, overwrite=overwrite)

@@ -124,9 +124,6 @@ class Comparison:
             notes.append("Some runs are unfinished; each figure is over the seeds that finished.")
         if any(metrics["mean_is_papers"] is False for metrics in finished):
             notes.append("The OOD sets are not the paper's.")
-        for name, seeds in self.results.items():
-            if any(metrics.get("adapted_at_test") for metrics in seeds.values()):
-                notes.append(f"In the row {name!r}, an image's score depends on the others.")
         if missing := sorted({name for metrics in finished for name in metrics["missing_ood"]}):
             notes.append(f"Some runs were scored without {', '.join(missing)}.")
         return table._replace(notes=tuple(notes))

@@ -6,16 +6,16 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from cocl_jax.classifier.classifier import Classifier
+from cocl_jax.classifier.fitted import FILE, Fitted
 from cocl_jax.errors import UserError, some
 from cocl_jax.evaluation import assessment, extraction
 from cocl_jax.evaluation.assessment import Assessment
 from cocl_jax.evaluation.figures_of_merit import Metrics
 from cocl_jax.evaluation.sets import Sets, are_the_papers, reopen
-from cocl_jax.inference.classifier import Classifier
-from cocl_jax.inference.fitted import FILE, Fitted
 from cocl_jax.reports import listings, report
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, folder, history
+from cocl_jax.runs import files, folder, history, model_file
 from cocl_jax.runs.defaults import FREE_ON_RESUME
 from cocl_jax.runs.folder import Run
 from cocl_jax.runs.outputs import Outputs
@@ -32,7 +32,7 @@ def of_classifier(classifier: Classifier, sets: Sets, every_score: bool = False)
     if every_score:
         assessment.require_something_to_rank(sets.ood)
     settings, parts = classifier.settings, extraction.extract(classifier, sets, every_score)
-    found = assessment.assess(classifier.decider, parts, settings.seed, every_score)
+    found = assessment.assess(classifier.decider, parts, every_score)
     context = {
         "mean_is_papers": are_the_papers(sets, settings.sets, settings.eval.paper_ood),
         "missing_ood": list(sets.missing),
@@ -47,12 +47,14 @@ def results(
 ) -> dict[str, bytes]:
     """The content of a run's files of results, by name."""
     prototypes = classifier.weights["variables"]["params"].get("prototypes")
-    keys, lines = configs.flatten(run.config), history.read(run.path)
-    tones = classifier.settings.decoder.tones
-    page = report.of_assessment(run.path.name, found, keys, run.notes, lines, prototypes, tones)
+    keys, lines = configs.acting(run.config), history.read(run.path)
+    pixel_rules = classifier.settings.decoder.pixel_rules
+    page = report.of_assessment(
+        run.path.name, found, keys, run.notes, lines, prototypes, pixel_rules
+    )
     contents = {"scores.csv": listings.scores(found.test, found.ood), "report.html": page}
     contents["metrics.json"] = files.as_json(found.metrics)
-    if with_thresholds and found.decider.fitted.thresholds:
+    if with_thresholds and found.decider.fitted.calibration:
         arrays = found.decider.fitted.to_arrays() | {"fitted_for": classifier.identity}
         contents[FILE] = files.as_npz(arrays)
     return contents
@@ -71,18 +73,20 @@ def of_run(
     config = configs.resolve(run.config, overrides)
     if fixed := sorted(overrides.keys() - FREE_ON_RESUME):
         raise UserError(f"Training has settled {some(fixed)}. To change that, train a new run.")
+    if (is_file := model_file.is_one(run.path)) and not config.data.test:
+        raise UserError("A saved model holds no images. Add --config.data.test=SOURCE.")
     stored, config = Classifier.load(workdir, method_file), configs.pin_paths(config)
     classifier = dataclasses.replace(stored, settings=Settings.of(config))
     is_own = classifier.identity == stored.identity and "data.calibration" not in overrides
     if not is_own:
         classifier = dataclasses.replace(classifier, fitted=Fitted())
-    outputs, refits = None, is_own and not stored.fitted.thresholds
+    outputs, refits = None, is_own and not stored.fitted.calibration
     if output:
         outputs = Outputs.at(files.absolute(output), overwrite)
-    elif buckets.is_remote(workdir) or _is_writable(run.path):
+    elif not is_file and (buckets.is_remote(workdir) or _is_writable(run.path)):
         (outputs := folder.results_of(run.path, overwrite)).require(*RESULTS, *[FILE] * refits)
     wants_training = (
-        every_score or config.eval.head != "network" or not classifier.fitted.thresholds
+        every_score or config.eval.head != "network" or not classifier.fitted.calibration
     )
     found = of_classifier(
         classifier, reopen(run, classifier.settings.sets, wants_training), every_score
@@ -90,7 +94,11 @@ def of_run(
     if not hosts.is_first():
         return found.metrics
     if outputs is None:
-        _log.warning("%s is read-only, so nothing is saved. Use --output=FILE.json.", workdir)
+        _log.warning(
+            "%s is %s, so nothing is saved. Use --output=FILE.json.",
+            workdir,
+            "a saved model" if is_file else "read-only",
+        )
     elif output:
         outputs.write({files.absolute(output).name: files.as_json(found.metrics)})
     else:

@@ -6,11 +6,11 @@ from typing import Any
 
 from etils import epath
 
+from cocl_jax.classifier.decider import Decider
 from cocl_jax.data.sources import arrays
 from cocl_jax.errors import UserError, some
 from cocl_jax.evaluation import assessment, outputs_file
 from cocl_jax.evaluation.figures_of_merit import Metrics
-from cocl_jax.inference.decider import Decider
 from cocl_jax.methods import METHODS
 from cocl_jax.reports import report
 from cocl_jax.runs import config as configs
@@ -19,7 +19,7 @@ from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import buckets, hosts
 
-_KEYS = ("eval.score", "eval.acceptance", "eval.thresholds", "eval.rebalance")
+_KEYS = ("eval.score", "eval.acceptance", "eval.rebalance")
 
 
 def report_beside(output: str) -> epath.Path:
@@ -53,8 +53,8 @@ def evaluate(
 
     if every_score:
         assessment.require_something_to_rank(parts.ood)
-    assert parts.material
-    counts = parts.material.train.images.counts()
+    assert parts.fitting_sets
+    counts = parts.fitting_sets.train.images.counts()
     has_outlier_class = parts.test.outputs.logits.shape[1] > len(counts)
     method = METHODS["ocl" if has_outlier_class else "msp"]()
     decider = Decider(method, counts, counts, Settings.of(config).eval)

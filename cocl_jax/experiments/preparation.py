@@ -2,8 +2,8 @@
 
 from cocl_jax.data.datasets import SetSettings
 from cocl_jax.data.image_set import MissingData
-from cocl_jax.models import pretrained
-from cocl_jax.models.backbones.base import ModelSettings
+from cocl_jax.encoders import pretrained
+from cocl_jax.encoders.backbones.base import ModelSettings
 from cocl_jax.reports.tables import Table
 
 

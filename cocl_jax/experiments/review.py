@@ -7,16 +7,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cocl_jax.conformal import folds
+from cocl_jax.classifier.classifier import Classifier
+from cocl_jax.classifier.extractor import EncodedSet
 from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.sources import corrections
 from cocl_jax.data.sources.inputs import as_images
+from cocl_jax.encoders import pretrained
 from cocl_jax.errors import UserError
 from cocl_jax.evaluation import findings
-from cocl_jax.inference.classifier import Classifier
-from cocl_jax.inference.extractor import Part
-from cocl_jax.models import pretrained
+from cocl_jax.openset import folds
 from cocl_jax.reports import review as pages
 from cocl_jax.reports.review import Finding, Review
 from cocl_jax.runs import files
@@ -30,10 +30,12 @@ _EXAMPLES = 4
 _log = logging.getLogger(__name__)
 
 
-def _training(classifier: Classifier, is_needed: bool) -> Part | None:
+def _training(classifier: Classifier, is_needed: bool) -> EncodedSet | None:
     data = dataclasses.replace(classifier.settings.sets, test="", calibration="")
     try:
-        return classifier.extract(
+        if not data.train:
+            raise UserError("A saved model has no training images; its run folder has.")
+        return classifier.encoder.extract(
             datasets.open_given(data, with_outliers=False)["train"], "training"
         )
     except UserError as error:
@@ -45,7 +47,7 @@ def _training(classifier: Classifier, is_needed: bool) -> Part | None:
         return None
 
 
-def _unbiased(classifier: Classifier, train: Part) -> tuple[Part, str | None]:
+def _unbiased(classifier: Classifier, train: EncodedSet) -> tuple[EncodedSet, str | None]:
     """Features that were not learnt from these labels, where there are such."""
     settings = classifier.settings
     if not settings.train.epochs:
@@ -56,10 +58,12 @@ def _unbiased(classifier: Classifier, train: Part) -> tuple[Part, str | None]:
     variables = copy.copy(classifier.weights["variables"])
     variables |= {name: variables[name] | {"backbone": x} for name, x in backbone.items()}
     untrained = dataclasses.replace(classifier, weights={"variables": variables})
-    return untrained.extract(train.images, "training"), None
+    return untrained.encoder.extract(train.images, "training"), None
 
 
-def _wrong_labels(train: Part, earlier: Mapping[str, corrections.Correction]) -> list[Finding]:
+def _wrong_labels(
+    train: EncodedSet, earlier: Mapping[str, corrections.Correction]
+) -> list[Finding]:
     images, features, settled = (
         train.images,
         train.outputs.features,
@@ -78,7 +82,7 @@ def _wrong_labels(train: Part, earlier: Mapping[str, corrections.Correction]) ->
     ]
 
 
-def _examples(train: Part) -> dict[str, ImageSet]:
+def _examples(train: EncodedSet) -> dict[str, ImageSet]:
     """The images nearest to the centre of each class."""
     found = {}
     for label in np.unique(train.images.labels):
@@ -88,7 +92,7 @@ def _examples(train: Part) -> dict[str, ImageSet]:
     return found
 
 
-def _verdicts(classifier: Classifier, new: Part, train: Part | None) -> list[Finding]:
+def _verdicts(classifier: Classifier, new: EncodedSet, train: EncodedSet | None) -> list[Finding]:
     features, refs = new.outputs.features, new.images.refs
     decision = classifier.decider.compiled(new.outputs)
     oddness = decision.ood_score if decision.p_value is None else -decision.p_value
@@ -125,7 +129,7 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
     if new := corrections.without(
         ImageSet.of([*{ref.name: ref for ref in refs}.values()]), earlier
     ):
-        found += _verdicts(classifier, classifier.extract(new, "new"), train)
+        found += _verdicts(classifier, classifier.encoder.extract(new, "new"), train)
     if len(new) < len({ref.name for ref in refs}):
         notes.append("New images that an earlier correction names are not shown again.")
     if train:
@@ -143,7 +147,7 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
         examples,
         [*earlier.values()],
         notes,
-        classifier.settings.decoder.tones,
+        classifier.settings.decoder.pixel_rules,
     )
 
 

@@ -1,4 +1,4 @@
-"""One run from start to end: check everything, train, evaluate."""
+"""One run from start to end: check everything, get an encoder, calibrate and evaluate."""
 
 import contextlib
 import dataclasses
@@ -10,19 +10,22 @@ from contextlib import AbstractContextManager
 from etils import epath
 from ml_collections import ConfigDict
 
-from cocl_jax.conformal import p_values
+from cocl_jax.classifier.classifier import Classifier
+from cocl_jax.classifier.fitted import FILE
 from cocl_jax.data.audit import shortcuts
+from cocl_jax.data.holding_out import Known
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import groups
 from cocl_jax.errors import UserError
 from cocl_jax.evaluation import sets
-from cocl_jax.evaluation.figures_of_merit import Metrics
+from cocl_jax.evaluation.assessment import Assessment
 from cocl_jax.experiments import evaluate
-from cocl_jax.inference.fitted import FILE
+from cocl_jax.openset import p_values
 from cocl_jax.reports import listings
 from cocl_jax.runs import files, folder, weights
+from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.setup import Setup, prepare
 from cocl_jax.support import hosts
-from cocl_jax.training.trainer import Trained, Trainer
 
 _log = logging.getLogger(__name__)
 
@@ -30,23 +33,32 @@ _log = logging.getLogger(__name__)
 Stopper = Callable[[], AbstractContextManager[threading.Event]]
 
 
-def _outlier_notes(trainer: Trainer) -> tuple[str, ...]:
-    if not trainer.settings.train.epochs:
+def _outlier_notes(setup: Setup) -> tuple[str, ...]:
+    if not setup.settings.train.epochs:
         return ()
-    if trainer.outliers is None:
-        is_fused = trainer.settings.eval.score == "fused"
+    if setup.outliers is None:
+        is_fused = setup.settings.eval.score == "fused"
         stand_in = ": the distance from the classes' features stands in for them" * is_fused
         return (f"Trained without outliers{stand_in}.",)
-    notes = (f"Trained with {len(trainer.outliers)} outliers.",)
-    shortcut = shortcuts.find(trainer.known.train, trainer.outliers, trainer.settings.decoder)
+    notes = (f"Trained with {len(setup.outliers)} outliers.",)
+    shortcut = shortcuts.find(setup.known.train, setup.outliers, setup.settings.decoder)
     if shortcut and shortcut.is_likely:
         _log.warning("%s", shortcut)
     return (*notes, str(shortcut)) if shortcut else notes
 
 
-def _require_evidence(trainer: Trainer) -> None:
+def _with_notes(setup: Setup) -> Setup:
+    """What the report should say about the training data."""
+    notes = (setup.existing and setup.existing.notes) or _outlier_notes(setup)
+    is_said_later = setup.existing or setup.settings.eval.fits_head
+    if not is_said_later and (note := groups.note(setup.known.train)):
+        _log.info("%s", note)
+        notes += (note,)
+    return dataclasses.replace(setup, notes=tuple(dict.fromkeys([*notes, *setup.known.notes])))
+
+
+def _require_evidence(known: Known, settings: Settings) -> None:
     """Before any training, that the model will be able to say "unknown"."""
-    known, settings = trainer.known, trainer.settings
     parts = [known.calibration] if known.calibration else []
     parts += [known.train] * (not parts or not settings.train.epochs)
     count, acceptance = sum(x.photo_count() for x in parts), settings.eval.acceptance
@@ -60,9 +72,26 @@ def _require_evidence(trainer: Trainer) -> None:
         )
 
 
-def _store(trained: Trained, results: dict[str, bytes], is_new: bool, overwrite: bool) -> None:
-    run, classifier = trained
-    if is_new:
+def _with_encoder(setup: Setup, stopper: Stopper, profile_dir: str | None) -> Classifier | None:
+    """A classifier whose encoder is ready: a pretrained one as it is, or one trained now."""
+    if not setup.settings.train.epochs:
+        assert setup.backbone
+        variables = {collection: {"backbone": x} for collection, x in setup.backbone.items()}
+        train = setup.known.train
+        return Classifier(
+            setup.settings, train.class_names, train.counts(), {"variables": variables}
+        )
+    from cocl_jax.training.trainer import Trainer
+
+    with stopper() as stop:
+        return Trainer(setup).train(stop, profile_dir)
+
+
+def _store(setup: Setup, classifier: Classifier, found: Assessment, overwrite: bool) -> None:
+    run, known = setup.run(classifier.class_counts), setup.known
+    results = evaluate.results(run, classifier, found, with_thresholds=True)
+    results |= {"split.csv": listings.split(known)} if known.is_split else {}
+    if is_new := not setup.existing:
         run.write()
     if not run.config.train.epochs and (is_new or not (run.path / weights.UNTRAINED).exists()):
         # The run gets its own copy of the backbone, so that it opens anywhere.
@@ -74,36 +103,32 @@ def _store(trained: Trained, results: dict[str, bytes], is_new: bool, overwrite:
 
 def run(
     config: ConfigDict,
-    path: epath.Path,
+    path: epath.Path | None,
     stopper: Stopper,
     profile_dir: str | None = None,
     in_memory: ImageSet | None = None,
     origin: folder.Origin | None = None,
     overwrite: bool = False,
-) -> Metrics | None:
-    """The run's metrics, or None if it was asked to stop before the end."""
-    trainer = Trainer(config, path, in_memory, origin or folder.Origin(), overwrite)
-    data, known = trainer.settings.sets, trainer.known
-    _require_evidence(trainer)
-    splits = {"split.csv": listings.split(known)} if known.is_split else {}
-    folder.results_of(path, overwrite).require(*evaluate.RESULTS, FILE, *splits)
-    to_score = sets.around(known, data)
-    trainer.notes = (trainer.existing and trainer.existing.notes) or _outlier_notes(trainer)
-    if not (trainer.existing or trainer.settings.eval.fits_head) and (
-        note := groups.note(known.train)
-    ):
-        _log.info("%s", note)
-        trainer.notes += (note,)
-    trainer.notes = tuple(dict.fromkeys([*trainer.notes, *known.notes]))
-    with files.exclusive(path) if hosts.is_first() else contextlib.nullcontext():
-        with stopper() as stop:
-            if not (trained := trainer.train(stop, profile_dir)):
-                return None
-        is_new = not trainer.existing
-        del trainer  # and with it the outliers, which evaluation does not need
-        found = evaluate.of_classifier(trained.classifier, to_score)
-        dataclasses.replace(trained.classifier, fitted=found.decider.fitted).require_verdicts()
-        if hosts.is_first():  # only now, so that a failure leaves the run as it was
-            _store(trained, evaluate.results(*trained, found, True) | splits, is_new, overwrite)
+) -> Classifier | None:
+    """Returns None if it was asked to stop before the end. With no `path`, it writes nothing."""
+    if config.train.epochs:
+        from cocl_jax.training import trainer  # optax and orbax are slow to import
+
+        trainer.require_divisible_batches(Settings.of(config))
+    setup = prepare(config, path, in_memory, origin, overwrite)
+    _require_evidence(setup.known, setup.settings)
+    if path:
+        splits = ["split.csv"] * setup.known.is_split
+        folder.results_of(path, overwrite).require(*evaluate.RESULTS, FILE, *splits)
+    to_score, setup = sets.around(setup.known, setup.settings.sets), _with_notes(setup)
+    with files.exclusive(path) if path and hosts.is_first() else contextlib.nullcontext():
+        if not (bare := _with_encoder(setup, stopper, profile_dir)):
+            return None
+        setup = dataclasses.replace(setup, outliers=None)  # evaluation needs their memory
+        found = evaluate.of_classifier(bare, to_score)
+        classifier = dataclasses.replace(bare, fitted=found.decider.fitted, metrics=found.metrics)
+        classifier.require_verdicts()
+        if path and hosts.is_first():  # only now, so that a failure leaves the run as it was
+            _store(setup, classifier, found, overwrite)
         hosts.wait_for_all()
-        return found.metrics
+        return classifier

@@ -13,7 +13,8 @@ from ml_collections import ConfigDict
 from cocl_jax import methods
 from cocl_jax.errors import UserError
 from cocl_jax.runs import config as configs
-from cocl_jax.runs.defaults import DEFAULTS, MACHINE_KEYS, former
+from cocl_jax.runs import migrate
+from cocl_jax.runs.defaults import DEFAULTS, MACHINE_KEYS
 from cocl_jax.support.python_files import explain, function_of
 
 STUDIES = configs.SHIPPED / "studies"
@@ -23,11 +24,7 @@ def settings_of(config: ConfigDict) -> dict[str, Any]:
     """What differs from the defaults and bears on the result."""
     own = methods.defaults(config.method.name)
     defaults = DEFAULTS | {f"method.{key}": value for key, value in own.items()}
-    # Stored runs keep their names.
-    defaults |= {
-        k: x for k, x in former({"method.name": config.method.name}).items() if k not in DEFAULTS
-    }
-    defaults["data.color_profiles"] = False
+    defaults |= migrate.NAMING_DEFAULTS
     values = configs.flatten(config)
     return {k: v for k, v in sorted(values.items()) if v != defaults[k] and k not in MACHINE_KEYS}
 
@@ -37,7 +34,8 @@ def name_of(config: ConfigDict) -> str:
     settings = {key: value for key, value in settings_of(config).items() if key != "seed"}
     text = re.sub(r'[^=,"|]+\|', "", json.dumps(settings))  # a source goes by its last resort
     digest = hashlib.sha256(text.encode()).hexdigest()[:8]
-    return f"{config.method.name.rpartition(':')[2]}-{digest}-seed{config.seed}"
+    method = config.method.name if config.train.epochs else config.eval.head
+    return f"{method.rpartition(':')[2]}-{digest}-seed{config.seed}"
 
 
 @dataclasses.dataclass(frozen=True)

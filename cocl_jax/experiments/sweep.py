@@ -10,6 +10,8 @@ import re
 from etils import epath
 from ml_collections import ConfigDict
 
+from cocl_jax.classifier.classifier import Classifier
+from cocl_jax.classifier.fitted import Fitted
 from cocl_jax.data import contents, datasets
 from cocl_jax.data.datasets import SetSettings
 from cocl_jax.data.image_set import MissingData
@@ -18,13 +20,10 @@ from cocl_jax.evaluation import sets
 from cocl_jax.evaluation.figures_of_merit import Metrics
 from cocl_jax.experiments import evaluate, single
 from cocl_jax.experiments.study import Cell, Study, name_of, settings_of
-from cocl_jax.inference.classifier import Classifier
-from cocl_jax.inference.fitted import Fitted
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, folder
+from cocl_jax.runs import files, folder, setup
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
-from cocl_jax.training.trainer import Trainer
 
 _log = logging.getLogger(__name__)
 
@@ -89,8 +88,8 @@ def _require_fresh(
         return
     file, found = _result_file(workdir, cell), _data_of(cell, known)
     stored = json.loads(file.read_bytes()).get("data")
-    if stored is None and (path := workdir / "runs" / name).exists():  # the first release's
-        Trainer(cell.training, path)
+    if stored is None and (path := workdir / "runs" / name).exists():
+        setup.prepare(cell.training, path)  # which checks the run's own fingerprints
     elif stored not in (None, found):
         raise UserError(
             f"The images changed since {file} was measured. Put them back, or use another "
@@ -136,7 +135,7 @@ def run(
         for cell in cells:
             if all(hosts.collect(result(workdir, cell) is not None)):
                 continue
-            metrics = trained if name_of(cell.config) == name else _rescore(path, cell)
+            metrics = trained.metrics if name_of(cell.config) == name else _rescore(path, cell)
             record = {"settings": settings_of(cell.config), "metrics": metrics}
             record["data"] = _data_of(cell, fingerprints)  # type: ignore[assignment]
             if hosts.is_first():

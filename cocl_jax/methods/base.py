@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from cocl_jax import losses, scores
+from cocl_jax.encoders.network import Outputs
 from cocl_jax.methods import class_means
-from cocl_jax.models.network import Outputs
 
 # The total under "loss", beside any terms to log.
 Terms = dict[str, Array]
-# What `Method.fit` found. It is stored with the run's thresholds.
+# What `Method.fit` found. It is stored with the run's calibration.
 Learned = dict[str, Any]
 
 
@@ -144,10 +144,6 @@ class Method:
     def revise(self, fitted: Learned, logits: Array, features: Array) -> tuple[Array, Array]:
         """The logits that `calibrate` gets, in the light of `fit`: for the class, and the score."""
         return logits, logits
-
-    def score_stream(self, fitted: Learned, logits: np.ndarray) -> np.ndarray | None:
-        """Scores that depend on other test images, as AdaptOD's may. Only evaluation asks."""
-        return None
 
     def as_trained(self) -> "Method":
         """The plainest method that trains the same weights; studies train each such one once."""

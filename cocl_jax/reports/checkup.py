@@ -96,22 +96,22 @@ def examine(
 ) -> tuple[list[str], list[Finding]]:
     """What is worth knowing, and what is wrong."""
     notes = []
-    if finds_span and (span := decoding.span_of(sets["train"], decoder.tones)):
+    if finds_span and (span := decoding.span_of(sets["train"], decoder.pixel_rules)):
         notes.append(
             "In images of more than eight bits, {} will be black and {} white.".format(*span)
         )
-        decoder = dataclasses.replace(decoder, tones=decoder.tones._replace(span=span))
+        decoder = dataclasses.replace(decoder, pixel_rules=decoder.pixel_rules._replace(span=span))
     members = [
         (role, name, ref.name)
         for role, images in sets.items()
         for name, ref in zip(images.classes(), images.refs, strict=True)
     ]
-    notes += filter(None, [decoding.bands_note(sets["train"], decoder.tones)])
+    notes += filter(None, [decoding.bands_note(sets["train"], decoder.pixel_rules)])
     known = [
         dataclasses.replace(x, labels=np.full(len(x), NO_LABEL)) if role == "outliers" else x
         for role, x in sets.items()
     ]
-    found = near_copies.find(join(known), decoder.tones)
+    found = near_copies.find(join(known), decoder.pixel_rules)
     errors = found.errors
     findings = []
     if broken := [f"{m[2]}: {error}" for m, error in zip(members, errors, strict=True) if error]:

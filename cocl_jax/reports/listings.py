@@ -30,8 +30,6 @@ def scores(test: Scored, ood: Mapping[str, Scored]) -> bytes:
     add("test", test, is_ood=False)
     for name, scored in ood.items():
         add(name, scored, is_ood=True)
-        if scored.known_scores is not None:
-            add(f"test beside {name}", test.with_scores(scored.known_scores), is_ood=False)
     return csv_text.encode(rows)
 
 

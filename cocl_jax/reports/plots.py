@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from sklearn.manifold import TSNE
 from sklearn.metrics import roc_curve
 
-from cocl_jax.conformal import p_values
+from cocl_jax.openset import p_values
 from cocl_jax.runs.history import Line
 
 COLORS = {"head": "#0072b2", "medium": "#009e73", "tail": "#d55e00", "OOD": "#777777"}

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import jinja2
 import numpy as np
 from scipy.special import softmax
 
 from cocl_jax import priors
-from cocl_jax.data.image_io import Tones
+from cocl_jax.data.image_io import PixelRules
 from cocl_jax.evaluation.assessment import Assessment
 from cocl_jax.evaluation.scoring import Scored
 from cocl_jax.metrics import mean_by_class
@@ -64,20 +63,20 @@ def _detection_plots(found: Assessment, prototypes: np.ndarray | None) -> Iterat
         sides = {}
         for name, each in ood.items():
             scores, is_known = each.scores, each.images.is_known
-            sides[name] = np.append(each.against(test), scores[is_known]), scores[~is_known]
+            sides[name] = np.append(test.scores, scores[is_known]), scores[~is_known]
         yield _plot("ROC curves", "Nearer the top left corner is better.", plots.roc, sides)
-        test = test.with_scores(next(iter(ood.values())).against(test))
-    groups = _by_group(found._replace(test=test), lambda x: x.scores)
+    groups = _by_group(found, lambda x: x.scores)
     if len(groups["head"]) and len(groups["tail"]):
         del groups["medium"]
-    caption = "Right of the threshold is unknown. A band runs from common classes' to rare ones'."
-    limits = decider.fitted.thresholds.limits if decider.fitted.thresholds else np.zeros(0)
-    if found.metrics["adapted_at_test"]:  # the thresholds are for the scores before that
-        limits = limits[:0]
+    caption = "Right of the threshold is unknown. Where it is a band, rarer classes have it higher."
+    fitted = decider.fitted.calibration
+    limits = fitted.limits(decider.settings.acceptance) if fitted else np.zeros(0)
     yield _plot("OOD scores", caption, plots.histograms, groups, limits[np.isfinite(limits)])
 
     if test.decision.p_value is not None:
-        caption = "Choose one with --acceptance on predict or export. Known classes count alike."
+        caption = (
+            "Choose one with --acceptance on predict or export. The known rate is class-balanced."
+        )
         known = test.decision.p_value, 1 / test.images.counts()[test.images.labels]
         unknown = _of_unknown(ood, lambda x: x.decision.p_value) if ood else None
         yield _plot(
@@ -132,7 +131,7 @@ def _class_plots(found: Assessment) -> Iterator[Plot]:
         return 100 * mean_by_class(logits[:, :size].argmax(axis=1) == labels, labels, size)
 
     def mean_score(logits: Any) -> np.ndarray:
-        scores = decider.method.score(jnp.asarray(logits), decider.drawn_counts)
+        scores = decider.detector.score(None, logits)
         return mean_by_class(np.asarray(scores), labels, size)[order]
 
     def confidence(logits: np.ndarray) -> np.ndarray:
@@ -150,14 +149,14 @@ def _class_plots(found: Assessment) -> Iterator[Plot]:
     yield _plot(
         title, caption, plots.by_class, names, {"": counts[order]}, "training images", "log"
     )
-    caption = "On known images. Level is fair to the rare classes."
+    caption = "On known images. A flat line is fair to the rare classes."
     values = {"": mean_by_class(test.scores, labels, size)[order]}
     if decider.settings.score == "method":  # only that one can be had without calibration
         values = series(mean_score, test.outputs.score_logits, corrected.for_score)
     yield _plot("Mean OOD score by class", caption, plots.by_class, names, values, "OOD score")
     if ood:
         title, label = "Confidence given to OOD images", "mean probability (%)"
-        caption = "Among the known classes. Level means that no class attracts them."
+        caption = "A flat line means that no known class attracts them."
         before = _of_unknown(ood, lambda x: x.outputs.logits)
         values = series(
             confidence, before, _of_unknown(ood, lambda x: decider.correct(x.outputs).for_label)
@@ -192,14 +191,14 @@ def _thumbnails(
     names: Sequence[str],
     scored: Scored,
     badness: np.ndarray,
-    tones: Tones,
+    pixel_rules: PixelRules,
     ood_name: str | None = None,
 ) -> Iterator[tuple[float, Thumbnail]]:
     """The worst images of a set. Those with a `badness` of minus infinity are no mistakes."""
     images = scored.images
     for row in np.argsort(-badness, kind="stable")[:_MISTAKES]:
         if np.isfinite(badness[row]) and (
-            address := thumbnails.address(images.refs[row], _THUMBNAIL, tones)
+            address := thumbnails.address(images.refs[row], _THUMBNAIL, pixel_rules)
         ):
             truth, called = ood_name or names[images.labels[row]], names[scored.decision.label[row]]
             caption = f"{truth}, called {called}; score {scored.scores[row]:.1f}"
@@ -207,17 +206,17 @@ def _thumbnails(
 
 
 def _mistakes(
-    test: Scored, ood: Mapping[str, Scored], tones: Tones
+    test: Scored, ood: Mapping[str, Scored], pixel_rules: PixelRules
 ) -> dict[str, Sequence[Thumbnail]]:
     names, is_wrong = test.images.class_names, test.decision.label != test.images.labels
     sureness = np.where(is_wrong, test.decision.confidence, -np.inf)
     familiar: list[tuple[float, Thumbnail]] = []
     for name, scored in ood.items():
         badness = np.where(scored.images.is_known, -np.inf, -scored.scores)
-        familiar += _thumbnails(names, scored, badness, tones, name)
+        familiar += _thumbnails(names, scored, badness, pixel_rules, name)
     galleries = {
-        "Wrong class, with the most confidence": _thumbnails(names, test, sureness, tones),
-        "Known images that look most unknown": _thumbnails(names, test, test.scores, tones),
+        "Wrong class, with the most confidence": _thumbnails(names, test, sureness, pixel_rules),
+        "Known images that look most unknown": _thumbnails(names, test, test.scores, pixel_rules),
         "Unknown images that look most known": sorted(familiar, reverse=True)[:_MISTAKES],
     }
     return {title: [thumbnail for _, thumbnail in found] for title, found in galleries.items()}
@@ -230,7 +229,7 @@ def of_assessment(
     notes: Sequence[str] = (),
     history: Sequence[Line] = (),
     prototypes: np.ndarray | None = None,
-    tones: Tones | None = None,
+    pixel_rules: PixelRules | None = None,
 ) -> bytes:
     figures, metrics = [*_detection_plots(found, prototypes), *_class_plots(found)], found.metrics
     matrix, pairs = _confusions(found)
@@ -249,7 +248,7 @@ def of_assessment(
         sentences=filter(None, sentences),
         tables=summary.tables(metrics) + [pairs] * bool(pairs.rows),
         plots=[*figures, matrix],
-        galleries=_mistakes(found.test, found.ood, tones or Tones()),
+        galleries=_mistakes(found.test, found.ood, pixel_rules or PixelRules()),
         appendices=[summary.classes(metrics)],
         settings=settings,
     )

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from cocl_jax.data import contents
-from cocl_jax.data.image_io import Tones
+from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.data.sources.corrections import Correction
 from cocl_jax.reports import thumbnails
@@ -37,7 +37,7 @@ class Review(NamedTuple):
     examples: dict[str, ImageSet]  # by class
     earlier: list[Correction]
     notes: list[str]
-    tones: Tones = Tones()
+    pixel_rules: PixelRules = PixelRules()
 
     def of_kind(self, kind: str) -> list[Finding]:
         return [finding for finding in self.findings if finding.kind == kind]
@@ -62,12 +62,12 @@ def _shown_clusters(rejected: list[Finding]) -> list[list[Finding]]:
     return [x if len(x) <= most else [x[n * len(x) // most] for n in range(most)] for x in shown]
 
 
-def _addresses(refs: dict[str, ImageRef], tones: Tones) -> dict[str, str | None]:
+def _addresses(refs: dict[str, ImageRef], pixel_rules: PixelRules) -> dict[str, str | None]:
     """As large as the page has room for."""
     side = 512 if len(refs) <= 300 else 256
     with ThreadPoolExecutor() as pool:
         while True:
-            address = functools.partial(thumbnails.address, side=side, tones=tones)
+            address = functools.partial(thumbnails.address, side=side, pixel_rules=pixel_rules)
             found = [*pool.map(address, refs.values())]
             if (size := sum(len(x or "") for x in found)) <= _IMAGE_BYTES:
                 return dict(zip(refs, found, strict=True))
@@ -98,7 +98,7 @@ def _content(review: Review) -> dict[str, Any]:
     refs = [x.image for x in in_clusters + borderline + doubted] + [
         *itertools.chain(*examples.values())
     ]
-    images = _addresses({ref.name: ref for ref in refs}, review.tones)
+    images = _addresses({ref.name: ref for ref in refs}, review.pixel_rules)
 
     def listed(findings: list[Finding]) -> list[dict[str, str]]:
         return [

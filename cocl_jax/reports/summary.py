@@ -7,7 +7,7 @@ from cocl_jax.reports.tables import Table, percent
 
 DETECTION_COLUMNS = {"auroc": "AUROC", "ap_in": "AP-in", "ap_out": "AP-out", "fpr95": "FPR95"}
 GROUPS = ("all", "head", "medium", "tail")
-_RATES = {"balanced": "Classes alike", "all": "Images alike"} | {
+_RATES = {"balanced": "Class-balanced", "all": "All images"} | {
     x: x.capitalize() for x in GROUPS[1:]
 }
 _ENOUGH = 30  # images for a sentence to rest on
@@ -43,10 +43,9 @@ def headline(metrics: Metrics) -> str:
             f"{metrics['device']}.{folds * metrics['out_of_fold']}"
         )
     calibration = "on" if metrics["calibration"] else "not part of this method"
-    caveat = " It adapted to the test images, so each one's score depends on the others."
     return (
         f"Evaluated {metrics['method']} at step {metrics['step']} with {score}, on "
-        f"{metrics['device']}. Calibration is {calibration}.{caveat * metrics['adapted_at_test']}"
+        f"{metrics['device']}. Calibration is {calibration}."
     )
 
 
@@ -102,7 +101,7 @@ def ranking(metrics: Metrics) -> Table | None:
 
 def _coverage(metrics: Metrics) -> str:
     thresholds = metrics["thresholds"]
-    rate, count = f"{thresholds['acceptance']:g}%", thresholds["pictures"]
+    rate, count = f"{thresholds['acceptance']:g}%", thresholds["images"]
     if not thresholds["finite"]:
         return (
             f"{count} images are too few to set a threshold at {rate}, so nothing is called "
@@ -110,12 +109,7 @@ def _coverage(metrics: Metrics) -> str:
         )
     if not thresholds["held_out"]:
         return f"The threshold aims at {rate} with no guarantee: it was set on training images."
-    if thresholds.get("rule") == "p_values":
-        return (
-            f"The threshold, from {count} held-out images, aims to accept {rate} on average over "
-            "the classes."
-        )
-    return f"Thresholds from {count} held-out images accept at least {rate} of a pool of classes."
+    return f"The threshold, from {count} held-out images, aims to accept {rate} (class-balanced)."
 
 
 def _with_interval(rate: float | None, count: float, fewest: int = _FEWEST) -> str:
@@ -218,9 +212,8 @@ def classes(metrics: Metrics) -> Table:
         {"training": "Training", "tested": "Test"},
         {"accuracy": "Accuracy", "precision": "Precision"},
     )
-    has_pools = "accepted" in metrics and metrics["thresholds"].get("rule") != "p_values"
     if "accepted" in metrics:
-        counts |= {"calibration": "For thresholds"} | ({"pool": "Pool"} if has_pools else {})
+        counts |= {"calibration": "For thresholds"}
         rates["accepted"] = "Accepted"
     rows = [
         [
@@ -233,8 +226,7 @@ def classes(metrics: Metrics) -> Table:
         ]
         for name, x in sorted(metrics["classes"].items(), key=lambda item: -item[1]["training"])
     ]
-    notes = ("Classes of one pool share a threshold.",) * has_pools
-    notes += ("Precision is how many of the test images called a class belong to it.",)
+    notes = ("Precision is how many of the test images called a class belong to it.",)
     return Table("By class", ["Class", *counts.values(), *rates.values()], rows, notes)
 
 
@@ -242,4 +234,4 @@ def calibration_effect(metrics: Metrics) -> str | None:
     if not metrics["calibration"] or metrics["effective_images"]["balanced"] < _ENOUGH:
         return None
     before, after = (metrics[key]["balanced"] for key in ("accuracy_uncalibrated", "accuracy"))
-    return f"With classes alike, calibration took accuracy from {before:.1f}% to {after:.1f}%."
+    return f"Calibration took class-balanced accuracy from {before:.1f}% to {after:.1f}%."

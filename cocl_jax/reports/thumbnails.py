@@ -11,11 +11,13 @@ from cocl_jax.data.image_set import ImageRef
 from cocl_jax.data.pipeline import decoding
 
 
-def address(ref: ImageRef, side: int, tones: image_io.Tones) -> str | None:
+def address(ref: ImageRef, side: int, pixel_rules: image_io.PixelRules) -> str | None:
     """Of the whole image, no larger than `side`. None if it cannot be read."""
 
     def shrink(raw: image_io.Raw) -> bytes:
-        own = tones._replace(span=image_io.extremes(raw, tones))  # each deep image by its own range
+        own = pixel_rules._replace(
+            span=image_io.extremes(raw, pixel_rules)
+        )  # each deep image by its own range
         image = Image.fromarray(np.asarray(image_io.shown(raw, own, side=side)))  # without metadata
         image.thumbnail((side, side))
         image.save(buffer := io.BytesIO(), "JPEG", quality=90 if max(image.size) < 100 else 75)

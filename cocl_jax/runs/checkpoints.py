@@ -14,7 +14,7 @@ from etils import epath
 from orbax.checkpoint.checkpoint_managers import LatestN
 
 from cocl_jax.errors import UserError
-from cocl_jax.runs.folder import FORMAT
+from cocl_jax.runs.migrate import FORMAT
 from cocl_jax.support import buckets, hosts
 
 _log = logging.getLogger(__name__)

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import inspect
 import math
 import re
 from collections.abc import Mapping
@@ -13,9 +14,10 @@ from ml_collections import ConfigDict
 
 from cocl_jax import methods
 from cocl_jax.data import datasets
-from cocl_jax.errors import UserError, suggest
+from cocl_jax.encoders import hub
+from cocl_jax.errors import UserError, some, suggest
 from cocl_jax.runs import trust
-from cocl_jax.runs.defaults import DEFAULTS, validate
+from cocl_jax.runs.defaults import DEFAULTS, is_for_training, validate
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support.python_files import explain, function_of
 
@@ -32,7 +34,13 @@ def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _nest(values: Mapping[str, Any]) -> ConfigDict:
-    return ConfigDict(unflatten_dict(dict(values), sep="."), type_safe=False)
+    return ConfigDict({"method": {}} | unflatten_dict(dict(values), sep="."), type_safe=False)
+
+
+def acting(config: ConfigDict) -> dict[str, Any]:
+    """The values by dotted key. A run that trains nothing has none of training's keys."""
+    values = flatten(config)
+    return {key: x for key, x in values.items() if config.train.epochs or not is_for_training(key)}
 
 
 def locate(name: str, shipped: Path = SHIPPED) -> tuple[Path, list[str]]:
@@ -63,10 +71,14 @@ def base_config(name: str | None = None) -> ConfigDict:
         return _nest(DEFAULTS)
     path, arguments = locate(name)
     get_config = function_of(path, "get_config")
+    if arguments and not inspect.signature(get_config).parameters:
+        raise UserError(f"There is no {name}, since {path.name} takes no argument. Leave that out.")
     try:
         if (config := get_config(*arguments)) is None:
             raise UserError(f"get_config in {path} returns nothing. End it with `return config`.")
-        return _nest(DEFAULTS | flatten(config))
+        values = DEFAULTS | flatten(config)
+        changed = {key: x for key, x in values.items() if x != DEFAULTS.get(key)}
+        return _nest(acting(_nest(values)) | changed)
     except UserError:
         raise
     except Exception as error:
@@ -103,9 +115,26 @@ def _convert(key: str, value: Any, default: Any) -> Any:
     raise UserError(f"{key} cannot be {value!r}. Give a {'whole ' if whole else ''}number.")
 
 
+def _from_hub(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys that `model.name=hf:NAME` sets, where the user has not."""
+    if not values["model.name"].startswith(hub.PREFIX) or values["model.architecture"]:
+        return {}
+    found = hub.keys_of(values["model.name"], values["data.image_size"], values["data.download"])
+    given = {*overrides} - {"model.name"}
+    if "model.name" not in overrides and values["model.pretrained"] not in (
+        "",
+        "dinov2",
+        "imagenet",
+    ):
+        given.add("model.pretrained")  # the config file names both
+    return {key: x for key, x in found.items() if key not in given}
+
+
 def resolve(base: ConfigDict | Mapping[str, Any], overrides: Mapping[str, Any]) -> ConfigDict:
     """Applies overrides by dotted key, fills in the method's own defaults, and checks it all."""
     values = DEFAULTS | flatten(base)
+    if overrides.get("model.name", values["model.name"]) != values["model.name"]:
+        values["model.architecture"] = ""
     method = str(overrides.get("method.name", values["method.name"]))
     if method != values["method.name"]:  # one method's settings mean nothing to another
         values = {k: v for k, v in values.items() if k in DEFAULTS or not k.startswith("method.")}
@@ -119,7 +148,13 @@ def resolve(base: ConfigDict | Mapping[str, Any], overrides: Mapping[str, Any]) 
     values = {key: _convert(key, value, defaults[key]) for key, value in values.items()}
     for key, (file, member) in trust.own_code(values).items():
         values[key] = f"{file.resolve()}:{member}"
-    validate(values)
+    validate(values := values | _from_hub(values, overrides))
+    idle = [key for key, x in values.items() if is_for_training(key) and x != defaults[key]]
+    if idle and not values["train.epochs"]:
+        raise UserError(
+            f"This config trains no network, so it has no use for {some(idle)}. Leave that out, "
+            "or train one with --config=custom."
+        )
     config = _nest(values)
     methods.build(config.method)
     return config.lock()

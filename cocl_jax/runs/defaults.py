@@ -7,9 +7,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from cocl_jax import detectors
+from cocl_jax.encoders import backbones
 from cocl_jax.errors import UserError, require_choice
-from cocl_jax.losses import VARIANTS
-from cocl_jax.models import backbones
 
 # docs/configuration.md explains each key. None stands for an optional number.
 DEFAULTS: dict[str, Any] = {
@@ -54,6 +53,7 @@ DEFAULTS: dict[str, Any] = {
     "data.threads": 0,
     "data.download": True,
     "model.name": "resnet18",
+    "model.architecture": "",
     "model.width": 64,
     "model.stem": "cifar",
     "model.pretrained": "",
@@ -62,10 +62,7 @@ DEFAULTS: dict[str, Any] = {
     "model.classifier": "linear",
     "model.dtype": "auto",
     "model.cpu_convolution": True,
-    "model.cpu_dtype": "auto",
-    "model.cpu_kernels": False,
     "method.name": "cocl",
-    "method.variant": "paper",
     "train.epochs": 100,
     "train.steps": 0,
     "train.min_steps": 0,
@@ -83,7 +80,6 @@ DEFAULTS: dict[str, Any] = {
     "eval.head": "network",
     "eval.score": "method",
     "eval.acceptance": 0.95,
-    "eval.thresholds": "auto",
     "eval.rebalance": False,
     "eval.paper_ood": "",
 }
@@ -91,18 +87,15 @@ DEFAULTS: dict[str, Any] = {
 _CHOICES: dict[str, Iterable[str]] = {
     "parallel": ("jit", "pmap"),
     "data.splits": ("auto", "ignore"),
-    "data.transparency": ("auto", "grey", "ignore"),
+    "data.transparency": ("auto", "ignore"),
     "data.flip": ("horizontal", "none", "both", "turns"),
     "data.resize": ("squash", "center_crop"),
     "data.augment": ("auto", "always", "if_streamed"),
     "data.crop": ("pad", "resized", "none"),
     "model.stem": ("cifar", "imagenet"),
     "model.dtype": ("auto", "float32", "bfloat16"),
-    "model.cpu_dtype": ("auto", "float32"),
-    "method.variant": VARIANTS,
     "train.optimizer": ("adam", "adamw", "sgd", "muon"),
     "model.classifier": ("linear", "cosine"),
-    "eval.thresholds": ("auto", "p_values", "pools"),
     "eval.head": ("network", "discriminant"),
     "train.decay_every": ("epoch", "step"),
 }
@@ -128,41 +121,40 @@ _RANGES = {
 
 # These suit a run to its machine, and do not bear on its result.
 MACHINE_KEYS = frozenset(
-    {"parallel", "model.cpu_convolution", "model.cpu_kernels"}
+    {"parallel", "model.cpu_convolution"}
     | {"data.dir", "data.threads", "data.download"}
     | {"data.validation", "data.validation_ood"}
     | {"train.log_every", "train.validate_every", "train.checkpoint_seconds"}
 )
 
-# These leave the trained weights alone, so they may change when a run resumes. The sources are
+# These say where data lies.
+PATH_KEYS = frozenset(
+    f"data.{key}"
+    for key in (
+        *("dir", "train", "test", "calibration", "outliers", "ood"),
+        *("validation", "validation_ood", "corrections", "class_names"),
+    )
+)
+
+# These leave the trained weights alone, so they may change when a run resumes. The paths are
 # among them because data is compared by its fingerprint, not by where it lies.
 FREE_ON_RESUME = (
     MACHINE_KEYS
+    | PATH_KEYS
     | {"model.pretrained", "data.max_unreadable", "train.steps"}
-    | {
-        f"data.{key}"
-        for key in ("train", "test", "calibration", "outliers", "ood", "corrections", "class_names")
-    }
     | {key for key in DEFAULTS if key.startswith("eval.")}
 )
 
+_FOR_TRAINING = (
+    *("train.", "method.", "parallel", "model.frozen_stages", "model.classifier"),
+    *("data.validation", "data.balance", "data.device_megabytes", "data.augment"),
+    *("data.flip", "data.crop", "data.color_jitter", "data.hide_source"),
+)
 
-def former(values: Mapping[str, Any]) -> dict[str, Any]:
-    """What a run with these values did before a key existed, where that is not its default."""
-    found: dict[str, Any] = {"eval.thresholds": "pools", "data.find_groups": False}
-    found |= {
-        "data.transparency": "ignore",
-        "data.pixel_range": "full",
-        "model.cpu_dtype": "float32",
-        "data.reader": 1,
-        "data.bands": "ignore",
-        "data.color_profiles": False,
-    }
-    if values["method.name"] == "patt":
-        found["method.unit_features"] = True
-    if values.get("model.frozen_stages"):
-        found["data.augment"] = "if_streamed"
-    return found
+
+def is_for_training(key: str) -> bool:
+    """Whether it does nothing where `train.epochs` is 0."""
+    return key.startswith(_FOR_TRAINING) and key != "train.epochs"
 
 
 def pixel_range(text: str) -> tuple[float, float] | None:
@@ -190,7 +182,10 @@ def validate(values: Mapping[str, Any]) -> None:
     for key, choices in _CHOICES.items():
         require_choice(key, values[key], choices)
     ranges = _RANGES | {
-        "model.frozen_stages": (0, len(backbones.find(values["model.name"]).stages))
+        "model.frozen_stages": (
+            0,
+            len(backbones.find(values["model.name"], values["model.architecture"]).stages),
+        )
     }
     for key, value in values.items():
         if isinstance(value, int | float) and (key in DEFAULTS or key.endswith("_weight")):
@@ -207,8 +202,6 @@ def validate(values: Mapping[str, Any]) -> None:
             "train.epochs is 0, but must be at least 1, unless the backbone is pretrained and "
             "eval.head is discriminant, as in --config=photos."
         )
-    if fits_head and values["eval.thresholds"] == "pools" and not is_trained:
-        raise UserError("eval.thresholds=pools is for trained networks. Leave it out.")
     try:
         re.compile(values["data.groups"])
     except re.error as error:

@@ -16,7 +16,9 @@ from typing import IO, Any
 
 import filelock
 import numpy as np
+import safetensors.numpy
 from etils import epath
+from flax.traverse_util import flatten_dict, unflatten_dict
 
 from cocl_jax.errors import UserError
 from cocl_jax.support import buckets
@@ -102,6 +104,22 @@ def read_arrays(path: epath.Path) -> dict[str, np.ndarray]:
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error):
         _log.warning("%s is damaged, and is passed over.", path)
         return {}
+
+
+def local(path: epath.Path) -> str:
+    return os.fspath(buckets.local_copy(str(path)) if buckets.is_remote(path) else path)
+
+
+def write_tensors(file: IO[bytes], tree: Any, metadata: dict[str, str] | None = None) -> None:
+    flat = {name: np.asarray(x, order="C") for name, x in flatten_dict(tree, sep="/").items()}
+    with tempfile.TemporaryDirectory() as scratch:  # `save` would make two copies in memory
+        safetensors.numpy.save_file(flat, f"{scratch}/tensors", metadata)
+        with open(f"{scratch}/tensors", "rb") as saved:
+            shutil.copyfileobj(saved, file)
+
+
+def read_tensors(path: epath.Path) -> dict[str, Any]:
+    return unflatten_dict(safetensors.numpy.load_file(local(path)), sep="/")
 
 
 @contextlib.contextmanager

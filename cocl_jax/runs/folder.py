@@ -5,23 +5,23 @@ import importlib.metadata
 import json
 import logging
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from etils import epath
+from flax.traverse_util import unflatten_dict
 from ml_collections import ConfigDict
 
 from cocl_jax import __version__
 from cocl_jax.data import contents
 from cocl_jax.errors import UserError, some
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, trust
-from cocl_jax.runs.defaults import DEFAULTS, FREE_ON_RESUME, former
+from cocl_jax.runs import files, migrate, model_file, trust
+from cocl_jax.runs.defaults import DEFAULTS, FREE_ON_RESUME
+from cocl_jax.runs.migrate import FORMAT
 from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.settings import Settings
-
-FORMAT = 1
 
 _log = logging.getLogger(__name__)
 
@@ -31,6 +31,7 @@ class Origin(NamedTuple):
 
     shipped: str = ""
     keys: Sequence[str] = ()
+    kept: Sequence[str] = ()  # keys that hold their value where a later command gives the default
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,19 +49,23 @@ class Run:
     @classmethod
     def open(cls, workdir: str | os.PathLike[str], method_file: trust.Named = None) -> "Run":
         path = files.absolute(workdir)
-        file = path / "config.json"
+        file = path if model_file.is_one(path) else path / "config.json"
         if not file.exists():
             raise UserError(
-                f"{workdir} is not a run folder: it has no config.json. Check the path."
+                f"{workdir} is no saved model, and is not a run folder: it has no config.json. "
+                "Check the path."
             )
         try:
-            record = json.loads(file.read_bytes())
+            record = model_file.record(file) if file == path else json.loads(file.read_bytes())
             if record["format"] > FORMAT:
                 raise UserError(
                     f"{workdir} is in format {record['format']}, and this version of cocl-jax "
                     f"reads up to format {FORMAT}. Upgrade cocl-jax."
                 )
-            values = trust.permitted(_with_later_keys(record["config"]), method_file)
+            record = migrate.record(record)
+            values = trust.permitted(record["config"], method_file)
+            if values["model.name"].startswith("hf:") and not values["model.architecture"]:
+                raise KeyError("model.architecture")  # opening a run never downloads anything
             config = configs.resolve(values, {})
             names, counts = tuple(record["class_names"]), np.array(record["class_counts"])
             if len(names) != len(counts):
@@ -74,7 +79,13 @@ class Run:
                 tuple(record["notes"]),
                 Origin(**record.get("origin") or {}),
             )
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+        except (
+            json.JSONDecodeError,
+            UnicodeDecodeError,
+            KeyError,
+            TypeError,
+            AssertionError,
+        ) as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else error
             raise UserError(
                 f"{file} is damaged or not a run's ({cause}). Restore it or use another workdir."
@@ -90,7 +101,7 @@ class Run:
         record = {
             "format": FORMAT,
             "versions": {"cocl-jax": __version__} | versions,
-            "config": self.config.to_dict(),
+            "config": unflatten_dict(configs.acting(self.config), sep="."),
             "class_names": self.class_names,
             "class_counts": self.class_counts.tolist(),
             "fingerprints": self.fingerprints,
@@ -103,11 +114,8 @@ class Run:
     def continued_by(self, config: ConfigDict, origin: Origin | None = None) -> ConfigDict:
         """`config` with the recipe that this run began with. Refuses any other difference."""
         old, new = configs.flatten(self.config), configs.flatten(config)
-        kept = {
-            key: value
-            for key, value in former(new).items()
-            if old.get(key) == value and new[key] == DEFAULTS.get(key, new[key])
-        }
+        is_default = [k for k in self.origin.kept if k in new and new[k] == DEFAULTS.get(k, new[k])]
+        kept = {key: old[key] for key in is_default if key in old}
         if new["data.pixel_range"] == "auto":
             kept["data.pixel_range"] = old["data.pixel_range"]
         if origin and origin.shipped and origin.shipped == self.origin.shipped:
@@ -147,17 +155,12 @@ class Run:
             )
 
 
-def _with_later_keys(stored: Mapping[str, Any]) -> dict[str, Any]:
-    values = configs.flatten(stored)
-    return former(values) | values
-
-
 def existing_run(path: epath.Path, overwrite: bool = False) -> Run | None:
     """The run in `path`, if any. Refuses a folder that holds something else."""
+    if model_file.is_one(path):
+        raise UserError(f"{path} is a file. Give a folder as --workdir.")
     if (path / "config.json").exists():
         return Run.open(path)
-    if path.exists() and not path.is_dir():
-        raise UserError(f"{path} is a file. Give a folder as --workdir.")
     if (path / "checkpoints").exists():
         raise UserError(f"{path} has checkpoints but no config.json. Choose another --workdir.")
     results_of(path, overwrite).require("weights.safetensors", "history.jsonl", "metrics.json")

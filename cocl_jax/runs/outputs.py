@@ -12,14 +12,11 @@ from typing import IO
 from etils import epath
 
 from cocl_jax.errors import UserError
-from cocl_jax.runs import files
+from cocl_jax.runs import files, migrate
 from cocl_jax.support import buckets, private
 
 _log = logging.getLogger(__name__)
 _RECORD, _EARLIER = ".written.json", "earlier"
-# What a release that kept no record may have written into a run or a study.
-_UNRECORDED = ("calibration.npz", "metrics.json", "report.html", "scores.csv", "split.csv")
-_UNRECORDED += ("tables.md", "tables.tex", "tables.csv")  # type: ignore[assignment]
 
 
 def _digest(file: epath.Path) -> str:
@@ -89,7 +86,7 @@ class Outputs:
         """Starts the record. Files from before it may have been edited, so each keeps a copy."""
         if not self.record or self.record.exists():
             return
-        older = [x for x in _UNRECORDED if self.is_unrecorded and (self.folder / x).exists()]
+        older = [x for x in migrate.UNRECORDED if self.is_unrecorded and (self.folder / x).exists()]
         for name in older:
             if not (copy := self.folder / _EARLIER / name).exists():
                 files.write_whole(copy, (self.folder / name).read_bytes())

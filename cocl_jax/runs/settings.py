@@ -9,14 +9,15 @@ from ml_collections import ConfigDict
 from cocl_jax import methods
 from cocl_jax.data.datasets import SetSettings
 from cocl_jax.data.holding_out import Plan
-from cocl_jax.data.image_io import Tones
+from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline.augment import Augmentation
 from cocl_jax.data.pipeline.decoding import Decoder
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.data.sources.rows import Reading
-from cocl_jax.models import backbones
-from cocl_jax.models.backbones.base import ModelSettings
+from cocl_jax.data.sources.rows import ReadOptions
+from cocl_jax.encoders import backbones
+from cocl_jax.encoders.backbones.base import ModelSettings
+from cocl_jax.errors import UserError
 from cocl_jax.runs.defaults import bands, pixel_range
 
 _Part = TypeVar("_Part")
@@ -48,7 +49,6 @@ class EvalSettings:
 
     score: str
     acceptance: float
-    thresholds: str
     rebalance: bool
     paper_ood: str
     head: str
@@ -76,6 +76,7 @@ def _pick(kind: type[_Part], section: Mapping[str, Any], **others: Any) -> _Part
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    config: ConfigDict = dataclasses.field(compare=False, repr=False)  # what they were cut from
     seed: int
     parallel: str
     sets: SetSettings
@@ -95,12 +96,16 @@ class Settings:
             data.image_size,
             data.download,
             in_memory=in_memory,
-            reading=_pick(Reading, data),
+            reading=_pick(ReadOptions, data),
         )
         has_ground, span = data.transparency != "ignore", pixel_range(data.pixel_range)
-        tones = Tones(has_ground, span, bands(data.bands), data.color_profiles)
-        plan = _pick(Plan, data, seed=config.seed, trains=config.train.epochs > 0, tones=tones)
+        pixel_rules = PixelRules(has_ground, span, bands(data.bands), data.color_profiles)
+        plan = _pick(
+            Plan, data, seed=config.seed, trains=config.train.epochs > 0, pixel_rules=pixel_rules
+        )
+        model = _pick(ModelSettings, config.model, image_size=data.image_size)
         return cls(
+            config=config,
             seed=config.seed,
             parallel=config.parallel,
             sets=_pick(SetSettings, data, sources=sources, seed=config.seed, plan=plan),
@@ -109,13 +114,23 @@ class Settings:
                 data,
                 size=data.image_size,
                 rule=data.resize,
-                interpolation=backbones.find(config.model.name).interpolation,
-                tones=tones,
+                interpolation=backbones.of(model).interpolation,
+                pixel_rules=pixel_rules,
             ),
             feed=_pick(FeedSettings, data, augmentation=_pick(Augmentation, data)),
-            model=_pick(ModelSettings, config.model, image_size=data.image_size),
-            method_name=config.method.name,
-            method=methods.build(config.method),
+            model=model,
+            method_name=config.method.name if plan.trains else config.eval.head,
+            method=methods.build(config.method) if plan.trains else methods.Method(),
             train=_pick(TrainSettings, config.train),
             eval=_pick(EvalSettings, config.eval),
         )
+
+    def trains_on_outliers(self) -> bool:
+        """Refuses a method that needs some and has none."""
+        stages = [stage for stage in self.method.stages() if stage.uses_outliers]
+        if any(stage.needs_outliers for stage in stages) and not self.sets.has_outliers:
+            raise UserError(
+                f"The method {self.method_name} trains on outliers, but data.outliers is empty. "
+                "Name some, or use --config=photos, which needs none."
+            )
+        return bool(stages) and self.sets.has_outliers

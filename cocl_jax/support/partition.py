@@ -49,3 +49,9 @@ def merged(*groupings: np.ndarray) -> np.ndarray:
         _, firsts, own = np.unique(groups, return_index=True, return_inverse=True)
         pairs.append([rows, firsts[own]])
     return linked(np.hstack(pairs), len(rows))
+
+
+def rows_of_each_class(labels: np.ndarray, count: int) -> np.ndarray:
+    """A fixed sample of up to `count` rows of each class."""
+    order = np.random.default_rng(0).permutation(len(labels))
+    return np.concatenate([order[labels[order] == c][:count] for c in np.unique(labels)])

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.errors import UserError
-from cocl_jax.models.backbones.base import Placement
-from cocl_jax.models.compiling import compiler_options
+from cocl_jax.support.compiling import compiler_options
 
 AXIS = "devices"
 Tree = Any

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cocl_jax.encoders.backbones.base import Variables
+from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError
 from cocl_jax.methods import class_means
-from cocl_jax.models.backbones.base import Variables
-from cocl_jax.models.network import Network
 from cocl_jax.training.step import State, Step
 
 

@@ -12,10 +12,10 @@ from jax import Array
 
 from cocl_jax.data.pipeline import order
 from cocl_jax.data.pipeline.augment import Augmentation
+from cocl_jax.encoders.backbones.base import Variables
+from cocl_jax.encoders.network import Network, Outputs
 from cocl_jax.methods.base import Batch, Terms
-from cocl_jax.models.backbones.base import Variables
-from cocl_jax.models.compiling import dtype_for, full_precision, same_on_any_cores
-from cocl_jax.models.network import Network, Outputs
+from cocl_jax.support.compiling import dtype_for, full_precision, same_on_any_cores
 from cocl_jax.training import plan
 from cocl_jax.training.parallel import Jit
 

@@ -1,33 +1,28 @@
-"""From a config to a trained run folder."""
+"""Trains an encoder, and keeps its checkpoints in the run folder."""
 
 import contextlib
-import dataclasses
 import functools
 import logging
 import threading
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from etils import epath
-from ml_collections import ConfigDict
 
 from cocl_jax import methods, priors, scores
-from cocl_jax.data import contents, datasets
+from cocl_jax.classifier.batching import Batched, images_per_device, local_placement
+from cocl_jax.classifier.classifier import Classifier, weights_in
+from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.pipeline import decoding, splits
+from cocl_jax.data.pipeline import splits
+from cocl_jax.encoders.backbones.base import ModelSettings, Variables
 from cocl_jax.errors import UserError
-from cocl_jax.inference.batching import Batched, images_per_device, local_placement
-from cocl_jax.inference.classifier import Classifier
 from cocl_jax.methods.networks import build_network
-from cocl_jax.models import pretrained
-from cocl_jax.models.backbones.base import ModelSettings, Variables
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import folder, trust, weights
-from cocl_jax.runs.folder import Run
+from cocl_jax.runs import checkpoints
 from cocl_jax.runs.history import History
 from cocl_jax.runs.settings import Settings
-from cocl_jax.support import hosts, progress
+from cocl_jax.runs.setup import Setup
+from cocl_jax.support import hosts, partition, progress
 from cocl_jax.training import feeds, parallel, plan, states, validation
 from cocl_jax.training.loop import Loop
 from cocl_jax.training.step import Data, State, Step, unaugmented
@@ -60,71 +55,21 @@ def _frozen_stages(model: ModelSettings, backbone: Variables | None) -> feeds.En
     return Batched(functools.partial(unaugmented, network), variables, size)
 
 
-class Trained(NamedTuple):
-    run: Run  # as `config.json` should have it, once the evaluation has succeeded
-    classifier: Classifier  # with no thresholds yet
+def require_divisible_batches(settings: Settings) -> None:
+    devices = parallel.spread(settings.parallel).mesh.size
+    for key in ["batch_size", *["outlier_batch_size"] * settings.trains_on_outliers()]:
+        parallel.require_divisible(f"train.{key}", vars(settings.train)[key], devices)
 
 
-@dataclasses.dataclass
 class Trainer:
-    """Making one checks the config and the data, and writes nothing into the run."""
-
-    config: ConfigDict
-    path: epath.Path
-    in_memory: ImageSet | None = None
-    origin: folder.Origin = dataclasses.field(default_factory=folder.Origin)
-    overwrite: bool = False
-    notes: tuple[str, ...] = ()
-
-    def __post_init__(self) -> None:
-        trust.remember(configs.flatten(self.config))
-        self.existing = folder.existing_run(self.path, self.overwrite)
-        if self.existing and not weights.exist(self.path):  # as after running out of memory
-            self.existing = None
-        if self.existing:
-            self.config = self.existing.continued_by(self.config, self.origin)
-        self.config = configs.pin_paths(self.config)
-        self.settings = settings = Settings.of(self.config, self.in_memory)
-        self.devices = parallel.spread(settings.parallel)
-        with_outliers = bool(settings.train.epochs) and any(
-            stage.uses_outliers and (stage.needs_outliers or settings.sets.has_outliers)
-            for stage in settings.method.stages()
-        )
-        if with_outliers and not settings.sets.has_outliers:
-            raise UserError(
-                f"The method {settings.method_name} trains on outliers, but data.outliers is "
-                "empty. Name some, or use --config=photos, which needs none."
-            )
-        for key in ["batch_size"] * bool(settings.train.epochs) + [
-            "outlier_batch_size"
-        ] * with_outliers:
-            size = vars(settings.train)[key]
-            parallel.require_divisible(f"train.{key}", size, self.devices.mesh.size)
-
-        self.backbone = None
-        if settings.model.pretrained:
-            may_download = settings.sets.sources.may_download
-            self.backbone = pretrained.load_backbone(settings.model, may_download)
-        self.known, self.outliers = datasets.open_for_training(settings.sets, with_outliers)
-        if settings.train.epochs and not self.known.test:
+    def __init__(self, setup: Setup) -> None:
+        if not setup.known.test:
             raise UserError(
                 "A trained network needs test images. Set data.test_share or data.test."
             )
-        self.fingerprints: dict[str, str] = {}
-        for role, images in (self.known.by_role | {"outliers": self.outliers}).items():
-            self.fingerprints |= contents.fingerprints(role, images) if images else {}
-        if self.backbone:
-            self.fingerprints["pretrained"] = pretrained.fingerprint(self.backbone)
-        if note := decoding.bands_note(self.known.train, settings.decoder.tones):
-            _log.warning("%s", note)
-        if self.existing:
-            self.existing.require_same_data(self.fingerprints)
-        elif self.config.data.pixel_range == "auto" and (
-            span := decoding.span_of(self.known.train, settings.decoder.tones)
-        ):
-            _log.info("In images of more than eight bits, %s is black and %s is white.", *span)
-            self.config = configs.resolve(self.config, {"data.pixel_range": span})
-            self.settings = Settings.of(self.config, self.in_memory)
+        self.setup, self.settings, self.known = setup, setup.settings, setup.known
+        self.backbone, self.outliers = setup.backbone, setup.outliers
+        self.devices = parallel.spread(setup.settings.parallel)
 
     def _load(self) -> tuple[feeds.Route, feeds.Resident | feeds.Streamed, np.ndarray]:
         """The feed, and the number of readable images in each class."""
@@ -148,62 +93,55 @@ class Trainer:
         data = self.devices.replicate(Data(images, train.labels, outlier_images, rows))  # type: ignore[arg-type]
         return route, feeds.Resident(data), train.counts()
 
-    def _run(self, counts: np.ndarray) -> Run:
+    def _classifier(self, counts: np.ndarray, arrays: Any, step: int = 0) -> Classifier:
         names = self.known.train.class_names
-        return Run(
-            self.path, self.config, names, counts, self.fingerprints, self.notes, self.origin
-        )
+        return Classifier(self.settings, names, counts, weights_in(arrays), step=step)
 
     def _plan(self, counts: np.ndarray) -> tuple[list[plan.Phase], int]:
         train = self.settings.train
         phases = plan.plan(self.settings.method, train, int(counts.sum()), bool(self.outliers))
         return phases, min(phases[-1].stop, train.steps or phases[-1].stop)
 
-    def _untrained(self) -> Trained:
-        run, settings = self._run(self.known.train.counts()), self.settings
-        network = build_network(
-            settings.model, settings.method, run.class_counts, local_placement()
-        )
-        variables = states.initial_variables(network, settings.seed, self.backbone)
-        return _trained(run, 0, {"variables": variables})
-
     def train(
         self, stop: threading.Event | None = None, profile_dir: str | None = None
-    ) -> Trained | None:
-        """Trains or resumes. Returns None if `stop` ended it early, after a save."""
-        if not self.settings.train.epochs:
-            return self._untrained()
-        stop = stop or threading.Event()
-        from cocl_jax.runs import checkpoints  # orbax is slow to import
+    ) -> Classifier | None:
+        """Trains or resumes, and gives a classifier that is yet to be calibrated.
 
-        checkpoints.adopt(self.path)
-        number, arrays = checkpoints.restore(self.path) or (0, None)
-        if self.existing and number >= self._plan(self.existing.class_counts)[1]:
-            _log.info("%s is already trained to step %d.", self.path, number)
-            return _trained(self._run(self.existing.class_counts), number, arrays)
+        Returns None if `stop` ended it early, after a save.
+        """
+        stop, path, existing = stop or threading.Event(), self.setup.path, self.setup.existing
+        number, arrays = 0, None
+        if path:
+            checkpoints.adopt(path)
+            number, arrays = checkpoints.restore(path) or (0, None)
+        if existing and number >= self._plan(existing.class_counts)[1]:
+            _log.info("%s is already trained to step %d.", path, number)
+            return self._classifier(existing.class_counts, arrays, number)
         route, feed, counts = self._load()
-        run, (phases, last) = self._run(counts), self._plan(counts)
-        record = functools.cache(run.write) if hosts.is_first() else lambda: None
-        if not self.existing:  # or else its config stays as it is until there is more to save
+        phases, last = self._plan(counts)
+        writes = path and hosts.is_first()
+        record = functools.cache(self.setup.run(counts).write) if writes else lambda: None
+        if not existing:  # or else its config stays as it is until there is more to save
             record()
         self._announce(counts, number, last, route)
         validate = validation.prepare(self.settings, self.known, counts, last, bool(self.outliers))
-        history = History(self.path, number) if hosts.is_first() else None
+        history = History(path, number) if path and writes else None
         with contextlib.ExitStack() as stack:
             if history:
                 stack.callback(history.close)
             bar = stack.enter_context(progress.bar("Training", last, " steps", number))
-            saver = stack.enter_context(checkpoints.saving_after(self.path, number))
+            saver = stack.enter_context(checkpoints.saving_after(path, number)) if path else None
 
             def save(step: int, arrays: dict[str, Any]) -> None:
-                saver.save(step, arrays)
+                if saver:
+                    saver.save(step, arrays)
                 record()
 
             loop = Loop(self.settings.train, save, history, bar, stop, profile_dir, validate)
             for phase in phases:
                 if number < min(phase.stop, last):
                     step = build_step(self.settings, phase, counts, self.devices, route)
-                    state = self._enter(run, step, number, arrays)
+                    state = self._enter(counts, step, number, arrays)
                     with feed.open(phase, number) as next_data:
                         number, arrays = loop.run_phase(
                             step, state, next_data, min(phase.stop, last)
@@ -211,14 +149,17 @@ class Trainer:
                     if hosts.any_host(stop.is_set())[0]:
                         _log.info("Saved step %d. The same command continues from it.", number)
                         return None
-        return _trained(run, number, arrays)
+        return self._classifier(counts, arrays, number)
 
-    def _enter(self, run: Run, step: Step, number: int, arrays: dict[str, Any] | None) -> State:
+    def _enter(
+        self, counts: np.ndarray, step: Step, number: int, arrays: dict[str, Any] | None
+    ) -> State:
         seed, stage = self.settings.seed, step.phase.stage
         if arrays is None:
             variables = states.initial_variables(step.network, seed, self.backbone)
             if self.settings.model.classifier == "cosine" and self.backbone:
-                _start_from_class_means(run, variables, self.known.train)
+                fresh = self._classifier(counts, {"variables": variables})
+                _start_from_class_means(fresh, self.known.train)
             return states.begin_phase(step, seed, variables, {})
         if number > step.phase.start:
             return states.from_arrays(step, seed, number, arrays)
@@ -226,7 +167,7 @@ class Trainer:
         if stage.keeps_detector:
             kept["detector"] = jax.tree.map(np.copy, arrays["variables"])
         if stage.needs_outlier_shares and self.outliers:
-            kept["outlier_shares"] = _outlier_fractions(run, arrays)
+            kept["outlier_shares"] = _outlier_fractions(self._classifier(counts, arrays))
         return states.begin_phase(step, seed, arrays["variables"], kept)
 
     def _announce(self, counts: np.ndarray, number: int, last: int, route: feeds.Route) -> None:
@@ -246,23 +187,18 @@ class Trainer:
             _log.info("Resuming from step %d of %d.", number, last)
 
 
-def _trained(run: Run, step: int, arrays: Any) -> Trained:
-    return Trained(run, dataclasses.replace(Classifier.from_arrays(run, arrays), step=step))
-
-
-def _start_from_class_means(run: Run, variables: Variables, train: ImageSet) -> None:
-    sample = train.take(splits.rows_of_each_class(train.labels, _IMAGES_FOR_A_MEAN))
-    images, outputs = Classifier.from_arrays(run, {"variables": variables}).extract(sample, "means")
-    layer = variables["params"]["classifier"]
+def _start_from_class_means(classifier: Classifier, train: ImageSet) -> None:
+    sample = train.take(partition.rows_of_each_class(train.labels, _IMAGES_FOR_A_MEAN))
+    images, outputs = classifier.encoder.extract(sample, "means")
+    layer = classifier.weights["variables"]["params"]["classifier"]
     layer["kernel"] = np.array(layer["kernel"])
-    layer["kernel"][:, np.unique(images.labels)] = scores.class_means(
-        outputs.features, images.labels
-    ).T
+    means = scores.class_means(outputs.features, images.labels)
+    layer["kernel"][:, np.unique(images.labels)] = means.T
 
 
-def _outlier_fractions(run: Run, arrays: dict[str, Any]) -> np.ndarray:
-    """The fraction of the outliers that these weights give to each class."""
-    sample = datasets.outlier_sample(run.settings.sets)
-    outliers = Classifier.from_arrays(run, arrays).own_head().extract(sample, "outlier")
-    winners = outliers.outputs.logits.argmax(axis=1)
-    return np.bincount(winners, minlength=len(run.class_counts)).astype(np.float32) / len(winners)
+def _outlier_fractions(classifier: Classifier) -> np.ndarray:
+    """The fraction of the outliers that its network gives to each class."""
+    sample = datasets.outlier_sample(classifier.settings.sets)
+    winners = classifier.own_head().encoder.extract(sample, "outlier").outputs.logits.argmax(axis=1)
+    counts = np.bincount(winners, minlength=len(classifier.class_counts))
+    return counts.astype(np.float32) / len(winners)

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from cocl_jax.classifier.batching import Batched, images_per_device, local_placement
+from cocl_jax.classifier.classifier import Classifier, weights_in
 from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import splits
-from cocl_jax.inference.batching import Batched, images_per_device, local_placement
-from cocl_jax.inference.classifier import Classifier, weights_in
 from cocl_jax.metrics import ood_metrics, rate_by_group
 from cocl_jax.runs.history import Line
 from cocl_jax.runs.settings import Settings
-from cocl_jax.support import hosts
+from cocl_jax.support import hosts, partition
 from cocl_jax.training import feeds
 
 _log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ class Validator:
     def __init__(self, untrained: Classifier, known: ImageSet, unknown: ImageSet | None) -> None:
         decoder, extractor = (
             untrained.settings.decoder,
-            untrained.build_extractor(local_placement()),
+            untrained.encoder.extractor(local_placement()),
         )
 
         def load(images: ImageSet) -> tuple[np.ndarray, ImageSet]:
@@ -39,7 +39,7 @@ class Validator:
             return decision.label, decision.ood_score
 
         each = max(1, _SAMPLE // len(untrained.class_names))
-        self._known, readable = load(known.take(splits.rows_of_each_class(known.labels, each)))
+        self._known, readable = load(known.take(partition.rows_of_each_class(known.labels, each)))
         self._labels, self._counts = readable.labels, untrained.class_counts
         self._unknown = load(splits.at_most(unknown, _SAMPLE))[0] if unknown else None
         self._judge = Batched(judge, {}, images_per_device(decoder.size))

@@ -9,11 +9,9 @@ _EQUAL = {"train.equal_passes": True}
 
 
 def get_rows(config: ConfigDict) -> dict[str, dict[str, object]]:
-    adaptod = {"method.name": "adaptod", **_EQUAL}
     return {
         "COCL": {},
         "PATT": {"method.name": "patt", **_EQUAL},
         "PATT, as many steps as COCL": {"method.name": "patt"},
-        "AdaptOD": adaptod,
-        "AdaptOD, adapting to the test pictures": {**adaptod, "method.adapt_at_test": True},
+        "AdaptOD": {"method.name": "adaptod", **_EQUAL},
     }

@@ -38,7 +38,9 @@ class Found(NamedTuple):
     errors: list[str | None]
 
 
-def _glance(tones: image_io.Tones, side: int, raw: image_io.Raw) -> tuple[np.ndarray, float]:
+def _glance(
+    pixel_rules: image_io.PixelRules, side: int, raw: image_io.Raw
+) -> tuple[np.ndarray, float]:
     """A sharp and a smooth thumbnail, and when it was taken."""
     taken = math.nan
     with contextlib.suppress(Exception):  # most files have no such tag, and some a damaged one
@@ -48,7 +50,7 @@ def _glance(tones: image_io.Tones, side: int, raw: image_io.Raw) -> tuple[np.nda
         )
         taken = (moment - datetime.datetime.min).total_seconds()
     image, filters = (
-        image_io.shown(raw, tones, side=side),
+        image_io.shown(raw, pixel_rules, side=side),
         (Image.Resampling.BOX, Image.Resampling.BILINEAR),
     )
     return np.array([image.resize((_SIDE, _SIDE), x).convert("RGB") for x in filters]), taken
@@ -125,10 +127,12 @@ def _bursts(thumbnails: np.ndarray, times: np.ndarray, labels: np.ndarray) -> np
     return np.hstack(pairs)
 
 
-def find(images: ImageSet, tones: image_io.Tones, bursts_only: bool = False) -> Found:
+def find(images: ImageSet, pixel_rules: image_io.PixelRules, bursts_only: bool = False) -> Found:
     """An image that cannot be read is like no other. One with no class is in no burst."""
-    tones = tones._replace(span=tones.span or decoding.span_of(images, tones))
-    glance = functools.partial(_glance, tones, _SIDE * (4 if bursts_only else 8))
+    pixel_rules = pixel_rules._replace(
+        span=pixel_rules.span or decoding.span_of(images, pixel_rules)
+    )
+    glance = functools.partial(_glance, pixel_rules, _SIDE * (4 if bursts_only else 8))
     thumbnails, errors = np.zeros((2, len(images), _SIDE, _SIDE, 3), np.uint8), []
     times = np.full(len(images), np.nan)
     with (

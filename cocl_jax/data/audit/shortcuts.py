@@ -60,7 +60,7 @@ def _cues(pixels: np.ndarray, stored_size: tuple[int, int]) -> dict[str, np.ndar
 
 def _measure(images: ImageSet, decoder: decoding.Decoder) -> list[dict[str, np.ndarray]]:
     def cues(raw: image_io.Raw) -> dict[str, np.ndarray]:
-        return _cues(decoder.resized(raw), image_io.size_of(raw, decoder.tones))
+        return _cues(decoder.resized(raw), image_io.size_of(raw, decoder.pixel_rules))
 
     results = (decoding.attempt(ref, cues) for ref in splits.at_most(images, _SAMPLE).refs)
     return [result for result in results if not isinstance(result, str)]

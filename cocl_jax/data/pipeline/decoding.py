@@ -41,9 +41,12 @@ def _glanced(images: ImageSet) -> tuple[list[ImageRef], list[ImageRef]]:
     return refs, [x for each in (tiffs, refs) for x in each[:: 1 + len(each) // _GLANCED_AT]]
 
 
-def span_of(images: ImageSet, tones: image_io.Tones) -> tuple[float, float] | None:
+def span_of(images: ImageSet, pixel_rules: image_io.PixelRules) -> tuple[float, float] | None:
     """One range for all of a set's deep images. None if a sample of the set has no such image."""
-    extremes, (refs, sample) = functools.partial(image_io.extremes, tones=tones), _glanced(images)
+    extremes, (refs, sample) = (
+        functools.partial(image_io.extremes, pixel_rules=pixel_rules),
+        _glanced(images),
+    )
     if not any(isinstance(attempt(x, extremes), tuple) for x in sample):
         return None
     with ThreadPoolExecutor(thread_count(0)) as pool:
@@ -53,10 +56,10 @@ def span_of(images: ImageSet, tones: image_io.Tones) -> tuple[float, float] | No
     return min(low for low, _ in found), max(high for _, high in found)
 
 
-def bands_note(images: ImageSet, tones: image_io.Tones) -> str | None:
+def bands_note(images: ImageSet, pixel_rules: image_io.PixelRules) -> str | None:
     """Says so if the usual choice of bands leaves some out."""
-    for ref in _glanced(images)[1][::10] if tones.bands == () else ():
-        found = attempt(ref, lambda raw: [image_io.unused_bands(raw, tones)])
+    for ref in _glanced(images)[1][::10] if pixel_rules.bands == () else ():
+        found = attempt(ref, lambda raw: [image_io.unused_bands(raw, pixel_rules)])
         if isinstance(found, list) and found[0]:
             return f"Images such as {ref.name} have {found[0]}. To pick others, set data.bands."
     return None
@@ -75,13 +78,13 @@ class Decoder:
     threads: int = 0
     max_unreadable: float = 0.1  # the fraction of a set
     interpolation: str = "bilinear"
-    tones: image_io.Tones = dataclasses.field(default_factory=image_io.Tones)
+    pixel_rules: image_io.PixelRules = dataclasses.field(default_factory=image_io.PixelRules)
 
     def blank(self, count: int) -> np.ndarray:
         return np.zeros((count, self.size, self.size, 3), np.uint8)
 
     def resized(self, raw: image_io.Raw) -> np.ndarray:
-        return image_io.resized(raw, self.size, self.rule, self.interpolation, self.tones)
+        return image_io.resized(raw, self.size, self.rule, self.interpolation, self.pixel_rules)
 
     def batches(self, stream: Iterable[ImageRef], batch_size: int = 256) -> Iterator[Decoded]:
         """Decodes the next batch while the caller works on one, and holds no more than that."""

@@ -117,12 +117,6 @@ def stratified(
     return [images.take(part == index) for index in range(len(fractions) + 1)]
 
 
-def rows_of_each_class(labels: np.ndarray, count: int) -> np.ndarray:
-    """A fixed sample of up to `count` rows of each class."""
-    order = np.random.default_rng(0).permutation(len(labels))
-    return np.concatenate([order[labels[order] == c][:count] for c in np.unique(labels)])
-
-
 def balanced_rows(labels: np.ndarray, balance: float) -> np.ndarray:
     """Every row, with those of the smaller classes repeated up to `priors.drawn_counts`."""
     counts = np.bincount(labels)

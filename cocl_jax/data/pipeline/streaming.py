@@ -32,9 +32,9 @@ class Stream:
         def decode(raw: image_io.Raw) -> np.ndarray:
             if not self.random_crop:
                 return np.stack([self.decoder.resized(raw)] * views)
-            size, tones = self.decoder.size, self.decoder.tones
+            size, pixel_rules = self.decoder.size, self.decoder.pixel_rules
             return np.stack(
-                [image_io.random_resized_crop(raw, size, rng, tones) for _ in range(views)]
+                [image_io.random_resized_crop(raw, size, rng, pixel_rules) for _ in range(views)]
             )
 
         # Another image stands in for an unreadable one, so that the batch keeps its shape.

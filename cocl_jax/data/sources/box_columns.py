@@ -52,6 +52,11 @@ def _require_clear(layout: str, names: Sequence[str], boxes: np.ndarray) -> str:
     return layout or "start"
 
 
+def are_in(header: Sequence[str]) -> bool:
+    names = {*header, *(re.sub("^(bbox|box|roi)(?=.)", "", x) for x in header)}
+    return any(set(x) <= names for x in _LAYOUTS) or bool(names & _WHOLE.keys())
+
+
 def find(
     header: Sequence[str], columns: Sequence[Sequence[str]], rows: Sequence[int]
 ) -> tuple[list[Box | None], list[int]] | None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from cocl_jax.data.image_set import is_integer
 from cocl_jax.data.sources import box_columns
 from cocl_jax.data.sources.roles import is_plain, role_of
-from cocl_jax.data.sources.rows import Parsed, Reading, names_image, row_of
+from cocl_jax.data.sources.rows import Parsed, ReadOptions, names_image, row_of
 from cocl_jax.errors import UserError, some, suggest
 
 PATHS: tuple[str, ...] = (
@@ -130,7 +130,7 @@ def _label_column(
 
 
 def interpret(
-    header: Sequence[str], body: Sequence[tuple[int, list[str]]], reading: Reading
+    header: Sequence[str], body: Sequence[tuple[int, list[str]]], reading: ReadOptions
 ) -> Parsed:
     """`body` has each row's number and cells. `header` may be empty."""
     numbers, table = [n for n, _ in body], [cells for _, cells in body]

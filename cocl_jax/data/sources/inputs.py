@@ -1,22 +1,24 @@
 """What a caller may hand to a classifier, as a stream of images."""
 
 import dataclasses
+import io
 import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import IO, Any
 
 import numpy as np
 from PIL import Image
 
 from cocl_jax.data.image_io import SUFFIXES
 from cocl_jax.data.image_set import Files, ImageRef, InMemory
-from cocl_jax.data.sources import arrays, trees
+from cocl_jax.data.sources import arrays, box_columns, columns, trees
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
 
 _log = logging.getLogger(__name__)
-Input = str | os.PathLike[str] | np.ndarray | Image.Image
+Input = str | os.PathLike[str] | np.ndarray | Image.Image | bytes | IO[bytes] | Mapping[str, Any]
 Inputs = Input | Iterable[Input]
 
 
@@ -38,6 +40,34 @@ def _from_source(source: str, sources: Sources) -> Iterator[ImageRef]:
         yield from dataclasses.replace(sources, allow_absent=True).open(source).refs
 
 
+def _from_file(file: Any, name: str) -> ImageRef:
+    if isinstance(file, io.TextIOBase):
+        raise UserError("This file was opened as text. Open it with the mode 'rb'.")
+    if hasattr(file, "seekable") and file.seekable():  # as Pillow does
+        file.seek(0)
+    path = getattr(file, "name", None)
+    return ImageRef(path if isinstance(path, str) else name, InMemory([file.read()]), 0)
+
+
+def _as_row(item: Any) -> Mapping[Any, Any] | None:
+    """A dict, a named tuple, or a DataFrame's row. A column has no header that names images."""
+    if hasattr(item, "_asdict") or isinstance(item, Mapping):
+        return item if isinstance(item, Mapping) else item._asdict()
+    row = item.to_dict() if hasattr(item, "iloc") and item.dtype.kind == "O" else {}
+    return row if columns.matching([*map(str, row)], columns.PATHS) else None
+
+
+def _from_row(row: Mapping[Any, Any], sources: Sources, name: str) -> Iterator[ImageRef]:
+    header, cells = [columns.plain(str(key)) for key in row], [*row.values()]
+    if isinstance(row.get("bytes"), bytes):  # an image as Hugging Face's datasets keep it
+        return as_images(row["bytes"], sources, row.get("path") or name)
+    if box_columns.are_in(header):
+        raise UserError("These rows have boxes. Save them as a CSV file, and give its path.")
+    if not (found := [0] if len(row) == 1 else columns.matching(header, columns.PATHS)):
+        raise UserError(f"Cannot tell which of {some(map(str, row))} is the image. Name it path.")
+    return as_images(cells[found[0]], sources, name)
+
+
 def as_images(inputs: Inputs, sources: Sources, name: str = "image") -> Iterator[ImageRef]:
     """An (H, W) or (H, W, C) array is one image. Images with no path are named by position."""
     if isinstance(inputs, str | os.PathLike):
@@ -51,13 +81,22 @@ def as_images(inputs: Inputs, sources: Sources, name: str = "image") -> Iterator
             if is_file
             else ImageRef(file or name, InMemory([inputs]), 0)
         )
+    elif isinstance(inputs, bytes | bytearray | memoryview):
+        yield ImageRef(name, InMemory([bytes(inputs)]), 0)
+    elif hasattr(inputs, "read"):
+        yield _from_file(inputs, name)
+    elif hasattr(inputs, "iterrows") and hasattr(inputs, "to_dict"):  # a DataFrame
+        yield from as_images(inputs.to_dict("records"), sources, name)
+    elif (row := _as_row(inputs)) is not None:
+        yield from _from_row(row, sources, name)
     elif hasattr(inputs, "__array__") and (array := np.asarray(inputs)).dtype.kind not in "OU":
         if array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (1, 3, 4)):
             yield ImageRef(name, InMemory([array]), 0)
         else:
             yield from arrays.from_array(array, name).refs
-    elif isinstance(inputs, Iterable) and not isinstance(inputs, bytes):
+    elif isinstance(inputs, Iterable):
         for index, item in enumerate(inputs):
             yield from as_images(item, sources, f"{name}[{index}]")
     else:
-        raise UserError(f"Cannot read a {type(inputs).__name__}. Give paths, PIL images or arrays.")
+        kind = type(inputs).__name__
+        raise UserError(f"Cannot read a {kind} as {name}. Give paths, bytes, PIL images or arrays.")

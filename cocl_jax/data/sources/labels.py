@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.sources.columns import plain
-from cocl_jax.data.sources.rows import Reading
+from cocl_jax.data.sources.rows import ReadOptions
 from cocl_jax.errors import UserError, some
 
 # As pandas, R, databases and spreadsheets write them. A lower-case `none` is often a real class.
@@ -64,7 +64,7 @@ def _undisputed(images: ImageSet) -> ImageSet:
     )
 
 
-def cleaned(images: ImageSet, reading: Reading, are_cells: bool) -> ImageSet:
+def cleaned(images: ImageSet, reading: ReadOptions, are_cells: bool) -> ImageSet:
     """`are_cells` unless the labels are the names of folders."""
     if reading.reader < 2:
         return images
@@ -83,7 +83,7 @@ def cleaned(images: ImageSet, reading: Reading, are_cells: bool) -> ImageSet:
     return _undisputed(images) if are_cells else images
 
 
-def require_classes(images: ImageSet, reading: Reading, source: str) -> None:
+def require_classes(images: ImageSet, reading: ReadOptions, source: str) -> None:
     """Refuses training labels that are numbers which hardly ever repeat."""
     names, count = images.class_names, len(images)
     if reading.reader < 2 or count < _FEWEST_TO_JUDGE or not all(map(_NUMBER.fullmatch, names)):

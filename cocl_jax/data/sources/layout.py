@@ -14,7 +14,7 @@ from cocl_jax.data import boxes
 from cocl_jax.data.image_set import ImageRef, ImageSet, join
 from cocl_jax.data.sources import archives, lists, masks, parquet, sidecars, tables
 from cocl_jax.data.sources.roles import is_plain, role_of
-from cocl_jax.data.sources.rows import Parsed, Reading, Row
+from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row
 from cocl_jax.data.sources.trees import Listing, Parts, wrapping
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
@@ -88,7 +88,7 @@ def _classes(folders: Sequence[Parts], level: int) -> list[str | None]:
     return [None if not x else x[-1] if shared[x[-1]] == 1 else "/".join(x) for x in chosen]
 
 
-def _by_folders(listing: Listing, reading: Reading) -> ImageSet:
+def _by_folders(listing: Listing, reading: ReadOptions) -> ImageSet:
     paths, notes = [parts for parts, _ in listing.images], []
     splits = _find_splits(paths, listing.name) if reading.splits == "auto" else None
     roles = [splits.role(x) if splits else "train" for x in paths]
@@ -121,7 +121,7 @@ def _role_of_table(parts: Parts) -> str | None:
     return next(filter(None, map(role_of, parts[::-1])), None)
 
 
-def _parsed(table: ImageRef, reading: Reading) -> Parsed | None:
+def _parsed(table: ImageRef, reading: ReadOptions) -> Parsed | None:
     if table.name.lower().endswith(".parquet"):
         return found if isinstance(found := parquet.read(table, reading), Parsed) else None
     return tables.parse(table.name, table.read(), reading)  # type: ignore[arg-type]
@@ -133,7 +133,9 @@ def _is_export(table: ImageRef) -> bool:
     return b"<annotations" in content or (b'"annotations"' in content and b'"image' in content)
 
 
-def _labelling(listing: Listing, reading: Reading, is_needed: bool = True) -> dict[Parts, Parsed]:
+def _labelling(
+    listing: Listing, reading: ReadOptions, is_needed: bool = True
+) -> dict[Parts, Parsed]:
     """The tables that give images their classes. They are not needed if the folders do."""
     found, problems = {}, []
     candidates = [
@@ -172,7 +174,7 @@ def _labelling(listing: Listing, reading: Reading, is_needed: bool = True) -> di
     return found
 
 
-def _by_tables(listing: Listing, found: dict[Parts, Parsed], reading: Reading) -> ImageSet:
+def _by_tables(listing: Listing, found: dict[Parts, Parsed], reading: ReadOptions) -> ImageSet:
     index, sets = lists.Index(listing), []
     for parts, (rows, *_) in found.items():
         role = _role_of_table(parts) if reading.splits == "auto" and len(found) > 1 else None
@@ -195,7 +197,7 @@ def _with_the_rest_named(images: ImageSet, listing: Listing) -> ImageSet:
     return images.noting(note) if others else images
 
 
-def _shards(listing: Listing, reading: Reading) -> ImageSet:
+def _shards(listing: Listing, reading: ReadOptions) -> ImageSet:
     sets = []
     for parts, ref in listing.tables:
         if ref.name.lower().endswith(".parquet"):
@@ -239,7 +241,7 @@ def _disagreement(by_folders: ImageSet, by_tables: ImageSet) -> tuple[list[str],
     return [name for name, (x, y) in pairs.items() if label_of.get(x) != y], len(pairs)
 
 
-def _beside_tables(images: ImageSet, listing: Listing, reading: Reading) -> ImageSet:
+def _beside_tables(images: ImageSet, listing: Listing, reading: ReadOptions) -> ImageSet:
     """The folders give classes, and a table may too. They could be sites, or it could be old."""
     if not (found := _labelling(listing, reading, is_needed=False)):
         return images
@@ -273,7 +275,7 @@ def _beside_tables(images: ImageSet, listing: Listing, reading: Reading) -> Imag
     return images.noting(note) if odd or has_more else images
 
 
-def _labelled(listing: Listing, reading: Reading) -> ImageSet:
+def _labelled(listing: Listing, reading: ReadOptions) -> ImageSet:
     is_asked = reading.label_column or reading.path_column
     weighs_tables = reading.reader > 1 and not reading.class_level
     if weighs_tables and not is_asked and (images := sidecars.labelled(listing, reading)):
@@ -289,7 +291,7 @@ def _labelled(listing: Listing, reading: Reading) -> ImageSet:
     return _beside_tables(images, listing, reading) if weighs_tables else images
 
 
-def labelled(listing: Listing, reading: Reading) -> ImageSet:
+def labelled(listing: Listing, reading: ReadOptions) -> ImageSet:
     """The classes come from annotations, tables or folders. docs/data.md says which, and when."""
     if not (listing := _unpacked(listing)).images:
         return _shards(listing, reading).noting(*listing.notes)
@@ -304,7 +306,7 @@ def labelled(listing: Listing, reading: Reading) -> ImageSet:
     return _labelled(listing, reading).noting(*notes)
 
 
-def everything(listing: Listing, reading: Reading) -> ImageSet:
+def everything(listing: Listing, reading: ReadOptions) -> ImageSet:
     """For outliers, OOD sets and prediction, where no image may be left out."""
     listing = _unpacked(listing)
     return (

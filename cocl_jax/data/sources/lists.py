@@ -18,7 +18,7 @@ from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, comp
 from cocl_jax.data.sources import tables, trees
 from cocl_jax.data.sources.labels import is_missing
 from cocl_jax.data.sources.roles import role_of
-from cocl_jax.data.sources.rows import Parsed, Reading, Row, names_image
+from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, names_image
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
 
@@ -130,7 +130,9 @@ def _find(path: epath.Path, parsed: Parsed, data_dir: str) -> list[ImageRef | No
     return [index.find(row.path, (), row.role or role_of(path.stem)) for row in rows]
 
 
-def read_list(path: epath.Path, data_dir: str, reading: Reading, allow_absent: bool) -> ImageSet:
+def read_list(
+    path: epath.Path, data_dir: str, reading: ReadOptions, allow_absent: bool
+) -> ImageSet:
     if path.stat().length > limits.FILE_BYTES:
         raise UserError(f"{path} is larger than the 1 GB limit for a list. Split it into several.")
     return locate(path, tables.parse(str(path), path.read_bytes(), reading), data_dir, allow_absent)

@@ -21,7 +21,7 @@ from cocl_jax.data.sources import (
     tables,
     trees,
 )
-from cocl_jax.data.sources.rows import Parsed, Reading
+from cocl_jax.data.sources.rows import Parsed, ReadOptions
 from cocl_jax.errors import UserError, suggest
 from cocl_jax.support import buckets
 
@@ -44,7 +44,7 @@ class Sources:
     may_download: bool = True
     allow_absent: bool = False  # a list's absent files fail when they are read, not at once
     in_memory: ImageSet | None = None  # what `IN_MEMORY` names
-    reading: Reading = dataclasses.field(default_factory=Reading)
+    reading: ReadOptions = dataclasses.field(default_factory=ReadOptions)
     wants_classes: bool = False  # then what lies outside a source's splits is left out
 
     def _find(self, part: str) -> str | None:
@@ -172,7 +172,7 @@ class Sources:
                 return arrays.read_arrays(local)
             return read(archives.list_archive(local), self.reading)
         # The keys that name columns are for the labelled sets.
-        reading = self.reading if self.wants_classes else Reading()
+        reading = self.reading if self.wants_classes else ReadOptions()
         if name.endswith(tables.SUFFIXES):
             return lists.read_list(path, self.data_dir, reading, self.allow_absent)
         if name.endswith(".parquet"):

@@ -5,10 +5,9 @@ import dataclasses
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from cocl_jax.data.image_io import to_uint8
+from cocl_jax.data.image_io import IMAGENET_MEAN, IMAGENET_STD, to_uint8
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.errors import require_choice
-from cocl_jax.models.backbones.base import IMAGENET_MEAN, IMAGENET_STD
 
 KINDS = ("gaussian", "rademacher", "blobs")
 _IMAGES = 10_000

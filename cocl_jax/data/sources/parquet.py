@@ -6,11 +6,11 @@ import json
 
 from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory, class_name
 from cocl_jax.data.sources import columns, lists, records, tables
-from cocl_jax.data.sources.rows import Parsed, Reading
+from cocl_jax.data.sources.rows import Parsed, ReadOptions
 from cocl_jax.errors import UserError
 
 
-def read(file: ImageRef, reading: Reading) -> ImageSet | Parsed:
+def read(file: ImageRef, reading: ReadOptions) -> ImageSet | Parsed:
     """Its images, or its rows if it only names them. It is held in memory whole."""
     import pyarrow
     import pyarrow.parquet

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from cocl_jax.data.sources import columns
-from cocl_jax.data.sources.rows import Parsed, Reading
+from cocl_jax.data.sources.rows import Parsed, ReadOptions
 from cocl_jax.errors import UserError
 
 _MOST_COLUMNS = 1000
@@ -68,7 +68,7 @@ def cell(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def interpret(records: Iterable[tuple[int, Any]], reading: Reading) -> Parsed:
+def interpret(records: Iterable[tuple[int, Any]], reading: ReadOptions) -> Parsed:
     """Each record comes with its number."""
     examples = [(n, x) for n, record in records for x in _examples(record, n)]
     header = [*dict.fromkeys(itertools.chain.from_iterable(x for _, x in examples))]

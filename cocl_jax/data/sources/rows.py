@@ -9,7 +9,7 @@ from cocl_jax.data.image_set import class_name
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """The keys of `config.data` that decide between the readings of a source."""
 
     splits: str = "auto"

@@ -9,7 +9,7 @@ import yaml
 from cocl_jax.data.image_set import ImageRef, ImageSet, comparable
 from cocl_jax.data.sources import annotations, lists, tables
 from cocl_jax.data.sources.roles import role_of
-from cocl_jax.data.sources.rows import Reading, Row
+from cocl_jax.data.sources.rows import ReadOptions, Row
 from cocl_jax.data.sources.trees import Listing, Parts
 from cocl_jax.errors import UserError, some
 
@@ -67,7 +67,7 @@ def _image_of(file: Parts, images: list[tuple[Parts, ImageRef]]) -> tuple[Parts,
     return images[shared.index(max(shared))]
 
 
-def labelled(listing: Listing, reading: Reading) -> ImageSet | None:
+def labelled(listing: Listing, reading: ReadOptions) -> ImageSet | None:
     """None unless at least half of the images have such a file."""
     images = defaultdict(list)
     for parts, ref in listing.images if listing.tables else ():

@@ -13,7 +13,7 @@ from bs4 import UnicodeDammit
 from cocl_jax.data import image_io
 from cocl_jax.data.sources import annotations, columns, records
 from cocl_jax.data.sources.roles import is_plain
-from cocl_jax.data.sources.rows import Parsed, Reading, Row, names_image, row_of
+from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, names_image, row_of
 from cocl_jax.errors import UserError, some
 
 SUFFIXES = (".txt", ".lst", ".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".xml")
@@ -27,7 +27,7 @@ _FILE_AND_LABEL = re.compile(r"\S+\.\w{2,5}([,;\s]+\S+)?")
 _END = "\x1e"  # a last row of our own, which an open quote swallows
 _FAULTS = (ValueError, RecursionError, TypeError, KeyError, AttributeError, IndexError)
 _FAULTS += (OverflowError, SyntaxError)  # type: ignore[assignment]
-_DEFAULT = Reading()
+_DEFAULT = ReadOptions()
 
 
 def decode(content: bytes) -> str:
@@ -74,7 +74,7 @@ def _has_header(text: str, separators: str) -> bool:
     return False
 
 
-def _list(text: str, reading: Reading) -> Parsed:
+def _list(text: str, reading: ReadOptions) -> Parsed:
     """Lines of `path`, `path label` (ImageNet-LT, OpenOOD) or `path {json}` (SC-OOD)."""
     for separators in (SEPARATORS, " "):
         if _has_header(text, separators):
@@ -114,7 +114,7 @@ def _list(text: str, reading: Reading) -> Parsed:
     return _skipping(parsed._replace(otherwise=_path_last(cells, reading)), [*skipped])
 
 
-def _path_last(lines: Sequence[tuple[int, list[str]]], reading: Reading) -> Parsed | None:
+def _path_last(lines: Sequence[tuple[int, list[str]]], reading: ReadOptions) -> Parsed | None:
     """`3 a.jpg` may also be a file's name, so only the files can tell."""
     paths = [(number, cells[0]) for number, cells in lines]
     for separator in (r"\s*[\t,;|]\s*", " +"):
@@ -180,7 +180,7 @@ def _is_data(cells: list[str], later: list[list[str]]) -> bool:
     return recurs or bool(_FILE_AND_LABEL.fullmatch(cells[0][:256]) and any(cells[1:]))
 
 
-def _csv(text: str, reading: Reading, separators: str = SEPARATORS) -> Parsed:
+def _csv(text: str, reading: ReadOptions, separators: str = SEPARATORS) -> Parsed:
     """With or without a header, below any title rows."""
     keys = [columns.plain(x) for x in (reading.path_column, reading.label_column) if x]
     titles = [*columns.PATHS, *columns.LABELS, *(x for x in keys if not x.isdecimal())]
@@ -228,7 +228,7 @@ def _loaded(cell: str) -> Any:
         return cell
 
 
-def _json(text: str, reading: Reading) -> Parsed:
+def _json(text: str, reading: ReadOptions) -> Parsed:
     """A tool's annotations, a list of objects, or an object on each line."""
     loaded, end = json.JSONDecoder().raw_decode(text := text.strip())
     if end < len(text):
@@ -259,7 +259,7 @@ def naming(file: str) -> Iterator[None]:
         ) from error
 
 
-def parse(name: str, content: bytes, reading: Reading = _DEFAULT) -> Parsed:
+def parse(name: str, content: bytes, reading: ReadOptions = _DEFAULT) -> Parsed:
     """By the suffix of `name`."""
     suffix = name.lower().rpartition(".")[2]
     parser = _csv if suffix in ("csv", "tsv") else _json if "json" in suffix else _list

@@ -1,0 +1,116 @@
+"""A network with its weights and preprocessing: from images to features, and any logits."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cocl_jax.classifier.batching import Batched, images_per_device, local_placement
+from cocl_jax.classifier.extractor import EncodedSet, Extracted, Extractor, Weights
+from cocl_jax.data.image_set import ImageRef, ImageSet
+from cocl_jax.data.pipeline import decoding
+from cocl_jax.encoders import backbones, feature_cache
+from cocl_jax.encoders.backbones.base import Placement
+from cocl_jax.errors import UserError
+from cocl_jax.methods.base import Method
+from cocl_jax.methods.networks import build_network
+from cocl_jax.runs.settings import Settings
+from cocl_jax.support import allocator, hosts, progress
+
+_BATCHES_PER_LOOKUP = 16  # in the cache
+
+
+class Encoded(NamedTuple):
+    """A batch. The outputs of an image that has an error mean nothing."""
+
+    names: list[str]
+    errors: list[str | None]
+    outputs: Extracted
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Encoder:
+    settings: Settings
+    class_counts: np.ndarray
+    weights: Weights
+    trained_by: Method
+
+    def extractor(self, placement: Placement, **changes: Any) -> Extractor:
+        """In float32 unless the backbone says not, so that a verdict is the same on any device."""
+        settings = self.settings
+        if backbones.of(settings.model).predicts_in_float32:
+            changes["dtype"] = "float32"
+        model = dataclasses.replace(settings.model, **changes)
+        network = build_network(model, self.trained_by, self.class_counts, placement)
+        return Extractor(network, settings.method, settings.eval.fits_head)
+
+    @functools.cached_property
+    def _batched(self) -> Batched:
+        size = images_per_device(self.settings.decoder.size)
+        return Batched(self.extractor(local_placement()), self.weights, size)
+
+    def _forward(self, pixels: np.ndarray) -> Extracted:
+        outputs = self._batched(pixels)
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(outputs)):
+            raise UserError(
+                "The network's outputs are not finite. Most likely it trained for too few "
+                "steps for its BatchNorm statistics to settle, or diverged. Train it for "
+                "longer, or with a larger batch or a lower train.learning_rate."
+            )
+        return outputs
+
+    def nothing(self) -> Extracted:
+        """The outputs of no image."""
+        return self._forward(self.settings.decoder.blank(0))
+
+    @functools.cached_property
+    def _identity(self) -> str:
+        variables = self.weights.get("detector", self.weights["variables"])
+        return feature_cache.identity(self.settings.model, variables)
+
+    def _cached(self, refs: list[ImageRef], size: int) -> Encoded:
+        results = feature_cache.features(
+            refs, self.settings.decoder, lambda x: self._forward(x).features, self._identity, size
+        )
+        rows = [x for x in results if not isinstance(x, str)]
+        width = len(rows[0]) if rows else self.nothing().features.shape[1]
+        errors = [x if isinstance(x, str) else None for x in results]
+        features = np.zeros((len(refs), width), np.float32)
+        features[[x is None for x in errors]] = np.reshape(rows, (-1, width))
+        return Encoded([x.name for x in refs], errors, Extracted(None, None, features, features))
+
+    def batches(self, refs: Iterable[ImageRef]) -> Iterator[Encoded]:
+        with allocator.keeping_freed_memory(jax.default_backend()):
+            yield from self._batches(refs)
+
+    def _batches(self, refs: Iterable[ImageRef]) -> Iterator[Encoded]:
+        if not self.settings.eval.fits_head:
+            for batch in self.settings.decoder.batches(refs, self._batched.size):
+                yield Encoded([*batch.names], [*batch.errors], self._forward(batch.pixels))
+            return
+        size = images_per_device(self.settings.decoder.size) * jax.local_device_count()
+        rest = iter(refs)
+        while some := [*itertools.islice(rest, _BATCHES_PER_LOOKUP * size)]:
+            yield self._cached(some, size)
+
+    def extract(self, images: ImageSet, role: str) -> EncodedSet:
+        """The outputs for a set's readable images, each from exactly one host."""
+        mine, pieces, problems = images.take(hosts.my_rows(len(images))), [], []
+        with progress.bar(f"Scoring {role}", len(mine)) as bar:
+            for _, errors, outputs in self.batches(mine.refs):
+                pieces.append(outputs)
+                problems += errors
+                bar.update(len(errors))
+        pieces = pieces or [self.nothing()]
+        outputs = jax.tree.map(lambda *parts: hosts.concatenate(np.concatenate(parts)), *pieces)
+        if outputs.logits is None:  # keep one copy of the features
+            outputs = outputs._replace(embeddings=outputs.features)
+        problems = [problem for part in hosts.collect(problems) for problem in part]
+        limit = self.settings.decoder.max_unreadable
+        readable = decoding.readable_rows(images, problems, role, limit)
+        found = EncodedSet(images, outputs)
+        return found if readable.all() else found.take(readable)

@@ -1,0 +1,158 @@
+"""Writes a classifier as one ONNX or StableHLO file, after checking that it computes the same."""
+
+import dataclasses
+import importlib
+import json
+import logging
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from PIL import Image
+
+from cocl_jax import __version__
+from cocl_jax.data.image_io import CENTER_CROP_FRACTION, GROUND
+from cocl_jax.encoders.backbones.base import Placement
+from cocl_jax.errors import UserError, require_extra
+from cocl_jax.runs import files
+from cocl_jax.runs.outputs import Outputs
+
+if TYPE_CHECKING:
+    from cocl_jax.classifier.classifier import Classifier
+
+OUTPUTS = ("label", "confidence", "ood_score", "is_unknown", "logits", "p_value")
+_OPSET = 18  # old enough for the runtimes that people have deployed
+_RESIZE_RULES = {
+    "squash": "resize the whole picture to {size}x{size}",
+    "center_crop": "crop the central square of 224/256 of the short side; resize to {size}x{size}",
+}
+
+_log = logging.getLogger(__name__)
+Function = Callable[[Any], Any]
+
+
+def metadata(classifier: "Classifier") -> dict[str, str]:
+    decoder = classifier.settings.decoder
+    rules, resampling = decoder.pixel_rules, decoder.interpolation.upper()
+    rule = _RESIZE_RULES[decoder.rule].format(size=decoder.size)
+    return {
+        "class_names": json.dumps(classifier.class_names),
+        "image_size": str(decoder.size),
+        "resize": f"turn upright by EXIF; convert to RGB; {rule} (Pillow's {resampling})",
+        "resampling": resampling,
+        "ground": json.dumps(GROUND if rules.has_ground else None),  # behind transparency
+        "pixel_range": json.dumps(rules.span or (0, 65535)),  # of a 16-bit image
+        "bands": json.dumps(rules.bands or None),  # from 1; null for the first three
+        "color_profiles": json.dumps(rules.color_profiles),  # whether to convert to sRGB
+        "crop_fraction": str(CENTER_CROP_FRACTION if decoder.rule == "center_crop" else 0),
+        "acceptance": str(classifier.settings.eval.acceptance),
+        "outputs": json.dumps(OUTPUTS if classifier.has_p_values else OUTPUTS[:-1]),
+        "cocl_jax_version": __version__,
+    }
+
+
+def _portable(classifier: "Classifier") -> Function:
+    """With the ordinary convolution, whatever this machine would use."""
+    extractor = classifier.encoder.extractor(
+        Placement("cpu"), cpu_convolution=False, dtype="float32"
+    )
+    weights, fitted = jax.tree.map(jax.numpy.asarray, (classifier.weights, classifier.fitted))
+    decider = dataclasses.replace(classifier.decider, fitted=fitted)
+
+    def function(pixels: jax.Array) -> tuple[jax.Array, ...]:
+        outputs = decider.with_logits(extractor(weights, pixels))
+        *decision, p_value = decider(outputs)
+        return *decision, outputs.logits, *[p_value] * (p_value is not None)
+
+    return function
+
+
+def onnx_converter() -> Any:
+    for module in ("jax2onnx", "onnxruntime"):
+        require_extra(module, "export", "Export to ONNX")
+    # jax2onnx needs flax.nnx, which up to 0.12.12 imports a private name that JAX 0.12.2 lacks.
+    vars(sys.modules["jax._src.tree_util"]).setdefault("_registry", {})
+    return importlib.import_module("jax2onnx")
+
+
+def _onnx(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, Function]:
+    jax2onnx = onnx_converter()
+    import onnx
+    import onnxruntime
+
+    shape = jax.ShapeDtypeStruct(("batch", size, size, 3), np.uint8)
+    outputs = json.loads(notes["outputs"])
+    names: Any = {"input_names": ["images"], "output_names": outputs}
+    with jax.disable_jit():  # jax2onnx cannot follow an inner `jit` of JAX 0.12
+        model = jax2onnx.to_onnx(function, [shape], opset=_OPSET, **names)
+    model.ir_version = onnx.helper.find_min_ir_version_for(model.opset_import, ignore_unknown=True)
+    del model.graph.value_info[:]  # jax2onnx leaves stale shapes here when it moves transposes
+    onnx.helper.set_model_props(model, notes)
+    content = model.SerializeToString()
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    return content, lambda pixels: session.run(outputs, {"images": pixels})
+
+
+def _stablehlo(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, Function]:
+    require_extra("flatbuffers", "export", "Export to StableHLO")
+
+    outputs = json.loads(notes["outputs"])
+
+    def named(pixels: jax.Array) -> dict[str, jax.Array]:
+        return dict(zip(outputs, function(pixels), strict=True))
+
+    named.__name__ = json.dumps(notes)  # the format's only place for text
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"batch, {size}, {size}, 3"), np.uint8)
+    exported = jax.export.export(jax.jit(named), platforms=("cpu", "cuda", "tpu"))(shape)
+    content = bytes(exported.serialize())
+    call = jax.jit(jax.export.deserialize(bytearray(content)).call)
+    return content, lambda pixels: [call(pixels)[name] for name in outputs]
+
+
+def _test_images(size: int) -> np.ndarray:
+    """Smooth blotches of several scales, which are more like photos than noise is."""
+    rng = np.random.default_rng(0)
+    patterns = (rng.integers(0, 256, (side, side, 3), np.uint8) for side in (2, 3, 5, 8, 13))
+    return np.stack([np.asarray(Image.fromarray(x).resize((size, size))) for x in patterns])
+
+
+def _verify(exported: Function, function: Function, size: int) -> float:
+    """The largest difference from JAX, at two batch sizes."""
+    pixels, worst = _test_images(size), 0.0
+    expected = jax.device_get(jax.jit(function)(pixels))
+    for count in (len(pixels), 1):
+        # Not the p-value: it is a step function of the score, so rounding may move it by a step.
+        for name, ours, theirs in zip(
+            OUTPUTS[:-1], expected, exported(pixels[:count]), strict=False
+        ):
+            ours, theirs = np.asarray(ours[:count], float), np.asarray(theirs, float)
+            if ours.shape != theirs.shape or not np.allclose(theirs, ours, 2e-3, 2e-3):
+                raise UserError(
+                    f"The export's {name} differs from JAX's, so no file was written. "
+                    "Try the other format, or another version of jax2onnx."
+                )
+            worst = max(worst, float(np.abs(ours - theirs).max()))
+    return worst
+
+
+def export(classifier: "Classifier", output: str, overwrite: bool = False) -> None:
+    path = files.absolute(output)
+    convert = {".onnx": _onnx, ".stablehlo": _stablehlo}.get(path.suffix.lower())
+    if convert is None:
+        raise UserError(
+            f"Cannot tell the format of {output}. End it in .cocl, .onnx or .stablehlo."
+        )
+    outputs = Outputs.at(path, overwrite)
+    classifier.require_verdicts()
+    function, size = _portable(classifier), classifier.settings.decoder.size
+    try:
+        content, exported = convert(function, size, metadata(classifier))
+    except UserError:
+        raise
+    except Exception as error:  # the converters raise many kinds
+        cause = str(error).strip().partition("\n")[0][:200]
+        raise UserError(f"This model does not convert ({cause}). Try the other format.") from error
+    _log.info("The export's results match JAX's to %.0e.", _verify(exported, function, size))
+    outputs.write({path.name: content})

@@ -1,0 +1,107 @@
+"""Fits a decider on a network's outputs: the method's part, the detector, then a calibration."""
+
+import logging
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cocl_jax import detectors
+from cocl_jax.classifier.decider import Decider
+from cocl_jax.classifier.extractor import EncodedSet, Extracted, Layer
+from cocl_jax.data.pipeline import splits
+from cocl_jax.encoders.network import Outputs
+from cocl_jax.methods.base import Batch
+from cocl_jax.openset import calibration, heads
+from cocl_jax.openset.estimator import OpenSetClassifier
+from cocl_jax.support import partition
+from cocl_jax.support.compiling import full_precision
+
+_log = logging.getLogger(__name__)
+
+
+class FittingSets(NamedTuple):
+    """What a decider is fitted on. It never holds test images."""
+
+    train: EncodedSet
+    calibration: EncodedSet | None = None
+    outliers: EncodedSet | None = None  # for a head, or a method that `fits`
+    trained_layer: Layer | None = None  # for such a method
+    score_layer: Layer | None = None  # what made `score_logits` of `features`
+    is_untrained: bool = False  # the network has never seen the training images
+
+
+def training_rows(decider: Decider, labels: np.ndarray) -> np.ndarray:
+    """Those that the decider is fitted on: a sample of each class, where that will do."""
+    if decider.method.fits:
+        return np.arange(len(labels))
+    return heads.training_rows(decider.detector, labels, len(decider.class_counts))
+
+
+@full_precision
+def _fit_method(decider: Decider, sets: FittingSets) -> Decider:
+    assert sets.outliers and sets.trained_layer
+    known, outliers = (
+        Outputs(part.outputs.logits, part.outputs.features, part.outputs.embeddings)
+        for part in (sets.train, sets.outliers)
+    )
+    labels = jnp.asarray(sets.train.images.labels)
+    batch = Batch(known, labels, outliers, decider.drawn_counts, jax.random.key(0))
+    found = decider.method.fit(sets.trained_layer, batch)
+    return decider.having(method={name: np.asarray(x, np.float32) for name, x in found.items()})
+
+
+def _corrected_layer(decider: Decider, layer: Layer) -> tuple[np.ndarray, np.ndarray]:
+    """The weight and bias that give the corrected logits. Every shipped correction is affine."""
+    kernel = np.asarray(layer["kernel"])
+    probes = np.eye(len(kernel) + 1, len(kernel), dtype=np.float32)  # the last one is zero
+    logits = probes @ kernel + np.asarray(layer["bias"])
+    corrected = decider.correct(Extracted(logits, logits, probes, probes))
+    responses = np.asarray(decider.detector_logits(corrected))
+    return (responses[:-1] - responses[-1]).T, responses[-1]
+
+
+def fit_detector(decider: Decider, sets: FittingSets) -> Decider:
+    if decider.detector.is_fitted:
+        return decider.having(detector=decider.detector)
+    images, outputs = sets.train.take(training_rows(decider, sets.train.images.labels))
+    logits, layer = decider.detector_logits(decider.correct(outputs)), sets.score_layer
+    last = _corrected_layer(decider, layer) if layer and decider.detector.needs_last_layer else ()
+    return decider.having(
+        detector=decider.detector.fit(outputs.features, logits, images.labels, *last)
+    )
+
+
+def open_set(decider: Decider, sets: FittingSets) -> OpenSetClassifier:
+    """The head, its detector and their calibration, from the training images' features."""
+    (images, outputs), settings, held_out = sets.train, decider.settings, sets.calibration
+    splits.require_every_class(images)
+    model = OpenSetClassifier(
+        settings.acceptance, detector=detectors.get(settings.score), rebalance=settings.rebalance
+    )
+    groups, outliers = images.groups, sets.outliers.outputs.features if sets.outliers else None
+    if groups is None or partition.groups_by_class(images.labels, groups, 0).max() == 1:
+        groups = np.arange(len(images))
+    model.fit(outputs.features, images.labels, groups, outliers)
+    if held_out and held_out.images:
+        known = held_out.outputs.features, held_out.images.labels, held_out.images.groups
+        model.calibrate(*known, with_folds=sets.is_untrained)
+    return model
+
+
+def fit(decider: Decider, sets: FittingSets, model: OpenSetClassifier | None = None) -> Decider:
+    """`model` is what `open_set` gives, if the caller has that already."""
+    if decider.settings.fits_head:
+        model = model or open_set(decider, sets)
+        head, detector = model.head_
+        return decider.having(head=head, detector=detector, calibration=model.calibration_)
+    decider = fit_detector(_fit_method(decider, sets) if decider.method.fits else decider, sets)
+    is_held_out, rebalance = bool(sets.calibration), decider.settings.rebalance
+    if rebalance and not is_held_out:
+        _log.warning("eval.rebalance does nothing, since no images are held out for it.")
+    seen = training_rows(decider, sets.train.images.labels)
+    images, outputs = sets.calibration or sets.train.take(seen)
+    scores, logits = decider.compiled(outputs).ood_score, decider.correct(outputs).for_verdict
+    about = images.labels, decider.class_counts, images.groups, is_held_out, rebalance
+    return decider.having(calibration=calibration.fit(scores, np.asarray(logits), *about))

@@ -1,1 +1,0 @@
-"""How OOD scores become verdicts."""

@@ -1,0 +1,51 @@
+"""The backbones, by the name that `config.model.name` gives them."""
+
+import functools
+import json
+
+import flax.linen as nn
+
+from cocl_jax.encoders.backbones import own, resnet, transformer
+from cocl_jax.encoders.backbones.base import Backbone, ModelSettings
+from cocl_jax.encoders.vit import Variant
+from cocl_jax.errors import UserError
+from cocl_jax.support.python_files import member_of, require_subclass
+
+BACKBONES: dict[str, Backbone] = {
+    "resnet18": resnet.entry("timm/resnet18.a1_in1k@491b427b45c94c7fb0e78b5474cc919aff584bbf"),
+    "resnet34": resnet.entry(),
+    "resnet50": resnet.entry("timm/resnet50.a1_in1k@767268603ca0cb0bfe326fa87277f19c419566ef"),
+    "dinov2_small": transformer.entry(
+        Variant(384, 12, 6, 1536), "facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056"
+    ),
+    "dinov2_base": transformer.entry(
+        Variant(768, 12, 12, 3072), "facebook/dinov2-base@f9e44c814b77203eaa57a6bdbbd535f21ede1415"
+    ),
+}
+
+from_authors = resnet.from_authors
+
+
+@functools.cache
+def _described(architecture: str) -> Backbone:
+    try:
+        fields = json.loads(architecture)
+        variant = Variant(*(fields.pop(name) for name in Variant._fields))
+        return transformer.entry(variant, **fields)
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise UserError("model.architecture is damaged. Leave it out; hf:NAME sets it.") from error
+
+
+def of(model: ModelSettings) -> Backbone:
+    return find(model.name, model.architecture)
+
+
+def find(name: str, architecture: str = "") -> Backbone:
+    """A shipped backbone, one from the hub, or a user's own, named `FILE.py:CLASS`."""
+    if architecture:
+        return _described(architecture)
+    found = member_of("model.name", name, BACKBONES)
+    if isinstance(found, Backbone):
+        return found
+    require_subclass(found, name, nn.Module, "flax.linen.Module")
+    return own.entry(found)

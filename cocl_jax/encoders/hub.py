@@ -1,0 +1,134 @@
+"""Files from the Hugging Face hub, and the config keys that `hf:NAME` stands for."""
+
+import functools
+import hashlib
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from cocl_jax.encoders.resnet import ARCHITECTURES
+from cocl_jax.encoders.vit import Variant
+from cocl_jax.errors import UserError
+
+PREFIX = "hf:"
+_FAMILIES = ("dinov2", "dinov2_with_registers", "vit", "siglip", "siglip_vision_model")
+_ACTIVATIONS = {"gelu": "gelu", "gelu_pytorch_tanh": "gelu_tanh"}
+_WAY_ROUND = (
+    "Compute its features with its own library and give them to cocl_jax.OpenSetClassifier, or "
+    "write it as a Flax module and name that as model.name=FILE.py:CLASS."
+)
+
+
+def _is_damaged(file: Path) -> bool:
+    """The hub's cache links each large file to one that is named by its SHA-256."""
+    if not re.fullmatch("[0-9a-f]{64}", expected := file.resolve().name):
+        return False
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest() != expected
+
+
+def download(source: str, may_download: bool, name: str = "model.safetensors") -> str:
+    """A file of `REPOSITORY[@REVISION]`. The hub's client retries, resumes and keeps a cache."""
+    import huggingface_hub
+    from huggingface_hub import errors
+
+    repository, _, revision = source.partition("@")
+    fetch = functools.partial(
+        huggingface_hub.hf_hub_download,
+        repository,
+        name,
+        revision=revision or None,
+        local_files_only=not may_download,
+    )
+    try:
+        if _is_damaged(file := Path(fetch())):
+            file.resolve().unlink()
+            file.unlink(missing_ok=True)
+        return str(file) if file.exists() else fetch()
+    except Exception as error:  # the hub's client and its HTTP library raise many kinds
+        absent = errors.HFValidationError, errors.RepositoryNotFoundError
+        if not may_download:
+            cause = "it is not in the cache, and data.download is off"
+        elif isinstance(error, (*absent, errors.RevisionNotFoundError)):
+            cause = "there is no such file, public repository or revision, so check the name"
+        elif isinstance(error, errors.RemoteEntryNotFoundError):
+            cause = f"it has no {name}"
+        elif isinstance(error, OSError) and error.errno:
+            cause = f"{error.strerror}, in the folder that HF_HOME names"
+        else:
+            first_line = str(error.__cause__ or error).strip().partition("\n")[0]
+            cause = f"the request failed ({first_line}), so check the network and any proxy"
+        remedy = "model.pretrained=FILE" if name.endswith("tensors") else "model.name=hf:FOLDER"
+        raise UserError(
+            f"Cannot get {source} from the Hugging Face hub: {cause}. Or download its files "
+            f"elsewhere, and pass --config.{remedy}."
+        ) from error
+
+
+def variant_of(config: dict[str, Any]) -> Variant:
+    """From a `config.json`, which leaves out what is the default in `transformers`."""
+    family, config = config["model_type"], config.get("vision_config", config)
+    is_dinov2, is_siglip = family.startswith("dinov2"), family.startswith("siglip")
+    width = config.get("hidden_size", 768)
+    patch = config.get("patch_size", 14 if family == "dinov2" else 16)
+    hidden = config.get("intermediate_size", 3072)
+    activation = _ACTIVATIONS[
+        config.get("hidden_act", "gelu_pytorch_tanh" if is_siglip else "gelu")
+    ]
+    if is_dinov2:
+        hidden = int(width * config.get("mlp_ratio", 4))
+    if config.get("use_swiglu_ffn"):
+        hidden, activation = (int(hidden * 2 / 3) + 7) // 8 * 8, "swiglu"
+    has_registers = family == "dinov2_with_registers"
+    return Variant(
+        width,
+        config.get("num_hidden_layers", 12),
+        config.get("num_attention_heads", 12),
+        hidden,
+        patch,
+        config.get("image_size", 224) // patch,
+        activation,
+        config.get("layer_norm_eps", 1e-12 if family == "vit" else 1e-6),
+        config.get("num_register_tokens", 4) if has_registers else 0,
+        pools=is_siglip,
+        antialias=has_registers,
+    )
+
+
+def keys_of(name: str, image_size: int, may_download: bool) -> dict[str, Any]:
+    """All that the network needs is among these keys, so that its run opens with no network."""
+    source = name.removeprefix(PREFIX)
+
+    def read(file: str) -> Any:
+        is_local = os.path.isdir(source)
+        path = Path(source, file) if is_local else Path(download(source, may_download, file))
+        return json.loads(path.read_bytes())
+
+    try:
+        config = read("config.json")
+        family = config.get("model_type") or config["architecture"]
+        if family in ARCHITECTURES:  # one of timm's
+            keys = {"model.name": family, "model.width": 64, "model.stem": "imagenet"}
+            return keys | {"model.pretrained": source}
+        if family not in _FAMILIES:
+            raise UserError(
+                f"{source} is a {family} model, and hf:NAME builds only DINOv2, ViT, SigLIP and "
+                f"timm's {', '.join(ARCHITECTURES)}. {_WAY_ROUND}"
+            )
+        variant, steps = variant_of(config), read("preprocessor_config.json")
+        is_normalized = steps.get("do_normalize", True)
+        architecture = variant._asdict() | {
+            "mean": steps.get("image_mean", [0.5] * 3) if is_normalized else [0] * 3,
+            "std": steps.get("image_std", [0.5] * 3) if is_normalized else [1] * 3,
+            "interpolation": "bilinear" if steps.get("resample", 2) == 2 else "bicubic",
+        }
+    except (OSError, json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
+        raise UserError(f"Cannot use the config of {source} ({error!r}). {_WAY_ROUND}") from error
+    if not family.startswith("dinov2"):  # which alone was trained for any size
+        image_size = config.get("vision_config", config).get("image_size", 224)
+    elif image_size % variant.patch:
+        image_size = 224
+    keys = {"model.architecture": json.dumps(architecture), "data.image_size": image_size}
+    return keys | {"model.pretrained": source}

@@ -1,0 +1,108 @@
+"""Convolution and BatchNorm through the kernels, with their gradients.
+
+Images are NHWC, in float32 or bfloat16, with a multiple of `LANES` channels; a convolution's input
+may have three instead. Weights are float32.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+
+from cocl_jax.encoders.kernels.library import call
+
+LANES = 16  # of the widest vector
+EPSILON = 1e-5
+
+
+def padded(x: Array, axis: int = -1) -> Array:
+    """With zeros, to a multiple of `LANES` along `axis`."""
+    widths = [(0, 0)] * x.ndim
+    widths[axis] = (0, -x.shape[axis] % LANES)
+    return jnp.pad(x, widths)
+
+
+def _like(x: Array) -> ShapeDtypeStruct:
+    return ShapeDtypeStruct(x.shape, x.dtype)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(4, 5))
+def convolve(
+    x: Array, kernel: Array, shift: Array | None, addend: Array | None, stride: int, relu: bool
+) -> tuple[Array, Array]:
+    """The convolution with an HWIO kernel, plus `shift` and `addend`, then any ReLU; and `x`.
+
+    If `x` has another use, give it this result: the kernel then adds up the two gradients.
+    """
+    shape = len(x), *(math.ceil(side / stride) for side in x.shape[1:3]), kernel.shape[-1]
+    options: dict[str, Any] = {"stride": np.int64(stride), "transposed": False, "relu": relu}
+    results = [ShapeDtypeStruct(shape, x.dtype)]
+    return call("convolution_forward", results, x, kernel, shift, addend, **options)[0], x
+
+
+def _convolve_forward(*arguments: Any) -> tuple[tuple[Array, Array], tuple]:
+    *primals, stride, relu = arguments
+    x, kernel, shift, addend = custom_vjp_primal_tree_values(primals)
+    y, _ = convolve(x, kernel, shift, addend, stride, relu)
+    return (y, x), (x, kernel, shift, None if addend is None else (), y if relu else None)
+
+
+def _convolve_backward(stride: int, relu: bool, kept: tuple, gradients: tuple) -> tuple:
+    x, kernel, shift, addend, y = kept
+    dy, dx = gradients
+    dy = jnp.where(y > 0, dy, 0) if relu else dy
+    (dkernel,) = call(
+        "convolution_kernel_gradient", [_like(kernel)], x, dy, stride=np.int64(stride)
+    )
+    dx = None if isinstance(dx, SymbolicZero) else padded(dx)
+    (dx,) = call(
+        "convolution_forward",
+        [_like(padded(x))],
+        *(dy, padded(kernel.swapaxes(2, 3)), None, dx),
+        overwrites={} if dx is None else {3: 0},
+        stride=np.int64(stride),
+        transposed=True,
+        relu=False,
+    )
+    dshift = None if shift is None else dy.sum(axis=(0, 1, 2), dtype=jnp.float32)
+    return dx[..., : x.shape[-1]], dkernel, dshift, None if addend is None else dy
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
+def batch_norm(
+    x: Array, scale: Array, bias: Array, addend: Array | None, relu: bool
+) -> tuple[Array, Array]:
+    """BatchNorm plus `addend`, then any ReLU; and the mean and variance, which have no gradient."""
+    results = [_like(x), ShapeDtypeStruct((2, len(scale)), jnp.float32)]
+    options: dict[str, Any] = {"epsilon": np.float32(EPSILON), "relu": relu}
+    y, moments = call("batch_norm_forward", results, x, scale, bias, addend, **options)
+    return y, moments
+
+
+def _batch_norm_forward(
+    x: Array, scale: Array, bias: Array, addend: Array | None, relu: bool
+) -> tuple[tuple[Array, Array], tuple]:
+    y, moments = batch_norm(x, scale, bias, addend, relu)
+    return (y, moments), (x, scale, moments, y if relu else None, None if addend is None else ())
+
+
+def _batch_norm_backward(relu: bool, kept: tuple, gradients: tuple[Array, Array]) -> tuple:
+    x, scale, moments, y, addend = kept
+    has_addend = addend is not None
+    dx, daddend, (dscale, dbias) = call(
+        "batch_norm_backward",
+        [_like(x), _like(x if has_addend else x[:0]), _like(moments)],
+        *(x, scale, moments, y, gradients[0]),
+        overwrites={4: int(has_addend)},
+        epsilon=np.float32(EPSILON),
+    )
+    return dx, dscale, dbias, daddend if has_addend else None
+
+
+convolve.defvjp(_convolve_forward, _convolve_backward, symbolic_zeros=True)
+batch_norm.defvjp(_batch_norm_forward, _batch_norm_backward)

@@ -1,0 +1,87 @@
+"""A backbone with the classifier, the projection and the tail prototypes on top."""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax import Array
+
+from cocl_jax.encoders import backbones
+from cocl_jax.encoders.backbones.base import ModelSettings, Variables
+from cocl_jax.encoders.initializers import fan_in_uniform, uniform
+from cocl_jax.losses import l2_normalize
+
+_PROJECTION_WIDTH = 128
+_COSINE_SCALE = 25  # as in LIFT (Shi et al., ICML 2024)
+
+
+class Outputs(NamedTuple):
+    """What the network says of a batch, in float32."""
+
+    logits: Array
+    features: Array
+    embeddings: Array  # the projection's l2-normalised output, or else the features
+
+
+def _dense(x: Array, features: int, name: str) -> Array:
+    bias_init = uniform(x.shape[-1])
+    return nn.Dense(features, kernel_init=fan_in_uniform, bias_init=bias_init, name=name)(x)
+
+
+class _Cosine(nn.Module):
+    outputs: int
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        kernel = self.param("kernel", fan_in_uniform, (x.shape[-1], self.outputs))
+        bias = self.param("bias", nn.initializers.zeros, (self.outputs,))
+        return _COSINE_SCALE * l2_normalize(x) @ l2_normalize(kernel.T).T + bias
+
+
+class Network(nn.Module):
+    settings: ModelSettings
+    backbone: nn.Module
+    num_outputs: int
+    projection: bool = False
+    num_prototypes: int = 0
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool = False, start: int = 0) -> Outputs:
+        """`x` is NHWC pixels in 0-1, or with `start` > 0 the output of that many stages."""
+        x = x if start else self._normalize(x)
+        features = self.backbone(x, train, start, None).astype(jnp.float32)
+        embeddings = features
+        if self.projection:
+            hidden = nn.relu(_dense(features, features.shape[-1], "projection_hidden"))
+            embeddings = l2_normalize(_dense(hidden, _PROJECTION_WIDTH, "projection_output"))
+        if self.num_prototypes:
+            width = embeddings.shape[-1]
+            self.param("prototypes", uniform(width), (self.num_prototypes, width))
+        if self.settings.classifier == "cosine":
+            logits = _Cosine(self.num_outputs, name="classifier")(features)
+        else:
+            logits = _dense(features, self.num_outputs, "classifier")
+        return Outputs(logits, features, embeddings)
+
+    @nn.nowrap
+    def _normalize(self, pixels: Array) -> Array:
+        entry = backbones.of(self.settings)
+        return (pixels - jnp.array(entry.mean)) / jnp.array(entry.std)
+
+    @nn.nowrap
+    def encode(self, variables: Variables, pixels: Array, stop: int | None = None) -> Array:
+        """The backbone's features, or the output of its first `stop` stages, in inference mode."""
+        x = self._normalize(pixels)
+        return jnp.asarray(
+            self.apply(variables, method=lambda net: net.backbone(x, False, 0, stop))
+        )
+
+    @nn.nowrap
+    def frozen_output(self, variables: Variables, pixels: Array) -> Array:
+        return self.encode(variables, pixels, self.settings.frozen_stages)
+
+    @nn.nowrap
+    def frozen_paths(self) -> tuple[str, ...]:
+        """How the paths of the frozen parameters begin."""
+        stages = backbones.of(self.settings).stages[: self.settings.frozen_stages]
+        return tuple(f"backbone/{start}" for stage in stages for start in stage)

@@ -1,0 +1,72 @@
+"""A backbone's pretrained weights, from a safetensors file or the Hugging Face hub."""
+
+import dataclasses
+import hashlib
+import os
+
+import jax
+import numpy as np
+import safetensors.numpy
+from flax.traverse_util import flatten_dict
+
+from cocl_jax.encoders import backbones, hub
+from cocl_jax.encoders.backbones.base import ModelSettings, Placement, Variables
+from cocl_jax.errors import UserError, some
+from cocl_jax.support import buckets
+
+
+def _locate(model: ModelSettings, may_download: bool) -> str:
+    if (source := model.pretrained) in (own := backbones.of(model).weights):
+        return hub.download(own[source], may_download)
+    if owners := [other for other, entry in backbones.BACKBONES.items() if source in entry.weights]:
+        raise UserError(f"model.pretrained={source} needs model.name {' or '.join(owners)}.")
+    if buckets.is_remote(source) and buckets.filesystem(source).isfile(source):
+        return str(buckets.local_copy(source))
+    for file in (source, os.path.join(source, "model.safetensors")):
+        if os.path.isfile(file):
+            return file
+    if source.endswith((".safetensors", ".pth", ".pt", ".bin")):
+        raise UserError(f"model.pretrained names {source}, which does not exist. Check the path.")
+    return hub.download(source, may_download)
+
+
+def require_fit(variables: Variables, model: ModelSettings) -> None:
+    """Refuses weights that are not the backbone's, tensor for tensor."""
+    plain = dataclasses.replace(model, cpu_convolution=False)
+    backbone = backbones.of(model).build(plain, Placement("cpu"))
+    x = np.zeros((1, model.image_size, model.image_size, 3), np.float32)
+    blank = jax.eval_shape(lambda: backbone.init(jax.random.key(0), x, False, 0, None))
+    ours, theirs = (
+        {name: x.shape for name, x in flatten_dict(tree, sep="/").items()}
+        for tree in (blank, variables)
+    )
+    problems = {
+        "it has no": sorted(theirs.keys() - ours.keys()),
+        "they lack": sorted(ours.keys() - theirs.keys()),
+        "the shape differs of": [k for k in ours if theirs.get(k, ours[k]) != ours[k]],
+    }
+    if found := [f"{problem} {some(names)}" for problem, names in problems.items() if names]:
+        raise UserError(
+            f"These weights do not fit the network: {'; '.join(found)}. Use those of the plain "
+            "architecture."
+        )
+
+
+def load_backbone(model: ModelSettings, may_download: bool) -> Variables:
+    file = _locate(model, may_download)
+    try:
+        tensors = safetensors.numpy.load_file(file)
+    except (safetensors.SafetensorError, OSError, TypeError) as error:
+        raise UserError(
+            f"{file} is not a safetensors file; pickled weights are never loaded. Convert it."
+        ) from error
+    variables = backbones.of(model).convert(tensors, model)
+    require_fit(variables, model)
+    return variables
+
+
+def fingerprint(variables: Variables) -> str:
+    digest = hashlib.sha256()
+    for x in jax.tree.leaves(variables):
+        digest.update(x.tobytes())
+    return digest.hexdigest()[:32]

@@ -1,0 +1,83 @@
+"""ResNet-18, -34 and -50 (v1.5), with PyTorch's padding, initialisation and layer names."""
+
+from typing import Any
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax import Array
+
+from cocl_jax.encoders.initializers import fan_in_uniform
+from cocl_jax.encoders.layers import Layers
+
+# Blocks in each stage, and whether they are bottlenecks.
+ARCHITECTURES = {
+    "resnet18": ((2, 2, 2, 2), False),
+    "resnet34": ((3, 4, 6, 3), False),
+    "resnet50": ((3, 4, 6, 3), True),
+}
+
+_he_normal = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
+
+
+class Block(nn.Module):
+    width: int
+    stride: int
+    bottleneck: bool
+    layers: Layers
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        shapes = [(self.width, 3, self.stride), (self.width, 3, 1)]
+        if self.bottleneck:
+            shapes = [(self.width, 1, 1), shapes[0], (4 * self.width, 1, 1)]
+        shortcut, features = None, shapes[-1][0]
+        if self.stride != 1 or x.shape[-1] != features:
+            shortcut, x = self.layers("shortcut_{}", x, (features, 1, self.stride), relu=False)
+        y, x = self.layers("{}1", x, shapes[0])
+        if self.bottleneck:
+            y, _ = self.layers("{}2", y, shapes[1])
+        shortcut = x if shortcut is None else shortcut
+        return self.layers(f"{{}}{len(shapes)}", y, shapes[-1], shortcut)[0]
+
+
+class ResNet(nn.Module):
+    """Normalised NHWC images to features.
+
+    Attributes:
+        stem: "cifar" is one 3x3 convolution; "imagenet" is 7x7 at stride 2, then a max-pool.
+        axis_name: the `pmap` axis that BatchNorm's statistics span, if any.
+        cpu_kernels: whether to use `encoders.kernels`, whose library must then be loaded. They
+            compute in `dtype` only while BatchNorm trains, and otherwise in float32.
+    """
+
+    architecture: str = "resnet18"
+    width: int = 64
+    stem: str = "cifar"
+    dtype: Any = jnp.float32
+    axis_name: str | None = None
+    cpu_kernels: bool = False
+
+    @property
+    def trains_by_kernels(self) -> bool:
+        return self.cpu_kernels
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool, start: int = 0, stop: int | None = None) -> Array:
+        """Runs stages `start` to `stop`, as in a slice. The stem belongs to the first stage."""
+        kernel_init = fan_in_uniform if self.stem == "cifar" else _he_normal
+        layers = Layers(train, kernel_init, self.axis_name, self.cpu_kernels)
+        depths, bottleneck = ARCHITECTURES[self.architecture]
+        x = x.astype(jnp.float32 if self.cpu_kernels and not train else self.dtype)
+        for stage in range(len(depths))[start:stop]:
+            if stage == 0:
+                size, stride = (3, 1) if self.stem == "cifar" else (7, 2)
+                x, _ = layers("{}1", x, (self.width, size, stride))
+                if self.stem == "imagenet":
+                    # After a ReLU, zeros pad as well as -inf does, and they export to ONNX right.
+                    x = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
+                    x = nn.max_pool(x, window_shape=(3, 3), strides=(2, 2), padding="VALID")
+            for index in range(depths[stage]):
+                stride = 2 if stage > 0 and index == 0 else 1
+                name = f"layer{stage + 1}_{index}"
+                x = Block(self.width * 2**stage, stride, bottleneck, layers, name=name)(x)
+        return x.astype(jnp.float32).mean(axis=(1, 2)) if stop is None else x

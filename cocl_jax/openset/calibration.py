@@ -1,0 +1,55 @@
+"""From logits and OOD scores to probabilities, p-values and verdicts, by one rule for any model."""
+
+from typing import Any
+
+import numpy as np
+from flax import struct
+
+from cocl_jax.openset import p_values, rebalancing
+from cocl_jax.openset.p_values import Reference
+from cocl_jax.openset.rebalancing import Rebalancing
+
+
+class Calibration(struct.PyTreeNode):
+    reference: Reference
+    rebalancing: Rebalancing
+    counts: Any  # (K,): the images of each class that it was fitted on
+    held_out: bool = struct.field(pytree_node=False)  # whether the model had never seen those
+    is_fixed: bool = struct.field(pytree_node=False, default=False)  # its p-values are 0 or 1
+
+    def limits(self, acceptance: float) -> np.ndarray:
+        """(K,): the highest score that each class accepts; infinite if images were too few."""
+        return self.reference.allowances + np.float32(self.reference.limit(acceptance))
+
+    def verdict(self, scores: Any, logits: Any, acceptance: float) -> tuple[Any, Any]:
+        """Whether each row is unknown, and its p-value if there are any."""
+        p_value = self.reference.p_value(scores, logits)
+        return p_values.is_unknown(p_value, acceptance), None if self.is_fixed else p_value
+
+
+def fit(
+    scores: np.ndarray,
+    logits: np.ndarray,
+    labels: np.ndarray,
+    class_counts: np.ndarray,
+    groups: np.ndarray | None,
+    held_out: bool = True,
+    rebalance: bool = False,
+) -> Calibration:
+    """From (N,) scores and (N, K) logits. Only held-out images can say how confident to be."""
+    reference = p_values.fit(scores, logits, labels, class_counts, groups)
+    confidence = rebalancing.identity(len(class_counts))
+    if held_out and len(labels) and rebalance:
+        confidence = rebalancing.fit(logits, labels, class_counts)
+    elif held_out and len(labels):
+        confidence = rebalancing.temperature(logits, labels)
+    counts = np.bincount(labels, minlength=len(class_counts))
+    return Calibration(reference, confidence, counts, held_out)
+
+
+def fixed(limits: np.ndarray, gap_weight: Any = 0) -> Calibration:
+    """With given thresholds for the classes, and so for one acceptance only."""
+    zero = np.zeros(1, np.float32)
+    reference = Reference(limits, np.array(gap_weight, np.float32), zero, zero)
+    counts = np.zeros(len(limits), int)
+    return Calibration(reference, rebalancing.identity(len(limits)), counts, False, is_fixed=True)

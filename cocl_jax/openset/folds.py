@@ -1,0 +1,90 @@
+"""Folds for a model that is cheap to fit again, with look-alikes kept together."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cocl_jax.openset import p_values
+from cocl_jax.support import partition
+
+# Look-alikes lie within this cosine distance, where unrelated images of the set lie about 1 apart,
+# and within this fraction of the distance that is usual in their class.
+_LOOK_ALIKE, _OF_THE_USUAL = 0.35, 0.9
+_OWN_SPREAD_AT = 10  # images, at which a class's own spread counts as much as that of the others
+_AT_ONCE = 2000
+_SMALL = 10_000  # rows
+_Result = TypeVar("_Result")
+
+
+def look_alikes(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """(N,) group numbers. A burst or a set of near-copies within a class shares one."""
+    from scipy.cluster.hierarchy import fcluster, linkage
+    from scipy.spatial.distance import squareform
+
+    members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    mean = np.mean([features[rows[:_AT_ONCE]].mean(axis=0) for rows in members], axis=0)
+    variances = [np.square(features[rows[:_AT_ONCE]] - mean).mean(axis=0) for rows in members]
+    deviation, trees = np.sqrt(np.mean(variances, axis=0) + 1e-20), []
+    for every in members:
+        for rows in np.split(every, range(_AT_ONCE, len(every), _AT_ONCE)):
+            if len(rows) > 1:
+                z = (features[rows] - mean) / deviation
+                z /= np.linalg.norm(z, axis=1, keepdims=True) + 1e-12
+                distances = squareform(1 - z @ z.T, checks=False).clip(0)
+                # Average linkage, since single linkage chains a whole dense class together.
+                trees.append((rows, linkage(distances, "average"), np.median(distances)))
+    groups, usual = np.arange(len(labels)), np.median([x for *_, x in trees] or [0])
+    for rows, tree, own in trees:
+        spread = np.average([own, usual], weights=[len(rows), _OWN_SPREAD_AT])
+        clusters = fcluster(tree, min(_LOOK_ALIKE, _OF_THE_USUAL * spread), "distance")
+        groups[rows] = rows[clusters - 1]
+    return groups
+
+
+def groups_of(features: np.ndarray, labels: np.ndarray, photos: np.ndarray | None) -> np.ndarray:
+    """Look-alikes among the photos, each of which its first image in a class stands for."""
+    photos = np.arange(len(labels)) if photos is None else photos
+    if len(np.unique(photos)) == len(photos):
+        groups = look_alikes(features, labels)
+    else:
+        _, firsts, own = np.unique([photos, labels], axis=1, return_index=True, return_inverse=True)
+        groups = partition.merged(
+            look_alikes(features[firsts], labels[firsts])[own.ravel()], photos
+        )
+    # In a very small set, a whole class can look alike merely beside the other classes.
+    can_be_held_out = partition.groups_by_class(labels, groups, 0)[labels] > 1
+    return groups if can_be_held_out.sum() >= p_values.fewest(0.95) else photos
+
+
+def _held_out(labels: np.ndarray, groups: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    fold_of, sizes = partition.by_group(labels, groups, [1] * count), np.bincount(labels)
+    for fold in range(count):
+        rows = fold_of == fold
+        rows &= (np.bincount(labels[rows], minlength=len(sizes)) < sizes)[labels]
+        if rows.any():
+            yield rows
+
+
+def split(labels: np.ndarray, groups: np.ndarray | None, count: int = 0) -> list[np.ndarray]:
+    """A mask of the held-out rows for each fold, with a part of each class and no group parted.
+
+    A class that lies in one group is never held out, since the rest must know every class. If all
+    classes do, the groups are ignored.
+    """
+    # A model fitted on fewer images scores worse, which loosens a small set's threshold.
+    count = count or int(np.clip(30_000 // len(labels), 10, 30))
+    grouped = [] if groups is None else [*_held_out(labels, groups, count)]
+    return grouped or [*_held_out(labels, np.arange(len(labels)), count)]
+
+
+def each(fit: Callable[[Any], _Result], turns: Sequence[Any], rows: int) -> list[_Result]:
+    """`fit` of each turn. Small fits go side by side, since each would use its cores badly."""
+    from threadpoolctl import threadpool_limits
+
+    if rows > _SMALL:
+        return [*map(fit, turns)]
+    with threadpool_limits(1), ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        return [*pool.map(fit, turns)]

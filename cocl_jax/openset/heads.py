@@ -1,0 +1,56 @@
+"""A head that is fitted on features: the discriminant's logits, and a detector's score."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from cocl_jax.detectors import Detector
+from cocl_jax.detectors.method import MethodScore
+from cocl_jax.openset import discriminant
+from cocl_jax.support import partition
+
+_TRAINING_SAMPLE, _FEWEST_OF_A_CLASS = 2000, 20
+
+
+def with_own_score(detector: Detector, classes: int) -> Detector:
+    """A detector that builds on a method's score takes the discriminant's instead."""
+    own = functools.partial(discriminant.score, classes=classes)
+    return detector.replace(of_logits=own) if isinstance(detector, MethodScore) else detector
+
+
+def training_rows(detector: Detector, labels: np.ndarray, classes: int) -> np.ndarray:
+    """Those that a detector is fitted on: a sample of each class, where that will do."""
+    if detector.needs_all_training:
+        return np.arange(len(labels))
+    each = max(_TRAINING_SAMPLE // classes, _FEWEST_OF_A_CLASS)
+    return partition.rows_of_each_class(labels, each)
+
+
+class Head(NamedTuple):
+    discriminant: discriminant.Discriminant
+    detector: Detector
+
+    def _seen(self, logits: np.ndarray) -> np.ndarray:
+        """Only the discriminant's own score knows what to do with the outliers' logit."""
+        is_own = isinstance(self.detector, MethodScore)
+        return logits if is_own else logits[:, : len(self.discriminant.means)]
+
+    def __call__(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(N,) OOD scores, and the logits, with the outliers' last if there are any."""
+        logits = self.discriminant(features)
+        if type(self.detector) is MethodScore:  # in NumPy, so that no fold has to compile it
+            return discriminant.score(logits, len(self.discriminant.means)), logits
+        return np.asarray(self.detector.score(features, self._seen(logits))), logits
+
+
+def fit(
+    features: np.ndarray, labels: np.ndarray, outliers: np.ndarray | None, detector: Detector
+) -> Head:
+    fitted = discriminant.fit(features, labels, outliers)
+    head = Head(fitted, with_own_score(detector, len(fitted.means)))
+    if not detector.arrays:
+        return head
+    rows = training_rows(detector, labels, len(fitted.means))
+    logits = head._seen(fitted(features[rows]))
+    return Head(fitted, head.detector.fit(features[rows], logits, labels[rows]))

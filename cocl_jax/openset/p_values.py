@@ -1,0 +1,112 @@
+"""Class-balanced p-values from the scores of held-out images. docs/trust.md explains them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cocl_jax.errors import UserError
+from cocl_jax.support import partition
+
+# A class with g held-out groups has the weight g / (g + this).
+_HALF_OWN = 10
+_LEVELS = 2000  # so any acceptance that is a multiple of 0.0005 is met exactly
+_ROUNDING = 1e-6
+
+
+class Reference(NamedTuple):
+    """How held-out known images scored. Its methods take NumPy or JAX arrays."""
+
+    allowances: Any  # (K,): how much higher a class of this size is expected to score
+    gap_weight: Any  # what one logit is worth, in the units of the score
+    knots: Any  # (M,), rising
+    levels: Any  # (M,): the p-value of a nonconformity just above each knot
+
+    def nonconformity(self, scores: Any, logits: Any) -> Any:
+        """The score less the allowance of the class that suits the image best.
+
+        A class that trails the best logit pays for that, or the rarest would accept for all.
+        """
+        gaps = logits.max(axis=-1, keepdims=True) - logits
+        return scores + (gaps * self.gap_weight - self.allowances).min(axis=-1)
+
+    def p_value(self, scores: Any, logits: Any) -> Any:
+        """The fraction of known images that look at least as unfamiliar."""
+        nonconformities = self.nonconformity(scores, logits)
+        is_above = nonconformities[:, None] > self.knots
+        return nonconformities.__array_namespace__().where(is_above, self.levels, 1).min(axis=-1)
+
+    def limit(self, acceptance: float) -> float:
+        """The largest nonconformity that is accepted; infinite if there were too few images."""
+        return float(self.knots[is_unknown(self.levels, acceptance)].min(initial=math.inf))
+
+    def extrapolated(self, acceptance: float) -> float:
+        """A limit beyond what the images reach: Student's prediction bound, or else the oddest."""
+        from scipy.special import stdtrit
+
+        if (count := len(self.knots)) < 2:
+            raise UserError(f"{too_few(0, acceptance)} Give each class more than one row.")
+        spread = self.knots.std(ddof=1) * (1 + 1 / count) ** 0.5
+        return max(self.knots.max(), self.knots.mean() + stdtrit(count - 1, acceptance) * spread)
+
+
+def is_unknown(p_values: Any, acceptance: float) -> Any:
+    return p_values <= 1 - acceptance + _ROUNDING
+
+
+def fewest(acceptance: float) -> int:
+    """How many held-out images it takes for any p-value to be as low as `1 - acceptance`.
+
+    >>> fewest(0.95), fewest(0.99)
+    (19, 99)
+    """
+    return math.ceil(1 / (1 - acceptance + _ROUNDING)) - 1
+
+
+def too_few(count: int, acceptance: float) -> str:
+    return (
+        f'To say "unknown" while it accepts {100 * acceptance:g}% of known photos, a model needs '
+        f"at least {fewest(acceptance)} different photos to set its threshold by, and this one "
+        f"has {count}."
+    )
+
+
+def _allowances(
+    scores: np.ndarray, labels: np.ndarray, class_counts: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """A line through the classes' mean scores against the log of their size. It never rises."""
+    sizes, rarity = np.bincount(labels, minlength=len(units)), -np.log(np.maximum(class_counts, 1))
+    means = np.bincount(labels, scores, len(units)) / np.maximum(sizes, 1)
+    within = np.square(scores - means[labels]).sum() / max(len(scores) - (sizes > 0).sum(), 1)
+    noise = (within + 1e-12) / np.maximum(units, 1)
+    between = max(means[sizes > 0].var() - noise[sizes > 0].mean(), 0.1 * within)
+    weights = (sizes > 0) / (between + noise)
+    centred = rarity - np.average(rarity, weights=weights)
+    pull = 4 / (within + 1e-12)  # towards level, so that a few images cannot tilt it
+    slope = weights @ (centred * means) / (weights @ centred**2 + pull)
+    return max(slope, 0) * (rarity - rarity.min())
+
+
+def fit(
+    scores: np.ndarray,
+    logits: np.ndarray,
+    labels: np.ndarray,
+    class_counts: np.ndarray,
+    groups: np.ndarray | None = None,
+) -> Reference:
+    """From the (N,) scores and (N, K) logits of images that the model has not seen."""
+    if not len(scores):
+        return Reference(*(np.float32(x) for x in (0 * class_counts, 0, [0], [1])))  # type: ignore[arg-type]
+    units = partition.groups_by_class(labels, groups, len(class_counts))
+    allowances = _allowances(scores.astype(float), labels, class_counts, units)
+    gap_weight = scores.std() / (logits.max(axis=1).std() + 1e-6)
+    reference = Reference(allowances.astype("f"), np.array(gap_weight, "f"), None, None)
+    nonconformities = reference.nonconformity(scores, logits)
+    order = np.argsort(nonconformities)
+    # A small class weighs less: after the allowances, the others' scores are as good as its own.
+    weights = (units / (units + _HALF_OWN))[labels[order]] / np.bincount(labels)[labels[order]]
+    above = (1 - np.cumsum(weights) / weights.sum()).clip(0)
+    levels = (len(order) * above + 1) / (len(order) + 1)  # the new image counts as one more
+    _, kept = np.unique(np.ceil((levels - _ROUNDING / 2) * _LEVELS), return_index=True)
+    kept = np.union1d(kept, [len(order) - 1])
+    return reference._replace(knots=nonconformities[order[kept]], levels=levels[kept].astype("f"))

@@ -1,0 +1,56 @@
+"""glibc would give XLA's buffers back after each batch, and fault them in again for the next."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import platform
+import threading
+from collections.abc import Iterator
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
+_KEEPING = {_M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: -1}
+# Where glibc's own settings end up in a process that has used large arrays.
+_USUAL = {_M_MMAP_MAX: 2**16, _M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}
+_lock, _users = threading.RLock(), [0]
+
+
+def _set(options: dict[int, int]) -> None:
+    for option, value in options.items():
+        ctypes.CDLL(None).mallopt(option, value)
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """For the rest of the process, so only a command calls it. No thread may have started."""
+    if platform.libc_ver()[0] != "glibc":
+        return
+    _users[0] += 1
+    _set(_KEEPING | {_M_ARENA_MAX: 1})
+    # One small allocation inside the gap that a step's buffer leaves would make the next step
+    # take a second buffer. So leave smaller gaps for those: they cost nothing until they are used.
+    libc = ctypes.CDLL(None)
+    libc.malloc.restype = ctypes.c_void_p
+    blocks = [libc.malloc(size) for size in (2**28, 2**22) * 8]
+    for gap in blocks[::2]:
+        libc.free(ctypes.c_void_p(gap))
+
+
+@contextlib.contextmanager
+def keeping_freed_memory(backend: str) -> Iterator[None]:
+    """For one call from Python, unless the user has tuned the allocator."""
+    is_tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
+    if backend != "cpu" or is_tuned or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    with _lock:
+        _users[0] += 1
+        _set(_KEEPING)
+    try:
+        yield
+    finally:
+        with _lock:
+            _users[0] -= 1
+            if not _users[0]:
+                _set(_USUAL)
+                ctypes.CDLL(None).malloc_trim(0)

@@ -1,0 +1,84 @@
+"""`hf:NAME`: each family against numbers from `transformers`. See `reference/`."""
+
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+from cocl_jax import Classifier, UserError, fit
+from cocl_jax.encoders import backbones, pretrained
+from cocl_jax.encoders.backbones.base import Placement
+from tests import helpers
+
+THEIRS = np.load(helpers.ROOT / "tests" / "reference" / "hub_families.npz")
+PLAIN = {"model.middle_tokens": False, "model.dtype": "float32"}
+
+
+def repository(folder, family):
+    files = {
+        "config.json": str(THEIRS[f"{family}:config"]).encode(),
+        "preprocessor_config.json": b'{"image_mean": [0.1, 0.2, 0.3], "resample": 3}',
+        "model.safetensors": THEIRS[f"{family}:weights"].tobytes(),
+    }
+    helpers.write_files(folder, files)
+    return f"hf:{folder}"
+
+
+def network(settings):
+    module = backbones.of(settings.model).build(settings.model, Placement("cpu"))
+    variables = pretrained.load_backbone(settings.model, may_download=True)
+    return lambda x, **options: jax.jit(lambda v: module.apply(v, x, False, **options))(variables)
+
+
+@pytest.mark.parametrize("family", ["dinov2_swiglu", "registers", "vit", "siglip"])
+def test_each_family_gives_the_features_and_patches_of_transformers(family, tmp_path):
+    keys = {"model.name": repository(tmp_path, family)}
+    keys |= {} if family in ("vit", "siglip") else {"data.image_size": 16}
+    settings, x = helpers.settings("photos", PLAIN | keys), THEIRS[f"{family}:input"]
+    assert (settings.decoder.size, settings.decoder.interpolation) == (x.shape[1], "bicubic")
+    assert backbones.of(settings.model).mean == [0.1, 0.2, 0.3]
+    apply, patches = network(settings), THEIRS[f"{family}:tokens"][:, -16:]
+    np.testing.assert_allclose(apply(x), THEIRS[f"{family}:features"], atol=1e-4)
+    np.testing.assert_allclose(apply(x, patches=True), patches, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [x for x in THEIRS if "/" in x])
+def test_published_models_give_the_features_of_transformers(name):
+    keys = {"model.name": f"hf:{name}"} | ({"data.image_size": 70} if "dino" in name else {})
+    try:
+        apply = network(settings := helpers.settings("photos", PLAIN | keys))
+    except UserError as error:
+        assert "Hugging Face hub" in str(error)
+        pytest.skip(f"the hub is out of reach: {error}")
+    entry, pixels = backbones.of(settings.model), settings.decoder.resized(THEIRS["pattern"])
+    features = apply((pixels[None] / 255 - entry.mean) / entry.std)
+    np.testing.assert_allclose(features[0, :48], THEIRS[name], atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_model_opens_and_exports_without_its_repository(photos, tmp_path):
+    name = repository(tmp_path / "hub", "siglip")
+    ours = fit(photos / "train", overrides={"model.name": name})
+    ours.save(tmp_path / "a.cocl")
+    shutil.rmtree(tmp_path / "hub")
+    loaded = Classifier.load(tmp_path / "a.cocl")
+    assert loaded.predict(photos / "test") == ours.predict(photos / "test")
+    assert str(tmp_path).encode() not in (tmp_path / "a.cocl").read_bytes()
+    loaded.export(tmp_path / "a.onnx")
+
+
+def test_a_timm_resnet_needs_one_key_and_another_architecture_is_refused(tmp_path):
+    def model(config):
+        (tmp_path / "config.json").write_text(json.dumps(config))
+        return helpers.settings("photos", {"model.name": f"hf:{tmp_path}"}).model
+
+    found = model({"architecture": "resnet34"})
+    assert (found.name, found.stem, found.pretrained) == ("resnet34", "imagenet", str(tmp_path))
+    for config in ({"model_type": "convnext"}, {"architecture": "convnext_tiny"}):
+        with pytest.raises(UserError, match=r"is a convnext.*OpenSetClassifier"):
+            model(config)
+    with pytest.raises(UserError, match="Cannot use the config"):
+        model([])
