@@ -33,7 +33,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	tsc --allowJs --checkJs --strict --noEmit --target es2022 cocl_jax/reports/*.js
+	tsc --allowJs --checkJs --strict --noEmit --target es2022 cocl_jax/*/*.js
 
 wheel: $(VENV)/.dev
 	scripts/try_wheel.sh $(BIN)

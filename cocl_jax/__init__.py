@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cocl_jax import detectors, losses, priors, scores
     from cocl_jax.classifier.classifier import Classifier, Prediction
+    from cocl_jax.classifier.explaining import Explanation, Neighbor
     from cocl_jax.encoders.backbones.base import Backbone
     from cocl_jax.errors import UserError
     from cocl_jax.experiments.api import fit, train_and_evaluate
     from cocl_jax.methods.base import Batch, Method
     from cocl_jax.metrics import ood_metrics
+    from cocl_jax.openset.costs import CostCurve
+    from cocl_jax.openset.drift import Drift
     from cocl_jax.openset.estimator import OpenSetClassifier
     from cocl_jax.runs.config import base_config
     from cocl_jax.scores import calibrated_probabilities
@@ -23,7 +26,11 @@ __all__ = [
     "Backbone",
     "Batch",
     "Classifier",
+    "CostCurve",
+    "Drift",
+    "Explanation",
     "Method",
+    "Neighbor",
     "OpenSetClassifier",
     "Prediction",
     "UserError",
@@ -43,6 +50,10 @@ _HOMES = {
     "Backbone": "encoders.backbones.base",
     "Batch": "methods.base",
     "Classifier": "classifier.classifier",
+    "CostCurve": "openset.costs",
+    "Drift": "openset.drift",
+    "Explanation": "classifier.explaining",
+    "Neighbor": "classifier.explaining",
     "Method": "methods.base",
     "OpenSetClassifier": "openset.estimator",
     "Prediction": "classifier.classifier",

@@ -21,7 +21,11 @@ MEMBERS = {
         "predict_iter",
         "predict_proba",
         "p_value",
+        "explain",
+        "drift",
         "with_acceptance",
+        "cost_curve",
+        "add",
         "embed",
         "logits",
     ),
@@ -30,6 +34,7 @@ MEMBERS = {
         "calibrate",
         "predict",
         "predict_proba",
+        "candidates",
         "decision_function",
         "ood_score",
         "score_samples",
@@ -41,7 +46,7 @@ MEMBERS = {
 }
 SECTIONS = {
     "Training": ("fit", "train_and_evaluate", "base_config", "UserError"),
-    "Predicting": ("Classifier", "Prediction"),
+    "Predicting": ("Classifier", "Prediction", "Explanation", "Neighbor", "Drift", "CostCurve"),
     "Embeddings": ("OpenSetClassifier",),
     "Detectors and metrics": (
         "detectors.get",

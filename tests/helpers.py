@@ -31,6 +31,7 @@ ARCHITECTURES["stem_only"] = ((0, 0, 0, 0), False)
 
 BACKBONES |= {"tiny": resnet.entry(), "stem_only": resnet.entry()}
 BACKBONES["tiny_vit"] = transformer.entry(Variant(64, 2, 1, 256), "no/hub")
+BACKBONES["tiny_fixed"] = transformer.entry(Variant(64, 2, 1, 256), "no/hub", 14, mean=(0.5,) * 3)
 
 ROOT = Path(__file__).parents[1]
 # Alphabetical, but in no order of size, and with names that need care.

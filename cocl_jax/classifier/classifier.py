@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +12,19 @@ from scipy.special import softmax
 
 from cocl_jax import priors
 from cocl_jax.classifier import export, storage
+from cocl_jax.classifier.album import Album
 from cocl_jax.classifier.decider import Decider
 from cocl_jax.classifier.encoder import Encoded, Encoder
+from cocl_jax.classifier.examples import Examples
+from cocl_jax.classifier.explaining import Explainer, Explanation
 from cocl_jax.classifier.extractor import Extracted, Weights
 from cocl_jax.classifier.fitted import Fitted
-from cocl_jax.data.sources.inputs import Inputs, as_images
+from cocl_jax.data.sources.inputs import Inputs, as_images, labelled
 from cocl_jax.encoders import backbones, pretrained
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Method
-from cocl_jax.openset import calibration, p_values
+from cocl_jax.openset import calibration, costs, drift, p_values
+from cocl_jax.openset.costs import CostCurve
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import model_file
 from cocl_jax.runs.folder import Run
@@ -45,6 +49,8 @@ class Prediction(NamedTuple):
         is_unknown: whether it is past the threshold.
         error: why the image could not be read. If it is set, all but `path` is None.
         p_value: the class-balanced fraction of known images that look at least as unfamiliar.
+        candidates: the fewest classes that hold a known image's own at the rate `eval.coverage`,
+            from the likeliest down. None if the model had no held-out images to set that by.
     """
 
     path: str
@@ -54,6 +60,7 @@ class Prediction(NamedTuple):
     is_unknown: bool | None
     error: str | None
     p_value: float | None
+    candidates: tuple[str, ...] | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -78,6 +85,7 @@ class Classifier:
     step: int = 0
     metrics: dict[str, Any] | None = None
     trained_by: Method | None = None  # if a study scores these weights with another method
+    kept: storage.Kept = dataclasses.field(default_factory=storage.Kept)
 
     def __repr__(self) -> str:
         parts = self.settings.model.name, self.settings.method_name, self.settings.eval.score
@@ -97,9 +105,9 @@ class Classifier:
                 if you have not trained with them. They are executed.
         """
         run = Run.open(workdir, method_file)
-        step, checkpoint, arrays, metrics = storage.read(run)
+        step, checkpoint, arrays, metrics, kept = storage.read(run)
         about = run.settings, run.class_names, run.class_counts
-        bare = cls(*about, weights_in(checkpoint), step=step, metrics=metrics)
+        bare = cls(*about, weights_in(checkpoint), step=step, metrics=metrics, kept=kept)
         if not model_file.is_one(run.path) and str(arrays.get("fitted_for")) != bare.identity:
             return bare
         try:
@@ -111,30 +119,36 @@ class Classifier:
             ) from error
         return dataclasses.replace(bare, fitted=fitted)
 
-    def save(self, path: _Path, *, overwrite: bool = False) -> None:
+    def save(self, path: _Path, *, thumbnails: bool = False, overwrite: bool = False) -> None:
         """Writes one file that `load`, and every command's `--workdir`, can open.
 
-        It holds the weights, the calibration, the settings and the metrics, as safetensors and
-        JSON. It holds no image, and does not say where your images lie.
+        It holds the weights, the calibration, the settings, the metrics and the training images'
+        features, as safetensors and JSON. It does not say where your images lie.
 
         Args:
             path: its name, which ends in `.cocl`.
+            thumbnails: whether it also holds a small copy of each training image, with its file's
+                name, for `cocl explain` to show. By default it holds no image.
             overwrite: whether to replace a file that cocl did not write, or that has changed since.
         """
         self.require_verdicts()
-        storage.save(self, os.fspath(path), overwrite)
+        storage.save(self, os.fspath(path), overwrite, thumbnails)
 
-    def export(self, path: _Path, *, overwrite: bool = False) -> None:
+    def export(self, path: _Path, *, int8: bool = False, overwrite: bool = False) -> None:
         """Writes one file, as `cocl export` does.
 
         Args:
             path: ends in `.onnx` or `.stablehlo`, for use without this package, or in `.cocl`.
+            int8: whether an ONNX file's transformer multiplies in 8 bits. The head and the
+                threshold are then fitted again on that arithmetic, which needs the training images.
             overwrite: as in `save`.
         """
+        if int8 and not os.fspath(path).lower().endswith(".onnx"):
+            raise UserError("Only an ONNX file can have 8 bits. End the name in .onnx.")
         if os.fspath(path).lower().endswith(model_file.SUFFIX):
             self.save(path, overwrite=overwrite)
         else:
-            export.export(self, os.fspath(path), overwrite)
+            export.export(self, os.fspath(path), overwrite, int8)
 
     @classmethod
     def from_torch(
@@ -178,8 +192,9 @@ class Classifier:
         settings = self.settings.eval
         rebalanced = ", rebalanced" * settings.rebalance
         head = f", {settings.head}" * settings.fits_head
+        coverage = f", coverage {settings.coverage}" * (settings.coverage != 0.95)
         score = settings.score.rpartition(":")[2]  # a user's file may move
-        return f"step {self.step}, {score}, {settings.acceptance}{rebalanced}{head}"
+        return f"step {self.step}, {score}, {settings.acceptance}{rebalanced}{head}{coverage}"
 
     @functools.cached_property
     def encoder(self) -> Encoder:
@@ -192,6 +207,29 @@ class Classifier:
         drawn = priors.drawn_counts(counts, settings.feed.balance)
         method = Method() if settings.eval.fits_head else settings.method
         return Decider(method, counts, drawn, settings.eval, self.fitted)
+
+    @functools.cached_property
+    def album(self) -> Album:
+        return Album(self.settings.sets, self.settings.decoder, self.kept.thumbnails)
+
+    @functools.cached_property
+    def explainer(self) -> Explainer:
+        return Explainer(self, dict(self.kept.banks))
+
+    @property
+    def examples(self) -> Examples:
+        if self.kept.examples is None:
+            raise UserError(
+                "This model has not kept its training images' features. If it is a run, repeat its "
+                "training command, which stores them and trains nothing again."
+            )
+        return self.kept.examples
+
+    def changed(self, **fields: Any) -> "Classifier":
+        """With these fields replaced. None may bear on the encoder, which is not compiled again."""
+        other = dataclasses.replace(self, **fields)
+        vars(other)["encoder"] = self.encoder
+        return other
 
     @property
     def has_p_values(self) -> bool:
@@ -224,18 +262,78 @@ class Classifier:
     def with_acceptance(self, acceptance: float) -> "Classifier":
         """The same model with another threshold. It needs no data, and changes no file.
 
+        The result has no `metrics`, since they were measured at the other threshold.
+
         Args:
-            acceptance: the fraction of known images to accept, from 0.5 to 0.999.
+            acceptance: the fraction of known images to accept, between 0 and 1.
         """
-        if not 0.5 <= acceptance <= 0.999:
-            raise UserError(f"The acceptance is {acceptance:g}, but must be between 0.5 and 0.999.")
+        if not 0 < acceptance < 1:
+            raise UserError(f"The acceptance is {acceptance:g}, but must be between 0 and 1.")
         if acceptance == self.settings.eval.acceptance:
             return self
         self._require_p_values()
         other = dataclasses.replace(self.settings.eval, acceptance=acceptance)
-        changed = dataclasses.replace(self, settings=dataclasses.replace(self.settings, eval=other))
+        settings = dataclasses.replace(self.settings, eval=other)
+        changed = self.changed(settings=settings, metrics=None)
         changed.require_verdicts()
         return changed
+
+    def cost_curve(
+        self, unknown: Inputs, miss_cost: float, unknown_share: float = 0.5
+    ) -> CostCurve:
+        """What each acceptance would cost, and the best one, to give to `with_acceptance`.
+
+        Args:
+            unknown: at least ten images of no known class, which the model has not learnt from.
+            miss_cost: of accepting an unknown image, where rejecting a known one costs 1.
+            unknown_share: the fraction of the images in use that will be unknown.
+        """
+        lowest = float(self._calibration().reference.levels.min())
+        return costs.curve(self.p_value(unknown), lowest, miss_cost, unknown_share)
+
+    def add(self, images: Inputs, labels: ArrayLike | None = None) -> "Classifier":
+        """A new classifier with more images, of new classes or old ones. It needs no old image.
+
+        The head and its calibration are fitted again on the features that were kept, so the result
+        is that of `fit` on all the images with the same encoders. A trained network cannot do this.
+
+        Args:
+            images: N of them. Without `labels`, a source that has classes.
+            labels: (N,) class names, or one name for all. An image that the model already has
+                takes its new label.
+        """
+        from cocl_jax.classifier import adding  # scikit-learn is slow to import
+
+        return adding.add(self, labelled(images, labels, self.settings.sets.sources, "add"))
+
+    def explain(self, images: Inputs) -> list[Explanation]:
+        """Each image's result, its nearest training images, and where it is unlike its class.
+
+        Args:
+            images: as for `predict`.
+        """
+        self.require_verdicts()
+        return [*self.explainer([*as_images(images, self.settings.sets.sources)])]
+
+    @property
+    def sees_drift(self) -> bool:
+        return self._calibration().usual is not None
+
+    def drift(self, predictions: Iterable[Prediction]) -> drift.Drift:
+        """Tests whether a batch looks less familiar than known images of the same classes do.
+
+        Args:
+            predictions: from `predict`, for twenty images or more.
+        """
+        if (usual := self._calibration().usual) is None:
+            raise UserError(
+                "This model has kept no held-out p-values to compare with. Repeat its training "
+                "command, with data.calibration if it holds no images out."
+            )
+        numbers = {name: label for label, name in enumerate(self.class_names)}
+        pairs = ((x.p_value, numbers[x.label]) for x in predictions if x.label is not None)
+        found = np.fromiter(pairs, (float, 2))
+        return drift.test(found[:, 0], found[:, 1].astype(int), usual)
 
     def _batches(self, images: Inputs) -> Iterator[Encoded]:
         return self.encoder.batches(as_images(images, self.settings.sets.sources))
@@ -297,17 +395,27 @@ class Classifier:
         self._require_p_values()
         return self._of_each(images, lambda outputs: self.decider.compiled(outputs).p_value)
 
+    def rows(self, batch: Encoded) -> Iterator[Prediction]:
+        (names, errors, outputs), classes = batch, self.class_names
+        decision, probabilities = self.decider.with_candidates(outputs)
+        columns = ([None] * len(names) if x is None else x.tolist() for x in decision)
+        for row, (label, *rest, p) in enumerate(zip(*columns, strict=True)):
+            if errors[row]:
+                yield Prediction(names[row], None, None, None, None, errors[row], None, None)
+                continue
+            candidates = None
+            if probabilities is not None:
+                order = np.argsort(-probabilities[row], kind="stable")
+                candidates = tuple(
+                    classes[x] for x in order[: np.count_nonzero(probabilities[row])]
+                )
+            yield Prediction._make([names[row], classes[label], *rest, None, p, candidates])
+
     def predict_iter(self, inputs: Inputs) -> Iterator[Prediction]:
         """Like `predict`, but holds only one batch in memory."""
         self.require_verdicts()
-        for names, errors, outputs in self._batches(inputs):
-            nothing = [None] * len(names)
-            columns = (nothing if x is None else x.tolist() for x in self.decider.compiled(outputs))
-            for name, error, label, *rest, p in zip(names, errors, *columns, strict=True):
-                if error:
-                    yield Prediction(name, None, None, None, None, error, None)
-                else:
-                    yield Prediction._make([name, self.class_names[label], *rest, None, p])
+        for batch in self._batches(inputs):
+            yield from self.rows(batch)
 
     def predict(self, inputs: Inputs) -> list[Prediction]:
         """Each image's class, OOD score and verdict.

@@ -18,7 +18,7 @@ from cocl_jax.classifier.extractor import Extracted
 from cocl_jax.classifier.fitted import Fitted
 from cocl_jax.detectors.method import MethodScore
 from cocl_jax.methods.base import Method
-from cocl_jax.openset import heads
+from cocl_jax.openset import candidates, heads
 from cocl_jax.runs.settings import EvalSettings
 from cocl_jax.support.compiling import full_precision
 
@@ -126,3 +126,19 @@ class Decider:
     def compiled(self, outputs: Extracted) -> Decision:
         """The same, for any number of rows, as NumPy arrays."""
         return self._batched(outputs)
+
+    @functools.cached_property
+    def _batched_in_full(self) -> Batched:
+        def decide(fitted: Fitted, outputs: Extracted) -> tuple[Decision, Any]:
+            own = dataclasses.replace(self, fitted=fitted)
+            outputs, floors = own.with_logits(outputs), fitted.calibration.floors  # type: ignore[union-attr]
+            if floors is None:
+                return own(outputs), None
+            probabilities = jax.nn.softmax(own.correct(outputs).for_label)
+            return own(outputs), probabilities * candidates.mask(probabilities, floors)
+
+        return Batched(decide, self.fitted, _ROWS_PER_DEVICE)
+
+    def with_candidates(self, outputs: Extracted) -> tuple[Decision, np.ndarray | None]:
+        """Also the (N, K) probabilities of the candidates, with 0 for the other classes."""
+        return self._batched_in_full(outputs)

@@ -14,7 +14,9 @@ from cocl_jax.classifier.extractor import EncodedSet, Extracted, Extractor, Weig
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.data.pipeline import decoding
 from cocl_jax.encoders import backbones, feature_cache
+from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.backbones.base import Placement
+from cocl_jax.encoders.backbones.joined import Member
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Method
 from cocl_jax.methods.networks import build_network
@@ -38,6 +40,7 @@ class Encoder:
     class_counts: np.ndarray
     weights: Weights
     trained_by: Method
+    keeps_views_apart: bool = False  # side by side, in place of their mean
 
     def extractor(self, placement: Placement, **changes: Any) -> Extractor:
         """In float32 unless the backbone says not, so that a verdict is the same on any device."""
@@ -63,20 +66,74 @@ class Encoder:
             )
         return outputs
 
-    def nothing(self) -> Extracted:
-        """The outputs of no image."""
-        return self._forward(self.settings.decoder.blank(0))
+    @functools.cached_property
+    def members(self) -> dict[Member, "Encoder"]:
+        """Each of the backbones that are joined, as an encoder of its own."""
+        model, found = self.settings.model, {}
+        for member in joined.members(model.name):
+            together = {key: x["backbone"] for key, x in self.weights["variables"].items()}
+            own = {key: {"backbone": x} for key, x in joined.part(together, member.name).items()}
+            alone = dataclasses.replace(model, name=member.name)
+            found[member] = dataclasses.replace(
+                self,
+                settings=dataclasses.replace(self.settings, model=alone),
+                weights={"variables": own},
+            )
+        return found or {Member(model.name): self}
 
     @functools.cached_property
     def _identity(self) -> str:
         variables = self.weights.get("detector", self.weights["variables"])
         return feature_cache.identity(self.settings.model, variables)
 
+    def _of_view(self, number: int, pixels: np.ndarray) -> np.ndarray:
+        return self._forward(joined.view(pixels, number)).features
+
+    def _joined(self, of_each_view: Iterable[np.ndarray]) -> np.ndarray:
+        rest = iter(of_each_view)
+        own = [[*itertools.islice(rest, member.views)] for member in self.members]
+        if self.keeps_views_apart:
+            return np.concatenate([*itertools.chain(*own)], axis=-1)
+        return np.concatenate([np.mean(x, axis=0) for x in own], axis=-1)
+
+    def _views(self) -> list[tuple["Encoder", int]]:
+        return [(own, n) for member, own in self.members.items() for n in range(member.views)]
+
+    def of_pixels(self, pixels: np.ndarray) -> Extracted:
+        """For uint8 images of the decoder's size. It passes the cache by."""
+        if not self.settings.eval.fits_head:
+            return self._forward(pixels)
+        features = self._joined(own._of_view(n, pixels) for own, n in self._views())
+        return Extracted(None, None, features, features)
+
+    def nothing(self) -> Extracted:
+        """The outputs of no image."""
+        return self.of_pixels(self.settings.decoder.blank(0))
+
+    @functools.cached_property
+    def width(self) -> int:
+        """Of the features. Nothing is compiled to find it."""
+        blank = self.settings.decoder.blank(1)
+        return jax.eval_shape(
+            self.extractor(local_placement()), self.weights, blank
+        ).features.shape[1]
+
+    @functools.cached_property
+    def _batched_patches(self) -> Batched:
+        return Batched(self.extractor(local_placement()).patches, self.weights, 2)
+
+    def patches(self, pixels: np.ndarray) -> np.ndarray | None:
+        """(N, rows, columns, D), from the first backbone. None if it has no stages."""
+        first = next(iter(self.members.values()))
+        return first._batched_patches(pixels) if backbones.of(first.settings.model).stages else None
+
     def _cached(self, refs: list[ImageRef], size: int) -> Encoded:
-        results = feature_cache.features(
-            refs, self.settings.decoder, lambda x: self._forward(x).features, self._identity, size
-        )
-        rows = [x for x in results if not isinstance(x, str)]
+        computations = {
+            f"{own._identity}, view {n}": functools.partial(own._of_view, n)
+            for own, n in self._views()
+        }
+        results = feature_cache.features(refs, self.settings.decoder, computations, size)
+        rows = [self._joined(x) for x in results if not isinstance(x, str)]
         width = len(rows[0]) if rows else self.nothing().features.shape[1]
         errors = [x if isinstance(x, str) else None for x in results]
         features = np.zeros((len(refs), width), np.float32)
@@ -106,8 +163,10 @@ class Encoder:
                 problems += errors
                 bar.update(len(errors))
         pieces = pieces or [self.nothing()]
+        if pieces[0].logits is None:  # keep one copy of the features
+            pieces = [x._replace(embeddings=None) for x in pieces]
         outputs = jax.tree.map(lambda *parts: hosts.concatenate(np.concatenate(parts)), *pieces)
-        if outputs.logits is None:  # keep one copy of the features
+        if outputs.logits is None:
             outputs = outputs._replace(embeddings=outputs.features)
         problems = [problem for part in hosts.collect(problems) for problem in part]
         limit = self.settings.decoder.max_unreadable

@@ -1,6 +1,7 @@
 """Writes a classifier as one ONNX or StableHLO file, after checking that it computes the same."""
 
 import dataclasses
+import functools
 import importlib
 import json
 import logging
@@ -13,6 +14,8 @@ import numpy as np
 from PIL import Image
 
 from cocl_jax import __version__
+from cocl_jax.classifier import quantizing
+from cocl_jax.classifier.extractor import Extracted
 from cocl_jax.data.image_io import CENTER_CROP_FRACTION, GROUND
 from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.errors import UserError, require_extra
@@ -53,20 +56,20 @@ def metadata(classifier: "Classifier") -> dict[str, str]:
     }
 
 
-def _portable(classifier: "Classifier") -> Function:
-    """With the ordinary convolution, whatever this machine would use."""
+def _portable(classifier: "Classifier") -> tuple[Function, Function]:
+    """The encoder, with the ordinary convolution whatever this machine would use, and the rest."""
     extractor = classifier.encoder.extractor(
         Placement("cpu"), cpu_convolution=False, dtype="float32"
     )
     weights, fitted = jax.tree.map(jax.numpy.asarray, (classifier.weights, classifier.fitted))
     decider = dataclasses.replace(classifier.decider, fitted=fitted)
 
-    def function(pixels: jax.Array) -> tuple[jax.Array, ...]:
-        outputs = decider.with_logits(extractor(weights, pixels))
+    def decide(outputs: Extracted) -> tuple[jax.Array, ...]:
+        outputs = decider.with_logits(outputs)
         *decision, p_value = decider(outputs)
         return *decision, outputs.logits, *[p_value] * (p_value is not None)
 
-    return function
+    return functools.partial(extractor, weights), decide
 
 
 def onnx_converter() -> Any:
@@ -77,22 +80,59 @@ def onnx_converter() -> Any:
     return importlib.import_module("jax2onnx")
 
 
-def _onnx(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, Function]:
+def _graph(function: Function, name: str, shape: tuple, dtype: Any, outputs: list[str]) -> Any:
     jax2onnx = onnx_converter()
+    import onnx
+
+    names: Any = {"input_names": [name], "output_names": outputs}
+    with jax.disable_jit():  # jax2onnx cannot follow an inner `jit` of JAX 0.12
+        model = jax2onnx.to_onnx(
+            function, [jax.ShapeDtypeStruct(shape, dtype)], opset=_OPSET, **names
+        )
+    model.ir_version = onnx.helper.find_min_ir_version_for(model.opset_import, ignore_unknown=True)
+    del model.graph.value_info[:]  # jax2onnx leaves stale shapes here when it moves transposes
+    return model
+
+
+def _finished(model: Any, notes: dict[str, str]) -> tuple[bytes, Function]:
     import onnx
     import onnxruntime
 
-    shape = jax.ShapeDtypeStruct(("batch", size, size, 3), np.uint8)
-    outputs = json.loads(notes["outputs"])
-    names: Any = {"input_names": ["images"], "output_names": outputs}
-    with jax.disable_jit():  # jax2onnx cannot follow an inner `jit` of JAX 0.12
-        model = jax2onnx.to_onnx(function, [shape], opset=_OPSET, **names)
-    model.ir_version = onnx.helper.find_min_ir_version_for(model.opset_import, ignore_unknown=True)
-    del model.graph.value_info[:]  # jax2onnx leaves stale shapes here when it moves transposes
     onnx.helper.set_model_props(model, notes)
     content = model.SerializeToString()
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
-    return content, lambda pixels: session.run(outputs, {"images": pixels})
+    return content, lambda pixels: session.run(None, {"images": pixels})
+
+
+def _onnx(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, Function]:
+    shape, outputs = ("batch", size, size, 3), json.loads(notes["outputs"])
+    return _finished(_graph(function, "images", shape, np.uint8, outputs), notes)
+
+
+def _in_8_bits(classifier: "Classifier") -> tuple[bytes, Function, Function]:
+    """The file, a function that runs it, and one that says what it should give."""
+    from cocl_jax.classifier import adding
+
+    settings, encode = classifier.settings, _portable(classifier)[0]
+    if not settings.eval.fits_head or settings.model.name.startswith("resnet"):
+        raise UserError(
+            "--int8 is for transformers, as in --config=photos:fast. A ResNet is already small, "
+            "so export it without."
+        )
+    shape, notes = (settings.decoder.size,) * 2 + (3,), metadata(classifier)
+    one = _graph(lambda x: encode(x[None]).features[0], "image", shape, np.uint8, ["row"])
+    encoder = quantizing.quantized(one)
+    features = _finished(encoder, {})[1]
+    examples = quantizing.reencoded(lambda x: features(x)[0], classifier.examples, classifier.album)
+    decide = _portable(adding.refitted(classifier, examples, classifier.class_names))[1]
+
+    def head(x: Any) -> Any:
+        return decide(Extracted(None, None, x, x))
+
+    shape = "batch", examples.train.features.shape[1]  # type: ignore[assignment]
+    rest = _graph(head, "features", shape, np.float32, json.loads(notes["outputs"]))
+    content, exported = _finished(quantizing.followed_by(encoder, rest), notes)
+    return content, exported, lambda pixels: jax.jit(head)(features(pixels)[0])
 
 
 def _stablehlo(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, Function]:
@@ -121,7 +161,7 @@ def _test_images(size: int) -> np.ndarray:
 def _verify(exported: Function, function: Function, size: int) -> float:
     """The largest difference from JAX, at two batch sizes."""
     pixels, worst = _test_images(size), 0.0
-    expected = jax.device_get(jax.jit(function)(pixels))
+    expected = jax.device_get(function(pixels))
     for count in (len(pixels), 1):
         # Not the p-value: it is a step function of the score, so rounding may move it by a step.
         for name, ours, theirs in zip(
@@ -137,7 +177,7 @@ def _verify(exported: Function, function: Function, size: int) -> float:
     return worst
 
 
-def export(classifier: "Classifier", output: str, overwrite: bool = False) -> None:
+def export(classifier: "Classifier", output: str, overwrite: bool, int8: bool) -> None:
     path = files.absolute(output)
     convert = {".onnx": _onnx, ".stablehlo": _stablehlo}.get(path.suffix.lower())
     if convert is None:
@@ -146,13 +186,21 @@ def export(classifier: "Classifier", output: str, overwrite: bool = False) -> No
         )
     outputs = Outputs.at(path, overwrite)
     classifier.require_verdicts()
-    function, size = _portable(classifier), classifier.settings.decoder.size
+    (encode, decide), size = _portable(classifier), classifier.settings.decoder.size
+
+    def function(pixels: jax.Array) -> tuple[jax.Array, ...]:
+        return decide(encode(pixels))
+
     try:
-        content, exported = convert(function, size, metadata(classifier))
+        if int8:
+            content, exported, expected = _in_8_bits(classifier)
+        else:
+            content, exported = convert(function, size, metadata(classifier))
+            expected = jax.jit(function)
     except UserError:
         raise
     except Exception as error:  # the converters raise many kinds
         cause = str(error).strip().partition("\n")[0][:200]
         raise UserError(f"This model does not convert ({cause}). Try the other format.") from error
-    _log.info("The export's results match JAX's to %.0e.", _verify(exported, function, size))
+    _log.info("The export's results match JAX's to %.0e.", _verify(exported, expected, size))
     outputs.write({path.name: content})

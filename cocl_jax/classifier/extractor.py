@@ -48,6 +48,11 @@ class Extractor:
     features_only: bool = False
 
     @full_precision
+    def patches(self, weights: Weights, pixels: Array) -> Array:
+        variables = weights.get("detector", weights["variables"])
+        return self.network.patches(variables, pixels.astype(jnp.float32) / 255)
+
+    @full_precision
     def __call__(self, weights: Weights, pixels: Array) -> Extracted:
         """`pixels` is (N, H, W, 3) uint8."""
 

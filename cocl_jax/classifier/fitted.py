@@ -8,6 +8,7 @@ import numpy as np
 from cocl_jax.detectors import Detector
 from cocl_jax.openset.calibration import Calibration
 from cocl_jax.openset.discriminant import Discriminant
+from cocl_jax.openset.drift import Usual
 from cocl_jax.openset.p_values import Reference
 from cocl_jax.openset.rebalancing import Rebalancing
 
@@ -31,6 +32,8 @@ class Fitted(NamedTuple):
             "detector": self.detector.arrays if self.detector else {},
             "reference": calibration.reference._asdict(),
             "rebalancing": calibration.rebalancing._asdict(),
+            "candidates": {} if calibration.floors is None else {"floors": calibration.floors},
+            "usual": calibration.usual._asdict() if calibration.usual else {},
         }
         arrays = {f"{part}.{name}": x for part, own in parts.items() for name, x in own.items()}
         return arrays | {x: vars(calibration)[x] for x in ("counts", "held_out", "is_fixed")}
@@ -48,6 +51,8 @@ class Fitted(NamedTuple):
             arrays["counts"],
             bool(arrays["held_out"]),
             bool(arrays["is_fixed"]),
+            arrays.get("candidates.floors"),
+            Usual(**part("usual.")) if part("usual.") else None,
         )
         head = Discriminant(**part("head.")) if part("head.") else None
         return cls(head, part("method."), detector.replace(**part("detector.")), calibration)

@@ -9,12 +9,14 @@ import numpy as np
 
 from cocl_jax import detectors
 from cocl_jax.classifier.decider import Decider
+from cocl_jax.classifier.examples import Examples, Rows
 from cocl_jax.classifier.extractor import EncodedSet, Extracted, Layer
-from cocl_jax.data.pipeline import splits
+from cocl_jax.classifier.fitted import Fitted
 from cocl_jax.encoders.network import Outputs
 from cocl_jax.methods.base import Batch
 from cocl_jax.openset import calibration, heads
 from cocl_jax.openset.estimator import OpenSetClassifier
+from cocl_jax.runs.settings import EvalSettings
 from cocl_jax.support import partition
 from cocl_jax.support.compiling import full_precision
 
@@ -30,6 +32,15 @@ class FittingSets(NamedTuple):
     trained_layer: Layer | None = None  # for such a method
     score_layer: Layer | None = None  # what made `score_logits` of `features`
     is_untrained: bool = False  # the network has never seen the training images
+    unlabeled: EncodedSet | None = None
+    finds_groups: bool = False  # the training images' groups are look-alikes, and not the user's
+
+    @property
+    def examples(self) -> Examples:
+        nothing = self.train.take(np.arange(0))
+        parts = self.train, self.calibration, self.outliers, self.unlabeled
+        train, held_out, outliers, unlabeled = (Rows.of(x or nothing) for x in parts)
+        return Examples(train, held_out, outliers, unlabeled, self.is_untrained, self.finds_groups)
 
 
 def training_rows(decider: Decider, labels: np.ndarray) -> np.ndarray:
@@ -73,29 +84,34 @@ def fit_detector(decider: Decider, sets: FittingSets) -> Decider:
     )
 
 
-def open_set(decider: Decider, sets: FittingSets) -> OpenSetClassifier:
+def open_set(settings: EvalSettings, examples: Examples) -> OpenSetClassifier:
     """The head, its detector and their calibration, from the training images' features."""
-    (images, outputs), settings, held_out = sets.train, decider.settings, sets.calibration
-    splits.require_every_class(images)
     model = OpenSetClassifier(
-        settings.acceptance, detector=detectors.get(settings.score), rebalance=settings.rebalance
+        settings.acceptance,
+        detector=detectors.get(settings.score),
+        rebalance=settings.rebalance,
+        coverage=settings.coverage,
     )
-    groups, outliers = images.groups, sets.outliers.outputs.features if sets.outliers else None
-    if groups is None or partition.groups_by_class(images.labels, groups, 0).max() == 1:
-        groups = np.arange(len(images))
-    model.fit(outputs.features, images.labels, groups, outliers)
-    if held_out and held_out.images:
-        known = held_out.outputs.features, held_out.images.labels, held_out.images.groups
-        model.calibrate(*known, with_folds=sets.is_untrained)
+    train, held_out, groups = examples.train, examples.held_out, examples.train.groups
+    if partition.groups_by_class(train.labels, groups, 0).max() == 1:
+        groups = np.arange(len(groups))
+    others = (x.features if len(x.names) else None for x in (examples.outliers, examples.unlabeled))
+    model.fit(train.features, train.labels, groups, *others)
+    if len(held_out.names):
+        model.calibrate(held_out.features, held_out.labels, held_out.groups, examples.is_untrained)
     return model
+
+
+def of_estimator(model: OpenSetClassifier) -> Fitted:
+    return Fitted(model.head_.discriminant, None, model.head_.detector, model.calibration_)
 
 
 def fit(decider: Decider, sets: FittingSets, model: OpenSetClassifier | None = None) -> Decider:
     """`model` is what `open_set` gives, if the caller has that already."""
     if decider.settings.fits_head:
-        model = model or open_set(decider, sets)
-        head, detector = model.head_
-        return decider.having(head=head, detector=detector, calibration=model.calibration_)
+        return decider.having(
+            **of_estimator(model or open_set(decider.settings, sets.examples))._asdict()
+        )
     decider = fit_detector(_fit_method(decider, sets) if decider.method.fits else decider, sets)
     is_held_out, rebalance = bool(sets.calibration), decider.settings.rebalance
     if rebalance and not is_held_out:
@@ -104,4 +120,5 @@ def fit(decider: Decider, sets: FittingSets, model: OpenSetClassifier | None = N
     images, outputs = sets.calibration or sets.train.take(seen)
     scores, logits = decider.compiled(outputs).ood_score, decider.correct(outputs).for_verdict
     about = images.labels, decider.class_counts, images.groups, is_held_out, rebalance
-    return decider.having(calibration=calibration.fit(scores, np.asarray(logits), *about))
+    found = calibration.fit(scores, np.asarray(logits), *about, decider.settings.coverage)
+    return decider.having(calibration=found)

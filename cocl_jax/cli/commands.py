@@ -14,7 +14,7 @@ from cocl_jax.experiments import sweep as sweeps
 from cocl_jax.experiments.comparison import Comparison
 from cocl_jax.experiments.evaluate import of_run
 from cocl_jax.experiments.study import Study
-from cocl_jax.reports import summary
+from cocl_jax.reports import answers, summary
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files, folder
@@ -40,6 +40,7 @@ def _show_metrics(metrics: Metrics, where: str | None = None) -> None:
         summary.headline(metrics),
         *tables,
         *summary.trust(metrics),
+        answers.as_text(metrics),
         where,
         summary.calibration_effect(metrics),
     )

@@ -9,6 +9,7 @@ from cocl_jax.errors import UserError, suggest
 
 _OVERRIDE = "--config."
 _TAKE_OVERRIDES = ("train", "evaluate", "prepare", "check", "sweep")
+_TAKE_SOURCES = ("predict", "review", "explain", "threshold", "add")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -99,10 +100,59 @@ def _add_image_commands(commands: Any) -> None:
     acceptance = "the fraction of known images to accept, such as 0.9 (default: the run's own)"
     add("--acceptance", type=float, metavar="FRACTION", help=acceptance)
 
+    summary = "show why each image got its class and verdict"
+    example = "--workdir=runs/birds odd.jpg --output=why.html"
+    add = _command(commands, "explain", summary, example).add_argument
+    add("sources", nargs="+", metavar="source", help="images, folders, archives, lists or arrays")
+    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
+    add("--output", required=True, metavar="FILE", help="an .html page")
+    add("--acceptance", type=float, metavar="FRACTION", help=acceptance)
+
+    summary = "choose the acceptance from what the mistakes cost"
+    example = (
+        "--workdir=runs/birds strangers/ --miss_cost=5 --unknown_share=0.1 --output=costs.html"
+    )
+    add = _command(commands, "threshold", summary, example).add_argument
+    add("sources", nargs="+", metavar="source", help="images of no known class")
+    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
+    cost = "of accepting an unknown image, where rejecting a known one costs 1"
+    add("--miss_cost", type=float, required=True, metavar="COST", help=cost)
+    share = "the fraction of the images in use that will be unknown (default: 0.5)"
+    add("--unknown_share", type=float, default=0.5, metavar="FRACTION", help=share)
+    add("--output", metavar="FILE", help="an .html page with the curve")
+
+    summary = "add images of a new class, or of old ones, without the old images"
+    example = "--workdir=birds.cocl wrens/ --label=wren --output=birds2.cocl"
+    add = _command(commands, "add", summary, example).add_argument
+    add("sources", nargs="+", metavar="source", help="images; without --label, with their classes")
+    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
+    add("--label", metavar="CLASS", help="the class of all these images")
+    add("--output", required=True, metavar="FILE", help="the new .cocl file")
+
+    summary = "set models side by side on the same test images"
+    add = _command(commands, "compare", summary, "runs/birds runs/birds2").add_argument
+    add("workdirs", nargs="+", metavar="run", help="runs' folders, or saved .cocl files")
+    add("--test", metavar="SOURCE", help="labelled images (default: the first test set of a run)")
+    add("--ood", action="append", metavar="SOURCE", help="unknown images; may repeat")
+
+    summary = "answer requests for predictions over HTTP"
+    add = _command(commands, "serve", summary, "--workdir=birds.cocl --port=8000").add_argument
+    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
+    add("--host", default="127.0.0.1", help="the address to listen on (default: this machine only)")
+    add("--port", type=int, default=8000, help="(default: 8000; 0 takes a free one)")
+    add("--acceptance", type=float, metavar="FRACTION", help=acceptance)
+    add("--max_megabytes", type=float, default=25, metavar="MB", help="of a request (default: 25)")
+    add("--queue", type=int, default=64, metavar="N", help="requests at a time (default: 64)")
+
     summary = "look through what a run rejects and the labels that it doubts, and correct them"
     example = "--workdir=runs/birds new_photos/ --output=review.html"
     add = _command(commands, "review", summary, example).add_argument
-    add("sources", nargs="*", metavar="source", help="new images; without any, only the labels")
+    add(
+        "sources",
+        nargs="*",
+        metavar="source",
+        help="new images (default: the run's unlabelled ones)",
+    )
     add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
     add("--output", required=True, metavar="FILE", help="an .html page, or a .csv of the findings")
 
@@ -116,6 +166,9 @@ def _add_image_commands(commands: Any) -> None:
         metavar="FILE",
         help="a .cocl file, or an .onnx or .stablehlo file that needs no cocl",
     )
+    add("--int8", action="store_true", help="a smaller and faster .onnx file, with 8-bit weights")
+    thumbnails = "put small copies of the training images in a .cocl file, for `cocl explain`"
+    add("--thumbnails", action="store_true", help=thumbnails)
     add("--acceptance", type=float, metavar="FRACTION", help=acceptance)
 
 
@@ -145,11 +198,11 @@ def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argumen
     commands = parser.add_subparsers(dest="command", required=True, metavar="command")
     _add_run_commands(commands)
     _add_image_commands(commands)
-    for name in ("evaluate", "predict", "review", "export"):
+    for name in (*_TAKE_SOURCES, "evaluate", "export", "compare", "serve"):
         summary = "execute this as the run's own method, backbone or detector; may repeat"
         add = commands.choices[name].add_argument
         add("--method_file", action="append", metavar="FILE.py", help=summary)
-    for name in ("train", "sweep", "evaluate", "predict", "review", "export"):
+    for name in (*_TAKE_SOURCES, "train", "sweep", "evaluate", "export"):
         summary = "replace files that cocl did not write, or that have changed since"
         commands.choices[name].add_argument("--overwrite", action="store_true", help=summary)
     return parser, dict(commands.choices)
@@ -159,7 +212,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     others, overrides = split_overrides(arguments)
     parser, commands = build_parsers()
     flags, unknown = parser.parse_known_args(others or ["--help"])
-    if flags.command in ("predict", "review"):  # argparse takes no source after a flag
+    if flags.command in _TAKE_SOURCES:  # argparse takes no source after a flag
         flags.sources += [word for word in unknown if not word.startswith("-")]
         unknown = [word for word in unknown if word.startswith("-")]
     if flags.command not in _TAKE_OVERRIDES:

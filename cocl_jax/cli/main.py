@@ -29,7 +29,8 @@ def _run(arguments: Sequence[str]) -> None:
     process.configure(parsed.command != "export")  # an export's program holds all the weights
     cluster.join(parsed)
     # Only now, since JAX reads its settings as it is imported.
-    light = {"predict": "serving", "export": "serving", "check": "checking"}
+    light = {"check": "checking"} | dict.fromkeys(("predict", "export", "add", "serve"), "serving")
+    light |= dict.fromkeys(("explain", "threshold", "compare"), "deciding")
     module = light.get(parsed.command, "commands")
     vars(_imported(f"cocl_jax.cli.{module}"))[parsed.command](parsed)
 

@@ -38,6 +38,13 @@ def _opened(output: str | None, outputs: Outputs | None) -> Iterator[TextIO]:
         yield text
 
 
+def _as_csv(row: Prediction) -> str:
+    """The candidates are a JSON list, since any separator could be part of a class's name."""
+    return csv_text.line(
+        [*row[:-1], row.candidates and json.dumps(row.candidates, ensure_ascii=False)]
+    )
+
+
 def write(
     predictions: Iterator[Prediction],
     output: str | None,
@@ -53,9 +60,7 @@ def write(
             file.write(csv_text.line(Prediction._fields))
         for row in itertools.chain(first, predictions):
             cells = row._asdict()
-            file.write(
-                csv_text.line(cells.values()) if suffix == ".csv" else json.dumps(cells) + "\n"
-            )
+            file.write(_as_csv(row) if suffix == ".csv" else json.dumps(cells) + "\n")
             counts["unreadable" if row.error else "unknown" if row.is_unknown else "known"] += 1
             bar.update()
     return counts

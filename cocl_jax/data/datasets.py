@@ -33,6 +33,7 @@ class SetSettings:
     test: str
     calibration: str
     outliers: str
+    unlabeled: str
     ood: str
     validation: str
     validation_ood: str
@@ -53,7 +54,8 @@ class SetSettings:
     @property
     def by_role(self) -> dict[str, str]:
         """The sources that are named, apart from the OOD sets."""
-        roles = "train", "test", "calibration", "outliers", "validation", "validation_ood"
+        roles = ["train", "test", "calibration", "outliers", "unlabeled"]
+        roles += ["validation", "validation_ood"]
         return {role: vars(self)[role] for role in roles if vars(self)[role]}
 
 
@@ -175,6 +177,17 @@ def outlier_sample(data: SetSettings) -> ImageSet:
     return splits.at_most(_open_outliers(data), _OUTLIER_SAMPLE)
 
 
+def open_unlabeled(data: SetSettings) -> ImageSet | None:
+    """Without the images that a correction has since given a role."""
+    if not data.unlabeled:
+        return None
+    try:
+        images = data.sources.open(data.unlabeled, "train")
+    except UserError as error:
+        raise type(error)(f"data.unlabeled: {error}") from error
+    return corrections.without(ImageSet.of(images.refs), data.corrected)
+
+
 def open_given(data: SetSettings, with_outliers: bool = True) -> dict[str, ImageSet]:
     """The sets that the config names, by role. One message lists all that is missing."""
     optional = [role for role in ("test", "calibration") if role in data.by_role]
@@ -262,11 +275,22 @@ def open_ood(data: SetSettings) -> tuple[dict[str, ImageSet], list[str]]:
     sources, found, missing = data.sources, {}, []
     for name, source in sources.named(data.ood).items():
         try:
-            found[name] = corrections.held_out(sources.open(source), data.corrected, name)
+            found[name] = corrections.held_out(opened := sources.open(source), data.corrected, name)
         except MissingData as error:
             _log.warning("The OOD set %s is left out: %s", name, error)
             missing.append(name)
             continue
+        if (is_named := corrections.now_known(opened, found[name], data.corrected)).any():
+            _log.warning(
+                "The OOD set %s loses %d more images, from the folders of a class that the "
+                "corrections have made known.",
+                *(name, is_named.sum()),
+            )
+            if is_named.all():
+                del found[name]
+                missing.append(name)
+                continue
+            found[name] = found[name].take(~is_named)
         if found[name].is_known.all():
             raise UserError(f"Every image of the OOD set {name} has an sc_label. Leave it out.")
     return found, missing

@@ -3,10 +3,9 @@
 import dataclasses
 import hashlib
 import importlib.metadata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -47,36 +46,43 @@ def identity(model: ModelSettings, variables: Variables) -> str:
 def features(
     refs: Sequence[ImageRef],
     decoder: decoding.Decoder,
-    compute: Callable[[np.ndarray], np.ndarray],
-    identity: str,
+    computations: Mapping[str, Callable[[np.ndarray], np.ndarray]],
     batch_size: int,
-) -> list[np.ndarray | str]:
-    """Each image's features, or why it cannot be read."""
-    salt = repr(
-        (identity, decoder.size, decoder.rule, decoder.interpolation, decoder.pixel_rules)
-    ).encode()
+) -> list[list[np.ndarray] | str]:
+    """For each image, the features from each computation, or why it cannot be read.
 
-    def key_of(raw: Raw) -> bytes:
+    The computations go by their identities. An image is decoded once for all of them.
+    """
+    rules = decoder.size, decoder.rule, decoder.interpolation, decoder.pixel_rules
+    salts = [hashlib.sha256(repr((x, *rules)).encode()).digest() for x in computations]
+
+    def hashed(raw: Raw) -> bytes:
         content = raw if isinstance(raw, bytes) else decoder.resized(raw).tobytes()
-        return hashlib.sha256(salt + content).digest()
+        return hashlib.sha256(content).digest()
 
-    def key(ref: ImageRef, digest: bytes | None) -> bytes | str:
-        return hashlib.sha256(salt + digest).digest() if digest else decoding.attempt(ref, key_of)
+    def keys_of(ref: ImageRef, digest: bytes | None) -> tuple[bytes, ...] | str:
+        own = digest or decoding.attempt(ref, hashed)
+        return (
+            own if isinstance(own, str) else (*(hashlib.sha256(x + own).digest() for x in salts),)
+        )
 
     with ThreadPoolExecutor(decoding.thread_count(decoder.threads)) as pool:
-        keys = [*pool.map(key, refs, contents.digests(refs))]
-    store = open_store()
-    stored = store.get([x for x in keys if isinstance(x, bytes)])
-    found: dict[Any, np.ndarray | str] = {
-        k: np.frombuffer(x, np.float32) for k, x in stored.items()
-    }
-    new = {
-        k: ref for k, ref in zip(keys, refs, strict=True) if isinstance(k, bytes) and k not in found
-    }
+        keys = [*pool.map(keys_of, refs, contents.digests(refs))]
+    readable = {own: ref for own, ref in zip(keys, refs, strict=True) if not isinstance(own, str)}
+    store, errors = open_store(), dict[tuple[bytes, ...], str]()
+    stored = store.get([key for own in readable for key in own])
+    found = {key: np.frombuffer(x, np.float32) for key, x in stored.items()}
+    new = {own: ref for own, ref in readable.items() if not all(key in found for key in own)}
     order = iter(new)
     for batch in decoder.batches(new.values(), batch_size):
-        computed = zip(batch.errors, compute(batch.pixels), strict=True)
-        results = {next(order): error or x for error, x in computed}
-        store.put({k: x.tobytes() for k, x in results.items() if not isinstance(x, str)})
-        found |= results
-    return [found.get(k, k) for k in keys]  # type: ignore[arg-type]
+        owners = [next(order) for _ in batch.names]
+        errors |= {own: x for own, x in zip(owners, batch.errors, strict=True) if x}
+        for n, compute in enumerate(computations.values()):
+            rows = [r for r, own in enumerate(owners) if own[n] not in found and own not in errors]
+            computed = zip(rows, compute(batch.pixels[rows]) if rows else (), strict=True)
+            found |= (results := {owners[row][n]: x for row, x in computed})
+            store.put({key: x.tobytes() for key, x in results.items()})
+    return [
+        own if isinstance(own, str) else errors.get(own) or [found[key] for key in own]
+        for own in keys
+    ]

@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from cocl_jax.encoders import partial_download
 from cocl_jax.encoders.resnet import ARCHITECTURES
 from cocl_jax.encoders.vit import Variant
 from cocl_jax.errors import UserError
@@ -29,8 +30,13 @@ def _is_damaged(file: Path) -> bool:
         return hashlib.file_digest(stream, "sha256").hexdigest() != expected
 
 
-def download(source: str, may_download: bool, name: str = "model.safetensors") -> str:
-    """A file of `REPOSITORY[@REVISION]`. The hub's client retries, resumes and keeps a cache."""
+def download(
+    source: str, may_download: bool, name: str = "model.safetensors", unwanted: str = ""
+) -> str:
+    """A file of `REPOSITORY[@REVISION]`. The hub's client retries, resumes and keeps a cache.
+
+    Tensors whose names start with `unwanted` are not downloaded.
+    """
     import huggingface_hub
     from huggingface_hub import errors
 
@@ -43,6 +49,9 @@ def download(source: str, may_download: bool, name: str = "model.safetensors") -
         local_files_only=not may_download,
     )
     try:
+        whole = huggingface_hub.try_to_load_from_cache(repository, name, revision=revision or None)
+        if unwanted and not isinstance(whole, str):
+            return partial_download.fetch(repository, revision, name, unwanted, may_download)
         if _is_damaged(file := Path(fetch())):
             file.resolve().unlink()
             file.unlink(missing_ok=True)

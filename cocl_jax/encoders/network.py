@@ -1,5 +1,6 @@
 """A backbone with the classifier, the projection and the tail prototypes on top."""
 
+import math
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -9,6 +10,7 @@ from jax import Array
 from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones.base import ModelSettings, Variables
 from cocl_jax.encoders.initializers import fan_in_uniform, uniform
+from cocl_jax.encoders.vit import VisionTransformer
 from cocl_jax.losses import l2_normalize
 
 _PROJECTION_WIDTH = 128
@@ -75,6 +77,18 @@ class Network(nn.Module):
         return jnp.asarray(
             self.apply(variables, method=lambda net: net.backbone(x, False, 0, stop))
         )
+
+    @nn.nowrap
+    def patches(self, variables: Variables, pixels: Array) -> Array:
+        """(N, rows, columns, D): a transformer's last patches, or the map before the last stage."""
+        if not isinstance(self.backbone, VisionTransformer):
+            stop = max(1, len(backbones.of(self.settings).stages) - 1)
+            return self.encode(variables, pixels, stop).astype(jnp.float32)
+        x = self._normalize(pixels)
+        y = jnp.asarray(
+            self.apply(variables, method=lambda net: net.backbone(x, False, patches=True))
+        )
+        return y.reshape(len(y), math.isqrt(y.shape[1]), -1, y.shape[2])
 
     @nn.nowrap
     def frozen_output(self, variables: Variables, pixels: Array) -> Array:

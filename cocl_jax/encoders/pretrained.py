@@ -6,18 +6,20 @@ import os
 
 import jax
 import numpy as np
-import safetensors.numpy
+import safetensors
 from flax.traverse_util import flatten_dict
 
 from cocl_jax.encoders import backbones, hub
+from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.backbones.base import ModelSettings, Placement, Variables
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
 
 
 def _locate(model: ModelSettings, may_download: bool) -> str:
-    if (source := model.pretrained) in (own := backbones.of(model).weights):
-        return hub.download(own[source], may_download)
+    source, own = model.pretrained, backbones.of(model)
+    if source in own.weights:
+        return hub.download(own.weights[source], may_download, unwanted=own.unwanted)
     if owners := [other for other, entry in backbones.BACKBONES.items() if source in entry.weights]:
         raise UserError(f"model.pretrained={source} needs model.name {' or '.join(owners)}.")
     if buckets.is_remote(source) and buckets.filesystem(source).isfile(source):
@@ -27,7 +29,7 @@ def _locate(model: ModelSettings, may_download: bool) -> str:
             return file
     if source.endswith((".safetensors", ".pth", ".pt", ".bin")):
         raise UserError(f"model.pretrained names {source}, which does not exist. Check the path.")
-    return hub.download(source, may_download)
+    return hub.download(source, may_download, unwanted=own.unwanted)
 
 
 def require_fit(variables: Variables, model: ModelSettings) -> None:
@@ -53,9 +55,15 @@ def require_fit(variables: Variables, model: ModelSettings) -> None:
 
 
 def load_backbone(model: ModelSettings, may_download: bool) -> Variables:
+    if members := joined.members(model.name):
+        own = {x.name: dataclasses.replace(model, name=x.name) for x in members}
+        return joined.join({name: load_backbone(x, may_download) for name, x in own.items()})
     file = _locate(model, may_download)
+    unwanted = backbones.of(model).unwanted or ()
     try:
-        tensors = safetensors.numpy.load_file(file)
+        with safetensors.safe_open(file, "numpy") as opened:
+            names = opened.keys()
+            tensors = {x: opened.get_tensor(x) for x in names if not x.startswith(unwanted)}
     except (safetensors.SafetensorError, OSError, TypeError) as error:
         raise UserError(
             f"{file} is not a safetensors file; pickled weights are never loaded. Convert it."

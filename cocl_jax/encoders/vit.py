@@ -32,7 +32,8 @@ class Variant(NamedTuple):
 
     @property
     def suits_kernels(self) -> bool:
-        block = 64 * self.heads, self.hidden, self.activation, self.epsilon
+        # The two forms of GELU differ by under 5e-4, which bfloat16's rounding exceeds.
+        block = 64 * self.heads, self.hidden, self.activation.removesuffix("_tanh"), self.epsilon
         return block == (self.width, 4 * self.width, "gelu", 1e-6)
 
 
@@ -50,15 +51,15 @@ def bicubic_matrix(source: int, target: int, antialias: bool = False) -> np.ndar
     return matrix
 
 
-def _product(pattern: str, x: Array, y: Array, dtype: Any) -> Array:
+def _product(x: Array, y: Array, dtype: Any) -> Array:
     """Only the factors are rounded to `dtype`. Sums, and all between the products, are float32."""
     precision = None if dtype == jnp.float32 else jax.lax.Precision.DEFAULT
     x, y = x.astype(dtype), y.astype(dtype)
-    return jnp.einsum(pattern, x, y, precision=precision, preferred_element_type=jnp.float32)
+    return jnp.matmul(x, y, precision=precision, preferred_element_type=jnp.float32)
 
 
 def _dense(layer: _Params, x: Array, dtype: Any) -> Array:
-    rows = _product("ri,io->ro", x.reshape(-1, x.shape[-1]), layer["kernel"], dtype)
+    rows = _product(x.reshape(-1, x.shape[-1]), layer["kernel"], dtype)
     return (rows + layer["bias"]).reshape(*x.shape[:-1], len(layer["bias"]))
 
 
@@ -81,9 +82,9 @@ def _attention(block: _Params, asking: Array, x: Array, variant: Variant, dtype:
     query = heads("query", asking) * head_width**-0.5
     # Softmax ignores what all keys share, and that is so large that it would round the rest away.
     keys = heads("key", x)
-    logits = _product("nhqc,nhkc->nhqk", query, keys - keys[:, :, 1:2], dtype)
+    logits = _product(query, (keys - keys[:, :, 1:2]).swapaxes(2, 3), dtype)
     weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=-1, keepdims=True)))
-    y = _product("nhqk,nhkc->nhqc", weights, heads("value", x), dtype)
+    y = _product(weights, heads("value", x), dtype)
     y = (y / weights.sum(axis=-1, keepdims=True)).swapaxes(1, 2).reshape(asking.shape)
     return _dense(block["output"], y, dtype)
 
@@ -184,6 +185,7 @@ class VisionTransformer(nn.Module):
     dtype: Any = jnp.float32
     middle_tokens: bool = False
     cpu_kernels: bool = False  # outside training; their library must then be loaded
+    size: int = 0  # if set, images are first resized to it
 
     @nn.compact
     def __call__(
@@ -203,6 +205,9 @@ class VisionTransformer(nn.Module):
             x, middle = x[:, :-1], [x[:, -1:]]
         for stage in range(variant.depth)[start:stop]:
             if stage == 0:
+                if self.size not in (0, x.shape[1]):
+                    resize = bicubic_matrix(x.shape[1], self.size, antialias=True)
+                    x = jnp.einsum("xw,nywc->nyxc", resize, jnp.einsum("yh,nhwc->nywc", resize, x))
                 x = _embed(part("embedding", _new_embedding), x, variant)
             block = part(f"block{stage:02}", _new_block)
             is_last = stage == variant.depth - 1 and not (variant.pools or patches)

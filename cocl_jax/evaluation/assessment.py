@@ -9,9 +9,11 @@ import numpy as np
 from cocl_jax import detectors
 from cocl_jax.classifier import fitting
 from cocl_jax.classifier.decider import Decider
+from cocl_jax.classifier.examples import Examples
+from cocl_jax.classifier.extractor import EncodedSet
 from cocl_jax.data.pipeline import groups
 from cocl_jax.errors import UserError
-from cocl_jax.evaluation import figures_of_merit, novelty, scoring
+from cocl_jax.evaluation import figures_of_merit, findings, novelty, scoring
 from cocl_jax.evaluation.extraction import EncodedSets
 from cocl_jax.evaluation.figures_of_merit import Metrics
 from cocl_jax.evaluation.scoring import Scored
@@ -25,6 +27,7 @@ class Assessment(NamedTuple):
     test: Scored
     ood: dict[str, Scored]
     metrics: Metrics
+    examples: Examples | None  # None if nothing was fitted
 
 
 def _lacking(decider: Decider, parts: EncodedSets) -> str | None:
@@ -42,10 +45,12 @@ def _lacking(decider: Decider, parts: EncodedSets) -> str | None:
 
 
 def _open_set(decider: Decider, parts: EncodedSets) -> OpenSetClassifier | None:
-    """Where its folds stand in for a test set, or for one that may have few new groups."""
+    """Where more is wanted of it than its head: its folds, or what it made of unlabelled images."""
     sets, test = parts.fitting_sets, parts.test.images
-    is_wanted = sets and (not test or (sets.is_untrained and test.is_seen is not None))
-    return fitting.open_set(decider, sets) if sets and is_wanted else None
+    is_wanted = sets and (
+        not test or sets.unlabeled or (sets.is_untrained and test.is_seen is not None)
+    )
+    return fitting.open_set(decider.settings, sets.examples) if sets and is_wanted else None
 
 
 def _scored(
@@ -55,6 +60,23 @@ def _scored(
     if model and parts.fitting_sets and not parts.test.images:
         return scoring.out_of_fold(decider, parts.fitting_sets.train, model.out_of_fold_), ood
     return scoring.score(decider, parts.test), ood
+
+
+def _of_pool(
+    decider: Decider, pool: EncodedSet, train: EncodedSet, model: OpenSetClassifier
+) -> Metrics:
+    """Counts of the unlabelled images. The clusters are those that a review shows."""
+    found, is_unknown = model.unlabeled_, decider.compiled(pool.outputs).is_unknown
+    assert found
+    rejected = pool.outputs.features[is_unknown]
+    numbers = findings.clusters(rejected, train.outputs.features, train.images.labels)
+    masks = {
+        "strangers": found.is_stranger,
+        "familiar": found.is_familiar,
+        "shifted": found.is_shifted,
+    }
+    counts = {name: int(x.sum()) for name, x in (masks | {"rejected": is_unknown}).items()}
+    return {"images": len(pool.images), **counts, "clusters": len(np.unique(numbers))}
 
 
 def _ranking(decider: Decider, parts: EncodedSets) -> Metrics:
@@ -92,7 +114,9 @@ def assess(decider: Decider, parts: EncodedSets, every_score: bool = False) -> A
     if lacking := _lacking(decider, parts):
         raise UserError(f"This score needs {lacking}. Provide that, and run this again.")
     sets, model = parts.fitting_sets, _open_set(decider, parts)
+    examples = None
     if sets and not decider.fitted.calibration:
+        examples = sets.examples.thinned()
         decider = fitting.fit(decider, sets, model)
     test, ood = _scored(decider, parts, model)
     zeros, fitted = jnp.zeros_like(test.outputs.logits[:1]), decider.fitted.calibration
@@ -112,5 +136,7 @@ def assess(decider: Decider, parts: EncodedSets, every_score: bool = False) -> A
         if sets:
             metrics["estimate"] = novelty.estimate(decider, sets)
             metrics["groups"] = groups.note(sets.train.images)
+    if sets and sets.unlabeled and model:
+        metrics["unlabeled"] = _of_pool(decider, sets.unlabeled, sets.train, model)
     ranking = _ranking(decider, parts) if every_score else {}
-    return Assessment(decider, test, ood, metrics | ranking)
+    return Assessment(decider, test, ood, metrics | ranking, examples)

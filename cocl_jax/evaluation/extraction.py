@@ -7,6 +7,7 @@ from cocl_jax.classifier import fitting
 from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.extractor import EncodedSet, Layer
 from cocl_jax.data import datasets
+from cocl_jax.data.pipeline import splits
 from cocl_jax.evaluation.sets import Sets
 from cocl_jax.openset import folds
 
@@ -43,12 +44,20 @@ def _fitting_sets(
         is_linear = classifier.settings.model.classifier == "linear"
         layers = trained, decider.method.adjust_classifier(scoring) if is_linear else None
     images, outputs = classifier.encoder.extract(train, "training")
-    if fits_head and data.plan.find_groups and not images.group_names and images.counts().all():
-        images = dataclasses.replace(
-            images, groups=folds.groups_of(outputs.features, images.labels, images.groups)
-        )
+    if fits_head:
+        splits.require_every_class(images)
+    if finds_groups := fits_head and data.plan.find_groups and not images.group_names:
+        alike = folds.groups_of(outputs.features, images.labels, images.groups)
+        images = dataclasses.replace(images, groups=alike)
+    pool = classifier.encoder.extract(sets.unlabeled, "unlabelled") if sets.unlabeled else None
     return fitting.FittingSets(
-        EncodedSet(images, outputs), calibration, outliers, *layers, not data.plan.trains
+        EncodedSet(images, outputs),
+        calibration,
+        outliers,
+        *layers,
+        not data.plan.trains,
+        pool,
+        finds_groups,
     )
 
 

@@ -1,7 +1,10 @@
 """The images that an evaluation needs."""
 
 import dataclasses
+import itertools
 import logging
+
+import numpy as np
 
 from cocl_jax.data import contents, datasets
 from cocl_jax.data.image_set import ImageSet, MissingData
@@ -21,11 +24,43 @@ class Sets:
     missing: tuple[str, ...]  # OOD sets that the config names, but that are not there
     train: ImageSet | None = None
     calibration: ImageSet | None = None
+    unlabeled: ImageSet | None = None
+
+
+def _with_pool(sets: Sets, data: datasets.SetSettings) -> Sets:
+    """An image that is learnt from without its label is neither labelled too, nor tested on."""
+    if (pool := datasets.open_unlabeled(data)) is None:
+        return sets
+    labelled = [ref for x in (sets.train, sets.calibration) if x for ref in x.refs]
+    seen, own, is_new = {*contents.identities(labelled)} - {""}, contents.identities(pool.refs), []
+    for identity in own:
+        is_new.append(identity not in seen)
+        seen |= {identity} - {""}
+    if not any(is_new):
+        _log.warning("data.unlabeled has no image that is not labelled too, so it adds nothing.")
+        return sets
+    if not all(is_new):
+        _log.info("%d unlabelled images repeat others, and are left out.", is_new.count(False))
+    learnt = {*itertools.compress(own, is_new)} - {""}
+
+    def untouched(images: ImageSet, name: str) -> ImageSet:
+        is_learnt = np.array([x in learnt for x in contents.identities(images.refs)], bool)
+        if images and is_learnt.all():
+            raise UserError(f"data.unlabeled has every image of {name}. Test on other images.")
+        if is_learnt.any():
+            _log.info("%s loses %d images that data.unlabeled has too.", name, is_learnt.sum())
+        return images.take(~is_learnt)
+
+    test, ood = (
+        untouched(sets.test, "The test set"),
+        {k: untouched(x, k) for k, x in sets.ood.items()},
+    )
+    return dataclasses.replace(sets, test=test, ood=ood, unlabeled=pool.take(np.array(is_new)))
 
 
 def around(known: datasets.Known, data: datasets.SetSettings) -> Sets:
     ood, missing = datasets.open_ood(data)
-    return Sets(known.test, ood, tuple(missing), known.train, known.calibration)
+    return _with_pool(Sets(known.test, ood, tuple(missing), known.train, known.calibration), data)
 
 
 def _known_again(run: Run, data: datasets.SetSettings) -> datasets.Known:
@@ -72,7 +107,8 @@ def reopen(run: Run, data: datasets.SetSettings, wants_training: bool) -> Sets:
         _log.warning("Going on without the training images. %s", error)
         return sets
     test = known.test if run.settings.sets.test else test  # which knows what training has seen
-    return dataclasses.replace(sets, test=test, train=known.train, calibration=known.calibration)
+    sets = dataclasses.replace(sets, test=test, train=known.train, calibration=known.calibration)
+    return _with_pool(sets, data)
 
 
 def are_the_papers(sets: Sets, data: datasets.SetSettings, paper_ood: str) -> bool | None:

@@ -7,14 +7,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
 from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.sources import arrays, inputs
-from cocl_jax.data.sources.names import IN_MEMORY, Sources
+from cocl_jax.data.sources import inputs
+from cocl_jax.data.sources.names import IN_MEMORY, UNLABELED_IN_MEMORY
 from cocl_jax.errors import UserError
 from cocl_jax.experiments import single
 from cocl_jax.runs import config as configs
@@ -56,18 +55,11 @@ def train_and_evaluate(
     return _run(configs.resolve(config, {}), workdir, overwrite=overwrite).metrics or {}
 
 
-def _labelled(images: inputs.Inputs, labels: ArrayLike, sources: Sources) -> ImageSet:
-    column = np.asarray(labels)
-    if column.dtype == object or column.dtype.kind == "U":  # a table's gaps are None or NaN
-        cells = np.asarray(labels, object).ravel()
-        column = np.array(["" if x is None or x != x else str(x) for x in cells])
-    return arrays.with_labels(list(inputs.as_images(images, sources)), column, "The call of fit")
-
-
 def fit(
     source: inputs.Inputs,
     labels: ArrayLike | None = None,
     *,
+    unlabeled: inputs.Inputs | None = None,
     workdir: _Path | None = None,
     config: _Path | ConfigDict = "photos",
     overrides: Mapping[str, Any] | None = None,
@@ -75,14 +67,16 @@ def fit(
 ) -> Classifier:
     """Trains a classifier that can say "unknown", as `cocl train` would.
 
-    The default config, `photos`, trains no network: it fits an `OpenSetClassifier` on DINOv2's
-    features, and downloads those weights once. To see the progress, first call
+    The default config, `photos`, trains no network: it fits an `OpenSetClassifier` on the features
+    of DINOv2 and SigLIP 2, and downloads those weights once. To see the progress, first call
     `logging.basicConfig(level="INFO")`.
 
     Args:
         source: one that has classes, such as a folder of folders, an archive or a CSV. Or, with
             `labels`, N images: anything that `Classifier.predict` takes.
         labels: (N,) class names or numbers. Predictions give them back as text.
+        unlabeled: images with no labels, of known classes and strangers alike, as `data.unlabeled`.
+            It is a source, or anything that `Classifier.predict` takes.
         workdir: keeps the run and its report here, for `Classifier.load` and the commands. The
             same call again resumes it. Images from memory are not copied into it. By default,
             no run is written. Either way the photos' features stay in your private cache, unless
@@ -101,10 +95,17 @@ def fit(
         raise UserError("The second argument of fit is the labels. Write workdir=... for a folder.")
     if labels is None and not isinstance(source, str | os.PathLike):
         raise UserError("These images need their classes. Call fit(images, labels).")
-    train = IN_MEMORY if labels is not None else source
-    resolved, images = configs.resolve(base, {**(overrides or {}), "data.train": train}), None
+    keys = {**(overrides or {}), "data.train": source if labels is None else IN_MEMORY}
+    is_loose = not (unlabeled is None or isinstance(unlabeled, str | os.PathLike))
+    if unlabeled is not None:
+        keys["data.unlabeled"] = UNLABELED_IN_MEMORY if is_loose else unlabeled
+    resolved, images = configs.resolve(base, keys), {}
+    sources = Settings.of(resolved).sets.sources
     if labels is not None:
-        images = _labelled(source, labels, Settings.of(resolved).sets.sources)
+        images[IN_MEMORY] = inputs.labelled(source, labels, sources, "fit")
+    if is_loose:
+        refs = inputs.as_images(unlabeled, sources, "unlabeled")  # type: ignore[arg-type]
+        images[UNLABELED_IN_MEMORY] = ImageSet.of([*refs])
     shipped = "" if isinstance(config, ConfigDict) else configs.shipped_name(os.fspath(config))
     origin = folder.Origin(shipped, [*(overrides or ())])
     return _run(resolved, workdir, in_memory=images, origin=origin, overwrite=overwrite)

@@ -24,6 +24,7 @@ from cocl_jax.runs.trust import Named
 from cocl_jax.support import buckets, hosts
 
 RESULTS = ("scores.csv", "metrics.json", "report.html")
+_FITTED_ON = {"data.calibration", "data.unlabeled"}
 
 _log = logging.getLogger(__name__)
 
@@ -77,7 +78,7 @@ def of_run(
         raise UserError("A saved model holds no images. Add --config.data.test=SOURCE.")
     stored, config = Classifier.load(workdir, method_file), configs.pin_paths(config)
     classifier = dataclasses.replace(stored, settings=Settings.of(config))
-    is_own = classifier.identity == stored.identity and "data.calibration" not in overrides
+    is_own = classifier.identity == stored.identity and not overrides.keys() & _FITTED_ON
     if not is_own:
         classifier = dataclasses.replace(classifier, fitted=Fitted())
     outputs, refits = None, is_own and not stored.fitted.calibration

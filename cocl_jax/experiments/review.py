@@ -120,6 +120,8 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
     refs = [
         *as_images([buckets.absolute(x) if buckets.exists(x) else x for x in sources], data.sources)
     ]
+    if not sources and data.unlabeled:
+        refs = data.sources.open(data.unlabeled, "train").refs
     try:
         earlier = data.corrected
     except UserError as error:
@@ -131,14 +133,20 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
     ):
         found += _verdicts(classifier, classifier.encoder.extract(new, "new"), train)
     if len(new) < len({ref.name for ref in refs}):
-        notes.append("New images that an earlier correction names are not shown again.")
+        notes.append("New images that an earlier round corrected are at the end of the page.")
     if train:
         unbiased, note = _unbiased(classifier, train)
         found += _wrong_labels(unbiased, earlier)
         notes += [note] if note else []
     else:
         notes.append("The training images were not found, so their labels are not reviewed.")
-    examples, name = _examples(train) if train else {}, files.absolute(workdir).name
+    examples, name = _examples(train) if train else {}, str(files.absolute(workdir))
+    located = corrections.locate([row.path for row in earlier.values()], data.sources)
+    corrected = tuple(
+        Finding(located[key]._replace(name=row.path), "corrected", None, row.label, row.label)
+        for key, row in earlier.items()
+        if key in located
+    )
     return Review(
         name,
         classifier.class_names,
@@ -148,6 +156,7 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
         [*earlier.values()],
         notes,
         classifier.settings.decoder.pixel_rules,
+        corrected,
     )
 
 

@@ -10,12 +10,16 @@ from contextlib import AbstractContextManager
 from etils import epath
 from ml_collections import ConfigDict
 
+from cocl_jax.classifier import choosing, examples
 from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.fitted import FILE
+from cocl_jax.classifier.storage import Kept
 from cocl_jax.data.audit import shortcuts
 from cocl_jax.data.holding_out import Known
-from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import groups
+from cocl_jax.data.sources import corrections
+from cocl_jax.data.sources.names import InMemorySets
+from cocl_jax.encoders.backbones import joined
 from cocl_jax.errors import UserError
 from cocl_jax.evaluation import sets
 from cocl_jax.evaluation.assessment import Assessment
@@ -50,6 +54,9 @@ def _outlier_notes(setup: Setup) -> tuple[str, ...]:
 def _with_notes(setup: Setup) -> Setup:
     """What the report should say about the training data."""
     notes = (setup.existing and setup.existing.notes) or _outlier_notes(setup)
+    if setup.settings.config.model.chosen not in ("", "auto"):
+        notes += (choosing.note(setup.settings.model.name, setup.settings.config.model.name),)
+        _log.info("%s", notes[-1])
     is_said_later = setup.existing or setup.settings.eval.fits_head
     if not is_said_later and (note := groups.note(setup.known.train)):
         _log.info("%s", note)
@@ -72,15 +79,25 @@ def _require_evidence(known: Known, settings: Settings) -> None:
         )
 
 
+def _pretrained(setup: Setup) -> Classifier:
+    assert setup.backbone
+    variables = {collection: {"backbone": x} for collection, x in setup.backbone.items()}
+    train = setup.known.train
+    return Classifier(setup.settings, train.class_names, train.counts(), {"variables": variables})
+
+
+def _with_choice(setup: Setup) -> Setup:
+    if setup.settings.config.model.chosen != "auto" or not joined.members(
+        setup.settings.model.name
+    ):
+        return setup
+    return setup.choosing(choosing.choose(_pretrained(setup).encoder, setup.known.train))
+
+
 def _with_encoder(setup: Setup, stopper: Stopper, profile_dir: str | None) -> Classifier | None:
     """A classifier whose encoder is ready: a pretrained one as it is, or one trained now."""
     if not setup.settings.train.epochs:
-        assert setup.backbone
-        variables = {collection: {"backbone": x} for collection, x in setup.backbone.items()}
-        train = setup.known.train
-        return Classifier(
-            setup.settings, train.class_names, train.counts(), {"variables": variables}
-        )
+        return _pretrained(setup)
     from cocl_jax.training.trainer import Trainer
 
     with stopper() as stop:
@@ -91,12 +108,17 @@ def _store(setup: Setup, classifier: Classifier, found: Assessment, overwrite: b
     run, known = setup.run(classifier.class_counts), setup.known
     results = evaluate.results(run, classifier, found, with_thresholds=True)
     results |= {"split.csv": listings.split(known)} if known.is_split else {}
+    if corrected := setup.settings.sets.corrected:
+        results[folder.CORRECTIONS] = corrections.as_csv(corrected)
     if is_new := not setup.existing:
         run.write()
     if not run.config.train.epochs and (is_new or not (run.path / weights.UNTRAINED).exists()):
         # The run gets its own copy of the backbone, so that it opens anywhere.
         weights.write_untrained(run.path, classifier.weights["variables"])
-    folder.results_of(run.path, overwrite).write(results)
+    outputs = folder.results_of(run.path, overwrite)
+    with outputs.open(examples.FILE) as file:  # which appears only if all the rest does
+        files.write_tensors(file, classifier.kept.to_arrays() | {"step": classifier.step})
+        outputs.write(results)
     if not is_new:
         run.write()
 
@@ -106,7 +128,7 @@ def run(
     path: epath.Path | None,
     stopper: Stopper,
     profile_dir: str | None = None,
-    in_memory: ImageSet | None = None,
+    in_memory: InMemorySets = None,
     origin: folder.Origin | None = None,
     overwrite: bool = False,
 ) -> Classifier | None:
@@ -118,15 +140,22 @@ def run(
     setup = prepare(config, path, in_memory, origin, overwrite)
     _require_evidence(setup.known, setup.settings)
     if path:
-        splits = ["split.csv"] * setup.known.is_split
-        folder.results_of(path, overwrite).require(*evaluate.RESULTS, FILE, *splits)
-    to_score, setup = sets.around(setup.known, setup.settings.sets), _with_notes(setup)
+        splits = ["split.csv"] * setup.known.is_split + [folder.CORRECTIONS] * bool(
+            config.data.corrections
+        )
+        folder.results_of(path, overwrite).require(*evaluate.RESULTS, FILE, examples.FILE, *splits)
+    to_score, setup = (
+        sets.around(setup.known, setup.settings.sets),
+        _with_notes(_with_choice(setup)),
+    )
     with files.exclusive(path) if path and hosts.is_first() else contextlib.nullcontext():
         if not (bare := _with_encoder(setup, stopper, profile_dir)):
             return None
         setup = dataclasses.replace(setup, outliers=None)  # evaluation needs their memory
         found = evaluate.of_classifier(bare, to_score)
-        classifier = dataclasses.replace(bare, fitted=found.decider.fitted, metrics=found.metrics)
+        classifier = bare.changed(
+            fitted=found.decider.fitted, metrics=found.metrics, kept=Kept(found.examples)
+        )
         classifier.require_verdicts()
         if path and hosts.is_first():  # only now, so that a failure leaves the run as it was
             _store(setup, classifier, found, overwrite)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from flax import struct
 
-from cocl_jax.openset import p_values, rebalancing
+from cocl_jax.openset import candidates, drift, p_values, rebalancing
+from cocl_jax.openset.discriminant import blocks
 from cocl_jax.openset.p_values import Reference
 from cocl_jax.openset.rebalancing import Rebalancing
 
@@ -16,6 +17,8 @@ class Calibration(struct.PyTreeNode):
     counts: Any  # (K,): the images of each class that it was fitted on
     held_out: bool = struct.field(pytree_node=False)  # whether the model had never seen those
     is_fixed: bool = struct.field(pytree_node=False, default=False)  # its p-values are 0 or 1
+    floors: Any = None  # (K,): the least probability that makes each class a candidate
+    usual: drift.Usual | None = None
 
     def limits(self, acceptance: float) -> np.ndarray:
         """(K,): the highest score that each class accepts; infinite if images were too few."""
@@ -35,6 +38,7 @@ def fit(
     groups: np.ndarray | None,
     held_out: bool = True,
     rebalance: bool = False,
+    coverage: float = 0.95,
 ) -> Calibration:
     """From (N,) scores and (N, K) logits. Only held-out images can say how confident to be."""
     reference = p_values.fit(scores, logits, labels, class_counts, groups)
@@ -44,7 +48,14 @@ def fit(
     elif held_out and len(labels):
         confidence = rebalancing.temperature(logits, labels)
     counts = np.bincount(labels, minlength=len(class_counts))
-    return Calibration(reference, confidence, counts, held_out)
+    fitted = Calibration(reference, confidence, counts, held_out)
+    if not (held_out and len(labels)):
+        return fitted
+    p = [reference.p_value(scores[rows], logits[rows]) for rows in blocks(len(labels))]
+    return fitted.replace(
+        floors=candidates.floors(confidence(logits), labels, class_counts, groups, coverage),
+        usual=drift.usual(np.concatenate(p), labels, groups, len(counts)),
+    )
 
 
 def fixed(limits: np.ndarray, gap_weight: Any = 0) -> Calibration:

@@ -19,7 +19,7 @@ def _squared(x: Any) -> Any:
     return (x * x).sum(axis=-1, keepdims=True)
 
 
-def _unit(x: Any) -> Any:
+def unit(x: Any) -> Any:
     return x / (_squared(x) + 1e-12) ** 0.5
 
 
@@ -29,6 +29,16 @@ def _likeness(z: Any, means: Any, spreads: Any) -> Any:
     cosines = products / (_squared(z) * lengths + 1e-12) ** 0.5
     distances = abs(_squared(z) - 2 * products + lengths) / spreads
     return _SCALE * (cosines * spreads**0.5 - z.__array_namespace__().log(distances + 0.02) / 2)
+
+
+class Extra(NamedTuple):
+    """Unlabelled rows to learn from."""
+
+    features: np.ndarray
+    joining: np.ndarray  # the rows that join a class
+    labels: np.ndarray
+    strangers: np.ndarray  # the rows that join the outliers
+    clusters: np.ndarray
 
 
 class Discriminant(NamedTuple):
@@ -43,9 +53,10 @@ class Discriminant(NamedTuple):
     outlier_means: Any  # (M, D), perhaps with no row
     raw_means: Any  # (K, D), of the features less `mean`
     reach: Any  # how far from those a known image may lie
+    outlier_spreads: Any  # (M,)
 
     def whitened(self, features: Any) -> Any:
-        return (_unit((features - self.mean) / self.deviation) - self.centre) @ self.whitening
+        return (unit((features - self.mean) / self.deviation) - self.centre) @ self.whitening
 
     def _penalty(self, features: Any) -> Any:
         """For lying far from every class. Normalising hides that, most of all with few images."""
@@ -60,7 +71,7 @@ class Discriminant(NamedTuple):
         logits = _likeness(z, self.means, self.spreads) - self._penalty(features)
         if not len(self.outlier_means):
             return logits
-        nearest = _likeness(z, self.outlier_means, 1.0).max(axis=-1, keepdims=True)
+        nearest = _likeness(z, self.outlier_means, self.outlier_spreads).max(axis=-1, keepdims=True)
         return z.__array_namespace__().concat([logits, nearest], axis=-1)
 
 
@@ -103,30 +114,53 @@ def _reach(features: np.ndarray, labels: np.ndarray, means: np.ndarray) -> float
 
 
 def fit(
-    features: np.ndarray, labels: np.ndarray, outliers: np.ndarray | None = None
+    features: np.ndarray,
+    labels: np.ndarray,
+    outliers: np.ndarray | None = None,
+    extra: Extra | None = None,
 ) -> Discriminant:
     """`labels` must hold every class from 0 up. Each statistic is class-balanced."""
     from scipy import linalg, sparse
 
+    if extra:
+        features = np.vstack([features, extra.features[extra.joining]], dtype=features.dtype)
+        labels = np.append(labels, extra.labels)
     sizes, (count, width) = np.bincount(labels), features.shape
     weights = (1 / (len(sizes) * sizes[labels])).astype(features.dtype)
     mean = sum(weights[b] @ features[b] for b in blocks(count))
     variance = sum(weights[b] @ np.square(features[b] - mean) for b in blocks(count))
     deviation = np.sqrt(variance + 1e-6 * np.mean(variance) + 1e-20)
     members = sparse.csc_array((weights * len(sizes), (labels, np.arange(count))))
-    means: Any = sum(members[:, b] @ _unit((features[b] - mean) / deviation) for b in blocks(count))
-    within = np.eye(width) * 1e-6 / width  # classes of one image have none
+    means: Any = sum(members[:, b] @ unit((features[b] - mean) / deviation) for b in blocks(count))
+    within = np.eye(width, dtype=features.dtype) * (1e-6 / width)  # classes of one image have none
     for rows in blocks(count):
-        residuals = _unit((features[rows] - mean) / deviation) - means[labels[rows]]
+        residuals = unit((features[rows] - mean) / deviation) - means[labels[rows]]
         residuals *= weights[rows, None] ** 0.5
         within += residuals.T @ residuals
     added, centre = _SHRINKAGE * np.trace(within) / width, means.mean(axis=0)
-    whitening = linalg.lapack.dtrtri(linalg.cholesky(within + added * np.eye(width)))[0]
-    whitening /= np.sqrt(width - added * np.square(whitening).sum())  # the whitened variance
+    within[np.diag_indices(width)] += added
+    factor = linalg.cholesky(within.T, overwrite_a=True, check_finite=False)
+    whitening = linalg.get_lapack_funcs("trtri", [factor])(factor, overwrite_c=True)[0]
+    whitening /= np.sqrt(
+        width - added * np.square(whitening).sum(dtype=float)
+    )  # the whitened variance
     classes = (means - centre) @ whitening, 1 + 1 / sizes
     raw: Any = sum(members[:, b] @ features[b] for b in blocks(count))
     far = raw - mean, [_reach(features, labels, raw)]
-    head = Discriminant(mean, deviation, centre, whitening, *classes, np.zeros((0, width)), *far)
+    head = Discriminant(
+        mean, deviation, centre, whitening, *classes, np.zeros((0, width)), *far, []
+    )
     if outliers is not None and len(outliers):
-        head = head._replace(outlier_means=_prototypes(head.whitened(outliers)))
+        prototypes = _prototypes(head.whitened(outliers))
+        head = head._replace(outlier_means=prototypes, outlier_spreads=np.ones(len(prototypes)))
+    if extra and len(extra.strangers):
+        _, own, sizes = np.unique(extra.clusters, return_inverse=True, return_counts=True)
+        members = sparse.csr_array((1 / sizes[own], (own, np.arange(len(own)))))
+        found = members @ unit((extra.features[extra.strangers] - mean) / deviation) - centre
+        head = head._replace(
+            outlier_means=np.vstack(
+                [head.outlier_means, found.astype(whitening.dtype) @ whitening]
+            ),
+            outlier_spreads=np.append(head.outlier_spreads, 1 + 1 / sizes),
+        )
     return Discriminant(*(np.ascontiguousarray(x, features.dtype) for x in head))

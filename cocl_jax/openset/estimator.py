@@ -3,8 +3,8 @@
 import inspect
 import numbers
 import traceback
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,21 +16,12 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 
 from cocl_jax import detectors
 from cocl_jax.errors import UserError, some
-from cocl_jax.openset import calibration, discriminant, folds, heads
+from cocl_jax.openset import calibration, candidates, discriminant, folds, heads, p_values, pool
+from cocl_jax.openset.heads import Unseen
 from cocl_jax.support import partition
 
 _FLOATS = (np.float64, np.float32)
 _MOST_LOGITS = 4_000_000  # beyond that, a sample of each class is scored out of fold
-
-
-class Unseen(NamedTuple):
-    """Rows as a head scored them that was not fitted on them."""
-
-    rows: np.ndarray
-    labels: np.ndarray
-    groups: np.ndarray
-    scores: np.ndarray
-    logits: np.ndarray
 
 
 def _numbered(groups: ArrayLike) -> np.ndarray:
@@ -50,7 +41,11 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         rebalance: whether calibration may also favour rare classes, and so change predictions.
         outlier_label: rows with this label belong to none of the classes. This is the simplest way
             to pass outliers through a `Pipeline`.
+        unlabeled_label: likewise, rows with this label are unlabelled, such as -1.
+        coverage: the class-balanced fraction of known rows whose `candidates` hold their class.
         classes_: (K,) labels, after `fit`.
+        unlabeled_: what `fit` made of the unlabelled rows, or None. It has their best `labels`,
+            and the masks `is_stranger` and `is_familiar`.
 
     >>> rng, y = np.random.default_rng(0), np.repeat([0, 1, 2], [90, 30, 6])
     >>> model = OpenSetClassifier().fit(np.eye(16)[y] + rng.normal(0, 0.1, (126, 16)), y)
@@ -58,7 +53,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     ([0, 1, 2], [False, False, False, True])
     """
 
-    __metadata_request__fit: ClassVar = {"groups": True, "outliers": True}
+    __metadata_request__fit: ClassVar = {"groups": True, "outliers": True, "unlabeled": True}
 
     def __init__(
         self,
@@ -67,28 +62,36 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         detector: str | detectors.Detector = "method",
         rebalance: bool = False,
         outlier_label: Any = None,
+        unlabeled_label: Any = None,
+        coverage: float = 0.95,
     ) -> None:
         self.acceptance = acceptance
         self.detector = detector
         self.rebalance = rebalance
         self.outlier_label = outlier_label
+        self.unlabeled_label = unlabeled_label
+        self.coverage = coverage
 
-    def _checked_acceptance(self) -> float:
-        if not (isinstance(self.acceptance, numbers.Real) and 0 < self.acceptance < 1):
-            raise UserError(f"acceptance is {self.acceptance}, but must lie between 0 and 1.")
-        return self.acceptance
+    def _fraction(self, name: str) -> float:
+        if not (isinstance(value := vars(self)[name], numbers.Real) and 0 < float(value) < 1):
+            raise UserError(f"{name} is {value}, but must lie between 0 and 1.")
+        return float(value)
 
-    def _require_transformed_outliers(self) -> None:
-        """A `Pipeline` passes them by its earlier steps, and only the call stack can tell."""
+    def _beside(self, name: str, rows: ArrayLike) -> np.ndarray:
+        """A `Pipeline` passes such rows by its earlier steps, and only the call stack can tell."""
         for frame, _ in traceback.walk_stack(inspect.currentframe()):
             caller = frame.f_locals.get("self") if "sklearn" in frame.f_code.co_filename else None
             is_piped = isinstance(caller, Pipeline) and len(caller) > 1
-            if is_piped and "outliers" not in (caller.transform_input or ()):  # type: ignore[union-attr]
+            if is_piped and name not in (caller.transform_input or ()):  # type: ignore[union-attr]
+                option = "outlier_label" if name == "outliers" else "unlabeled_label"
                 raise UserError(
-                    "These outliers have skipped the Pipeline's earlier steps. Add them to X with "
-                    "a label of their own, and name it as outlier_label. Or enable metadata "
-                    "routing, and give the Pipeline transform_input=['outliers']."
+                    f"These {name} rows have skipped the Pipeline's earlier steps. Add them to X "
+                    f"with a label of their own, and name it as {option}. Or enable metadata "
+                    f"routing, and give the Pipeline transform_input=['{name}']."
                 )
+        if not len(np.atleast_1d(rows)):
+            raise UserError(f"{name} has no rows. Give some, or leave it out.")
+        return validate_data(self, rows, dtype=_FLOATS, reset=False)
 
     def fit(
         self,
@@ -96,6 +99,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         y: ArrayLike,
         groups: ArrayLike | None = None,
         outliers: ArrayLike | None = None,
+        unlabeled: ArrayLike | None = None,
     ) -> Self:
         """Fits the head and its calibration.
 
@@ -105,18 +109,21 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             groups: (N,). Rows of one site, patient or burst stay in one fold. By default,
                 near-copies are found and kept together.
             outliers: (M, D) features of none of the classes, if you have any.
+            unlabeled: (U, D) features of known classes and strangers alike. Groups that fit no
+                class join the outliers, and rows that clearly fit one join it.
         """
-        self._checked_acceptance()
+        self._fraction("acceptance"), self._fraction("coverage")
         x, y = validate_data(self, X, y, dtype=_FLOATS)
         check_classification_targets(y)
         check_consistent_length(x, groups)
-        others = x[:0]
-        if outliers is not None:
-            self._require_transformed_outliers()
-            others = validate_data(self, outliers, reset=False)
-        if self.outlier_label is not None:
-            known = np.asarray(y) != self.outlier_label
-            others, x, y = np.vstack([others, x[~known]]), x[known], np.asarray(y)[known]
+        others = x[:0] if outliers is None else self._beside("outliers", outliers)
+        loose = x[:0] if unlabeled is None else self._beside("unlabeled", unlabeled)
+        if self.outlier_label is not None or self.unlabeled_label is not None:
+            is_other, is_loose = (
+                np.asarray(y) == z for z in (self.outlier_label, self.unlabeled_label)
+            )
+            others, loose = np.vstack([others, x[is_other]]), np.vstack([loose, x[is_loose]])
+            x, y = x[known := ~(is_other | is_loose)], np.asarray(y)[known]
             groups = None if groups is None else np.asarray(groups)[known]
         self.classes_, labels, self.class_counts_ = np.unique(
             y, return_inverse=True, return_counts=True
@@ -130,28 +137,42 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
                 "groups, at least 19 in all, or leave the groups out."
             )
         detector = detectors.get(self.detector) if isinstance(self.detector, str) else self.detector
-        self.head_ = heads.fit(x, labels, others, detector)
-        wanted = np.arange(len(x))
+        masks, wanted = folds.split(labels, numbers), np.arange(len(x))
         if len(x) * classes > _MOST_LOGITS:
             wanted = partition.rows_of_each_class(labels, max(1, _MOST_LOGITS // classes**2))
 
-        def fold(mask: np.ndarray) -> tuple[np.ndarray, ...]:
-            rows = wanted[mask[wanted]]
-            return rows, *heads.fit(x[~mask], labels[~mask], others, detector)(x[rows])
+        def with_folds(extras: Sequence[discriminant.Extra | None]) -> tuple[heads.Head, Unseen]:
+            def fold(number: int) -> tuple[np.ndarray, ...]:
+                rest, rows = ~masks[number], wanted[masks[number][wanted]]
+                scores, logits = heads.fit(x[rest], labels[rest], others, detector, extras[number])(
+                    x[rows]
+                )
+                return rows, scores, logits[:, :classes]
 
-        pieces = folds.each(fold, folds.split(labels, numbers), len(x))
-        nothing = wanted[:0], x[:0, 0], self.head_.discriminant(x[:0])
-        rows, scores, logits = map(np.concatenate, zip(nothing, *pieces, strict=True))
-        order = np.argsort(rows)
-        found = Unseen(rows, labels[rows], numbers[rows], scores, logits)
-        self.out_of_fold_ = Unseen(*(column[order] for column in found))
+            nothing = wanted[:0], x[:0, 0], np.zeros((0, classes), x.dtype)
+            pieces = folds.each(fold, range(len(masks)), len(x))
+            rows, scores, logits = map(np.concatenate, zip(nothing, *pieces, strict=True))
+            found = Unseen(rows, labels[rows], numbers[rows], scores, logits)
+            head = heads.fit(x, labels, others, detector, extras[-1])
+            return head, Unseen(*(column[np.argsort(rows)] for column in found))
+
+        self.head_, self.out_of_fold_ = with_folds([None] * (len(masks) + 1))
+        self.unlabeled_ = None
+        if len(loose):
+            if len(self.out_of_fold_.rows) < (fewest := p_values.fewest(0.95)):
+                raise UserError(
+                    f"Learning from unlabelled rows takes {fewest} labelled ones. Add some."
+                )
+            first = self.head_.discriminant
+            self.unlabeled_ = pool.sort(loose, x, labels, masks, first, self.out_of_fold_)
+            self.head_, self.out_of_fold_ = with_folds(pool.extras(loose, self.unlabeled_))
         return self._calibrated(self.out_of_fold_)
 
     def _calibrated(self, *parts: Unseen) -> Self:
         _, labels, groups, scores, logits = map(np.concatenate, zip(*parts, strict=True))
         counts = self.class_counts_
         self.calibration_ = calibration.fit(
-            scores, logits[:, : len(counts)], labels, counts, groups, rebalance=self.rebalance
+            scores, logits, labels, counts, groups, True, self.rebalance, self.coverage
         )
         return self
 
@@ -173,7 +194,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             raise UserError(f"fit has not seen the labels {some(map(str, new))}. Leave them out.")
         rows, folded = np.arange(len(x)), self.out_of_fold_
         numbers = (rows if groups is None else _numbered(groups)) + folded.groups.max(initial=0) + 1
-        held_out = Unseen(rows, np.searchsorted(self.classes_, y), numbers, *self.head_(x))
+        (scores, logits), labels = self.head_(x), np.searchsorted(self.classes_, y)
+        held_out = Unseen(rows, labels, numbers, scores, logits[:, : len(self.classes_)])
         return self._calibrated(*[folded] * with_folds, held_out)
 
     def _of_each(self, X: ArrayLike, get: Callable[[np.ndarray, np.ndarray], Any]) -> np.ndarray:
@@ -194,6 +216,13 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """(N, K) probabilities among the known classes, as if all were equally common."""
         return softmax(self._logits(X), axis=1)
+
+    def candidates(self, X: ArrayLike) -> np.ndarray:
+        """(N, K) mask of the fewest classes that hold a known row's own, at the rate `coverage`."""
+        probabilities = self.predict_proba(X)
+        if self.calibration_.floors is None:
+            raise UserError("No row could be held out. Give each class more than one.")
+        return candidates.mask(probabilities, self.calibration_.floors)
 
     def decision_function(self, X: ArrayLike) -> np.ndarray:
         """(N, K) calibrated logits. With two classes, (N,): the lead of the second."""
@@ -219,7 +248,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         than every one of them, and than a normal distribution fitted to them allows.
         """
         check_is_fitted(self)
-        acceptance, fitted = self._checked_acceptance(), self.calibration_
+        acceptance, fitted = self._fraction("acceptance"), self.calibration_
         if np.isfinite(fitted.limits(acceptance)).all():
             return self._of_each(X, lambda score, z: fitted.verdict(score, z, acceptance)[0])
         limit = fitted.reference.extrapolated(acceptance)

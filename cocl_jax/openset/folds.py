@@ -75,7 +75,7 @@ def split(labels: np.ndarray, groups: np.ndarray | None, count: int = 0) -> list
     classes do, the groups are ignored.
     """
     # A model fitted on fewer images scores worse, which loosens a small set's threshold.
-    count = count or int(np.clip(30_000 // len(labels), 10, 30))
+    count = count or int(np.clip(60_000 // len(labels), 10, 30))
     grouped = [] if groups is None else [*_held_out(labels, groups, count)]
     return grouped or [*_held_out(labels, np.arange(len(labels)), count)]
 

@@ -27,6 +27,16 @@ def training_rows(detector: Detector, labels: np.ndarray, classes: int) -> np.nd
     return partition.rows_of_each_class(labels, each)
 
 
+class Unseen(NamedTuple):
+    """Rows as a head scored them that was not fitted on them."""
+
+    rows: np.ndarray
+    labels: np.ndarray
+    groups: np.ndarray
+    scores: np.ndarray
+    logits: np.ndarray
+
+
 class Head(NamedTuple):
     discriminant: discriminant.Discriminant
     detector: Detector
@@ -45,9 +55,13 @@ class Head(NamedTuple):
 
 
 def fit(
-    features: np.ndarray, labels: np.ndarray, outliers: np.ndarray | None, detector: Detector
+    features: np.ndarray,
+    labels: np.ndarray,
+    outliers: np.ndarray | None,
+    detector: Detector,
+    extra: discriminant.Extra | None = None,
 ) -> Head:
-    fitted = discriminant.fit(features, labels, outliers)
+    fitted = discriminant.fit(features, labels, outliers, extra)
     head = Head(fitted, with_own_score(detector, len(fitted.means)))
     if not detector.arrays:
         return head

@@ -44,13 +44,13 @@ class Reference(NamedTuple):
         """A limit beyond what the images reach: Student's prediction bound, or else the oddest."""
         from scipy.special import stdtrit
 
-        if (count := len(self.knots)) < 2:
+        if (count := round(1 / self.levels.min()) - 1) < 2:
             raise UserError(f"{too_few(0, acceptance)} Give each class more than one row.")
-        spread = self.knots.std(ddof=1) * (1 + 1 / count) ** 0.5
+        spread = self.knots.std() * ((count + 1) / (count - 1)) ** 0.5
         return max(self.knots.max(), self.knots.mean() + stdtrit(count - 1, acceptance) * spread)
 
 
-def is_unknown(p_values: Any, acceptance: float) -> Any:
+def is_unknown(p_values: Any, acceptance: Any) -> Any:
     return p_values <= 1 - acceptance + _ROUNDING
 
 
@@ -71,7 +71,7 @@ def too_few(count: int, acceptance: float) -> str:
     )
 
 
-def _allowances(
+def allowances(
     scores: np.ndarray, labels: np.ndarray, class_counts: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
     """A line through the classes' mean scores against the log of their size. It never rises."""
@@ -87,6 +87,19 @@ def _allowances(
     return max(slope, 0) * (rarity - rarity.min())
 
 
+def ranked(
+    values: np.ndarray, labels: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values in rising order, and the chance that a new image's lies above each."""
+    order, count = np.argsort(values), len(values)
+    # A small class weighs less: after the allowances, the others' scores are as good as its own.
+    weights = (units / (units + _HALF_OWN))[labels[order]] / np.bincount(labels)[labels[order]]
+    above = 1 - (np.cumsum(weights) - weights / 2) / weights.sum()
+    above[-1] = 0.5 / count
+    # With equal weights, the k-th from the top has k / (count + 1).
+    return values[order], np.maximum(count * above + 0.5, 1) / (count + 1)
+
+
 def fit(
     scores: np.ndarray,
     logits: np.ndarray,
@@ -98,15 +111,12 @@ def fit(
     if not len(scores):
         return Reference(*(np.float32(x) for x in (0 * class_counts, 0, [0], [1])))  # type: ignore[arg-type]
     units = partition.groups_by_class(labels, groups, len(class_counts))
-    allowances = _allowances(scores.astype(float), labels, class_counts, units)
+    allowed = allowances(scores.astype(float), labels, class_counts, units)
     gap_weight = scores.std() / (logits.max(axis=1).std() + 1e-6)
-    reference = Reference(allowances.astype("f"), np.array(gap_weight, "f"), None, None)
-    nonconformities = reference.nonconformity(scores, logits)
-    order = np.argsort(nonconformities)
-    # A small class weighs less: after the allowances, the others' scores are as good as its own.
-    weights = (units / (units + _HALF_OWN))[labels[order]] / np.bincount(labels)[labels[order]]
-    above = (1 - np.cumsum(weights) / weights.sum()).clip(0)
-    levels = (len(order) * above + 1) / (len(order) + 1)  # the new image counts as one more
-    _, kept = np.unique(np.ceil((levels - _ROUNDING / 2) * _LEVELS), return_index=True)
-    kept = np.union1d(kept, [len(order) - 1])
-    return reference._replace(knots=nonconformities[order[kept]], levels=levels[kept].astype("f"))
+    reference = Reference(allowed.astype("f"), np.array(gap_weight, "f"), None, None)
+    knots, levels = ranked(reference.nonconformity(scores, logits), labels, units)
+    # Between two images the level is interpolated, or a small set would accept too much.
+    grid = np.arange(_LEVELS, 0, -1) / _LEVELS
+    grid = np.append(grid[(grid <= levels[0]) & (grid > levels[-1] + _ROUNDING)], levels[-1])
+    knots = np.interp(-grid, -levels, knots).astype(knots.dtype)
+    return reference._replace(knots=knots, levels=grid.astype("f"))

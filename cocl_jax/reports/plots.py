@@ -17,6 +17,7 @@ from cocl_jax.openset import p_values
 from cocl_jax.runs.history import Line
 
 COLORS = {"head": "#0072b2", "medium": "#009e73", "tail": "#d55e00", "OOD": "#777777"}
+_LABELS = {"head": "common classes", "tail": "rare classes", "OOD": "unknown"}
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",  # the browser has fonts for every script
     "font.family": "sans-serif",
@@ -33,15 +34,15 @@ _NAMED_TICKS = 20
 def render(draw: Callable[[Axes], None], height: float = 3.3, width: float = 4.4) -> str:
     """A figure as the address of an SVG image."""
     with matplotlib.rc_context(_STYLE):
-        figure, buffer = Figure((width, height), layout="constrained"), io.BytesIO()
+        figure, buffer = Figure((width, height)), io.BytesIO()
         draw(figure.subplots())
-        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+        # The image grows around its labels, so that no name is cut off.
+        figure.savefig(buffer, format="svg", dpi=150, bbox_inches="tight", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _short(name: str, length: int = 14) -> str:
-    name = "".join(c if c.isprintable() else "?" for c in name)
-    return name if len(name) <= length else name[: length - 1] + "…"
+def _printable(name: str) -> str:
+    return "".join(c if c.isprintable() else "?" for c in name)
 
 
 def _plain_numbers(axis: Axis) -> None:
@@ -73,29 +74,36 @@ def validation(axes: Axes, history: Sequence[Line]) -> None:
     axes.legend()
 
 
-def roc(axes: Axes, sets: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> None:
-    """`sets` has the scores of the known and of the unknown images."""
+def roc(
+    axes: Axes,
+    sets: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    points: Sequence[tuple[float, float]],
+) -> None:
+    """`sets` has the known and the unknown images' scores, and `points` the run's own rates."""
     grid = np.linspace(0, 1, 201)
     for name, (known, unknown) in sets.items():
         is_known = np.arange(len(known) + len(unknown)) < len(known)
         accepted, kept, _ = roc_curve(is_known, -np.concatenate([known, unknown]))
-        axes.plot(100 * grid, 100 * np.interp(grid, accepted, kept), label=_short(name))
+        axes.plot(100 * grid, 100 * np.interp(grid, accepted, kept), label=_printable(name))
+    if points:
+        axes.scatter(*zip(*points, strict=True), s=24, c="black", label="this run", zorder=3)
     axes.plot([0, 100], [0, 100], ":", color=COLORS["OOD"])
     axes.set(xlabel="unknown images accepted (%)", ylabel="known images accepted (%)")
     axes.legend(loc="lower right")
 
 
-def histograms(axes: Axes, scores: Mapping[str, np.ndarray], thresholds: np.ndarray) -> None:
-    if len(thresholds):
-        axes.axvline(thresholds.min(), color="black", linestyle=":", label="threshold")
-        axes.axvspan(thresholds.min(), thresholds.max(), color="black", alpha=0.08, lw=0)
+def histograms(axes: Axes, scores: Mapping[str, np.ndarray], threshold: float) -> None:
+    if np.isfinite(threshold):
+        axes.axvline(threshold, color="black", linestyle=":", label="threshold")
     limits = np.quantile(np.concatenate(list(scores.values())), [0.001, 0.999])
     bins = np.linspace(limits[0] - 1e-3, limits[1] + 1e-3, 36).tolist()
     for name, values in scores.items():
         if len(values):
             style: dict[str, Any] = {"histtype": "stepfilled", "alpha": 0.45, "color": COLORS[name]}
-            axes.hist(values.clip(*limits), bins, density=True, label=name, **style)
-    axes.set(xlabel="OOD score", ylabel="density", yticks=[])
+            axes.hist(
+                values.clip(*limits), bins, density=True, label=_LABELS.get(name, name), **style
+            )
+    axes.set(xlabel="how unfamiliar", ylabel="density", yticks=[])
     axes.locator_params(axis="x", nbins=6)
     axes.legend()
 
@@ -104,15 +112,15 @@ def operating_points(
     axes: Axes, known: np.ndarray, weights: np.ndarray, unknown: np.ndarray | None, chosen: float
 ) -> None:
     """From the p-values of known images, with their weights, and of unknown ones."""
-    asked = np.linspace(0.5, 0.999, 200)
+    asked = np.linspace(0.005, 0.995, 199)
     accepted = [np.average(~p_values.is_unknown(known, x), weights=weights) for x in asked]
     axes.plot(100 * asked, 100 * np.array(accepted), color=COLORS["head"], label="known accepted")
     if unknown is not None:
-        stopped = [100 * p_values.is_unknown(unknown, x).mean() for x in asked]
-        axes.plot(100 * asked, stopped, color=COLORS["tail"], label="unknown stopped")
+        through = [100 - 100 * p_values.is_unknown(unknown, x).mean() for x in asked]
+        axes.plot(100 * asked, through, color=COLORS["tail"], label="unknown accepted")
     axes.axvline(100 * chosen, color="black", linestyle=":", label="this run")
     axes.set(xlabel="acceptance asked for (%)", ylabel="%", ylim=(0, 102))
-    axes.legend(loc="lower left")
+    axes.legend(loc="upper left")
 
 
 def against_size(axes: Axes, counts: np.ndarray, series: Mapping[str, np.ndarray]) -> None:
@@ -139,7 +147,7 @@ def by_class(
     named = np.unique(
         np.linspace(0, len(names) - 1, _NAMED_TICKS if is_few else 14).round().astype(int)
     )
-    ticks = [_short(names[n]) for n in named]
+    ticks = [_printable(names[n]) for n in named]
     axes.set_xticks(named, ticks, rotation=45, ha="right", rotation_mode="anchor", fontsize=8)
     axes.set(xlabel="class, from common to rare", ylabel=label, yscale=scale)
     if scale == "log":
@@ -164,11 +172,12 @@ def embedding(
     styles += [
         {"color": "black", "marker": x, "s": size, "lw": 0.5} for x, size in (("x", 9), ("*", 70))
     ]
-    names, handles = [*classes, "OOD", "prototypes"], []
+    names, handles = [*classes, "unknown images", "prototypes"], []
     for name, xy, style in zip(names, placed, styles, strict=True):
-        handles += [(axes.scatter(*xy.T, alpha=0.75, **style), _short(name))] if len(xy) else []
+        handles += [(axes.scatter(*xy.T, alpha=0.75, **style), _printable(name))] if len(xy) else []
     axes.set_axis_off()
-    place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3, "fontsize": 8}
+    place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "fontsize": 8}
+    place["ncols"] = int(np.clip(60 // (6 + max(map(len, names))), 1, 3))
     axes.legend(*zip(*handles, strict=True), handletextpad=0, columnspacing=0.6, **place)
 
 
@@ -176,7 +185,7 @@ def confusion(axes: Axes, matrix: np.ndarray, tested: np.ndarray, names: Sequenc
     shares, is_few = matrix / np.maximum(tested, 1)[:, None], len(names) <= 12
     # The root, so that a few mistakes show beside the diagonal.
     axes.imshow(np.sqrt(shares), cmap="Blues", vmin=0, vmax=1, interpolation="none")
-    ticks, size = [_short(name, 16 if is_few else 24) for name in names], 8 if is_few else 7
+    ticks, size = [_printable(name) for name in names], 8 if is_few else 7
     axes.set_xticks(range(len(names)), ticks, rotation=90, fontsize=size)
     axes.set_yticks(range(len(names)), ticks, fontsize=size)
     axes.set(xlabel="called", ylabel="true class")
@@ -192,6 +201,6 @@ def intervals(axes: Axes, values: Mapping[str, Sequence[float]], label: str) -> 
     for row, seeds in enumerate(values.values()):
         axes.scatter(seeds, [row] * len(seeds), 18, COLORS["head"], alpha=0.6)
         axes.scatter([np.mean(seeds)], [row], 160, "black", marker="|")
-    axes.set_yticks(range(len(values)), [_short(name, 26) for name in values])
+    axes.set_yticks(range(len(values)), [_printable(name) for name in values])
     axes.set(xlabel=label, ylim=(len(values) - 0.5, -0.5))
     axes.grid(axis="y", alpha=0.3)

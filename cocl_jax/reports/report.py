@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jinja2
 import numpy as np
 from scipy.special import softmax
 
@@ -12,7 +11,7 @@ from cocl_jax.data.image_io import PixelRules
 from cocl_jax.evaluation.assessment import Assessment
 from cocl_jax.evaluation.scoring import Scored
 from cocl_jax.metrics import mean_by_class
-from cocl_jax.reports import plots, summary, thumbnails
+from cocl_jax.reports import answers, pages, plots, summary, thumbnails
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs.history import Line
 
@@ -34,13 +33,11 @@ class Thumbnail(NamedTuple):
     address: str
     name: str
     caption: str
+    verdict: str
 
 
 def render(title: str, **content: Any) -> bytes:
-    loader = jinja2.PackageLoader("cocl_jax.reports", ".")
-    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    page = environment.get_template("report.html.j2").render(title=title, **content)
-    return page.encode(errors="backslashreplace")
+    return pages.render("report", title=title, **content)
 
 
 def _plot(title: str, caption: str, draw: Any, *arguments: Any) -> Plot:
@@ -58,24 +55,37 @@ def _by_group(found: Assessment, get: Callable[[Scored], np.ndarray]) -> dict[st
 
 
 def _detection_plots(found: Assessment, prototypes: np.ndarray | None) -> Iterator[Plot]:
-    decider, test, ood, _ = found
+    decider, test, ood, *_ = found
     if ood:
         sides = {}
         for name, each in ood.items():
             scores, is_known = each.scores, each.images.is_known
             sides[name] = np.append(test.scores, scores[is_known]), scores[~is_known]
-        yield _plot("ROC curves", "Nearer the top left corner is better.", plots.roc, sides)
-    groups = _by_group(found, lambda x: x.scores)
+        accepted, figures = found.metrics.get("accepted"), found.metrics["ood"].values()
+        points = [(100 - x["rejected"], accepted["all"]) for x in figures] if accepted else []
+        caption = "Each point of a curve is one threshold. Nearer the top left corner is better."
+        yield _plot("ROC curves", caption, plots.roc, sides, points)
+    fitted = decider.fitted.calibration
+
+    def unfamiliarity(scored: Scored) -> np.ndarray:
+        """What the threshold is applied to, so that the plot agrees with the verdicts."""
+        logits = np.asarray(decider.correct(scored.outputs).for_verdict)
+        return fitted.reference.nonconformity(scored.scores, logits) if fitted else scored.scores
+
+    groups = _by_group(found, unfamiliarity)
     if len(groups["head"]) and len(groups["tail"]):
         del groups["medium"]
-    caption = "Right of the threshold is unknown. Where it is a band, rarer classes have it higher."
-    fitted = decider.fitted.calibration
-    limits = fitted.limits(decider.settings.acceptance) if fitted else np.zeros(0)
-    yield _plot("OOD scores", caption, plots.histograms, groups, limits[np.isfinite(limits)])
+    caption = (
+        "The OOD score, less the allowance that a rare class gets. Images right of the threshold "
+        "are called unknown, and unknown ones left of it get through."
+    )
+    limit = fitted.reference.limit(decider.settings.acceptance) if fitted else np.inf
+    yield _plot("OOD scores", caption, plots.histograms, groups, limit)
 
     if test.decision.p_value is not None:
         caption = (
-            "Choose one with --acceptance on predict or export. The known rate is class-balanced."
+            "The acceptance is the share of known images that you ask to accept. Choose one with "
+            "--acceptance on predict, or from your costs with cocl threshold."
         )
         known = test.decision.p_value, 1 / test.images.counts()[test.images.labels]
         unknown = _of_unknown(ood, lambda x: x.decision.p_value) if ood else None
@@ -96,7 +106,8 @@ def _map(found: Assessment, prototypes: np.ndarray | None) -> Iterator[Plot]:
     (images, outputs, *_), rng = found.test, np.random.default_rng(0)
     classes = priors.by_falling_count(found.decider.class_counts)
     classes = classes[images.counts()[classes] > 0]
-    caption = "t-SNE of a sample. Stars, if any, are the prototypes of the rare classes."
+    caption = "Images that look alike lie near each other (t-SNE of a sample)."
+    caption += " Stars are the prototypes of the rare classes." * (prototypes is not None)
     if len(classes) > _COLOURED_CLASSES:
         classes = classes[np.linspace(0, len(classes) - 1, _COLOURED_CLASSES).astype(int)]
         caption += f" It shows {_COLOURED_CLASSES} classes, from the commonest to the rarest."
@@ -122,7 +133,7 @@ def _map(found: Assessment, prototypes: np.ndarray | None) -> Iterator[Plot]:
 
 
 def _class_plots(found: Assessment) -> Iterator[Plot]:
-    decider, test, ood, _ = found
+    decider, test, ood, *_ = found
     counts, labels = decider.class_counts, test.images.labels
     size, order = len(counts), priors.by_falling_count(counts)
     names = [test.images.class_names[label] for label in order]
@@ -149,14 +160,14 @@ def _class_plots(found: Assessment) -> Iterator[Plot]:
     yield _plot(
         title, caption, plots.by_class, names, {"": counts[order]}, "training images", "log"
     )
-    caption = "On known images. A flat line is fair to the rare classes."
+    caption = "How unfamiliar known images look. A flat line is fair to the rare classes."
     values = {"": mean_by_class(test.scores, labels, size)[order]}
     if decider.settings.score == "method":  # only that one can be had without calibration
         values = series(mean_score, test.outputs.score_logits, corrected.for_score)
     yield _plot("Mean OOD score by class", caption, plots.by_class, names, values, "OOD score")
     if ood:
-        title, label = "Confidence given to OOD images", "mean probability (%)"
-        caption = "A flat line means that no known class attracts them."
+        title, label = "The classes that unknown images resemble", "mean probability (%)"
+        caption = "Their mean probability for each class, whether they were accepted or rejected."
         before = _of_unknown(ood, lambda x: x.outputs.logits)
         values = series(
             confidence, before, _of_unknown(ood, lambda x: decider.correct(x.outputs).for_label)
@@ -201,8 +212,11 @@ def _thumbnails(
             address := thumbnails.address(images.refs[row], _THUMBNAIL, pixel_rules)
         ):
             truth, called = ood_name or names[images.labels[row]], names[scored.decision.label[row]]
-            caption = f"{truth}, called {called}; score {scored.scores[row]:.1f}"
-            yield badness[row], Thumbnail(address, images.refs[row].name, caption)
+            is_unknown, p_value = (None if x is None else x[row] for x in scored.decision[3:])
+            verdict = "" if is_unknown is None else "Rejected" if is_unknown else "Accepted"
+            caption = f"It is {truth}; its best class is {called}."
+            caption += "" if p_value is None else f" p-value {p_value:.3f}."
+            yield badness[row], Thumbnail(address, images.refs[row].name, caption, verdict)
 
 
 def _mistakes(
@@ -213,7 +227,7 @@ def _mistakes(
     familiar: list[tuple[float, Thumbnail]] = []
     for name, scored in ood.items():
         badness = np.where(scored.images.is_known, -np.inf, -scored.scores)
-        familiar += _thumbnails(names, scored, badness, pixel_rules, name)
+        familiar += _thumbnails(names, scored, badness, pixel_rules, f"unknown (from {name})")
     galleries = {
         "Wrong class, with the most confidence": _thumbnails(names, test, sureness, pixel_rules),
         "Known images that look most unknown": _thumbnails(names, test, test.scores, pixel_rules),
@@ -245,6 +259,7 @@ def of_assessment(
     ]
     return render(
         title,
+        answers=answers.of(metrics),
         sentences=filter(None, sentences),
         tables=summary.tables(metrics) + [pairs] * bool(pairs.rows),
         plots=[*figures, matrix],

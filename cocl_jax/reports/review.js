@@ -4,7 +4,8 @@
 
 /** @typedef {{path: string, label: string, suggested: string}} Photo */
 /** @typedef {{path: string, action: string, label: string, md5: string}} Correction */
-/** @typedef {{action: string, label?: string}} Choice The action "out" only leaves a cluster. */
+/** @typedef {{action: string, label?: string, md5?: string, byCluster?: boolean, before?: Choice}} Choice
+ *  The action "out" only leaves a cluster, and "none" withdraws an earlier round's correction. */
 /** @typedef {[string, Choice | null][]} Changes */
 /** @typedef {{photo: Photo, node: HTMLElement, mark: HTMLElement, name?: HTMLElement}} Card */
 
@@ -13,17 +14,21 @@ const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(se
 
 /** @type {{id: string, classes: string[], newCount: number, rejectedCount: number,
  *   clusters: {size: number, photos: Photo[]}[], borderline: Photo[], labels: Photo[],
- *   examples: [string, string[]][], images: [string, string | null][], earlier: Correction[],
- *   digests: [string, string][],
- *   notes: string[]}} */
+ *   corrected: Photo[], examples: [string, string[]][], images: [string, string | null][],
+ *   earlier: Correction[], digests: [string, string][], notes: string[]}} */
 const data = JSON.parse(find("#content").textContent ?? "");
 const images = new Map(data.images), examples = new Map(data.examples);
+const earlier = new Map(data.earlier.map((row) => [row.path, row]));
 const dialog = /** @type {HTMLDialogElement} */ (find("dialog"));
 const labelBox = /** @type {HTMLInputElement} */ (find("#label"));
+const largeBox = /** @type {HTMLInputElement} */ (find("dialog input"));
 
 /** @type {Map<string, Choice>} */ let choices = new Map();
-/** @type {Changes[]} */ let undos = [];
+/** @type {Changes[]} */ let undos = [], redos = /** @type {Changes[]} */ ([]);
 /** @type {Card[]} */ const cards = [];
+/** What each box does with its text.
+ *  @type {Map<HTMLInputElement, (text: string) => unknown>} */
+const boxes = new Map();
 /** @type {Card | undefined} */ let chosen;
 let isKept = true;
 
@@ -40,46 +45,81 @@ const digests = new Map(data.digests);
 
 /** The earlier rounds' rows come too, so that one file is enough. */
 function corrections() {
-  const own = [...choices].map(([path, { action, label = "" }]) => (
-    { path, action, label, md5: digests.get(path) ?? "" }));
-  return [...data.earlier, ...own.filter((row) => row.action !== "out")];
+  const rows = new Map(earlier);
+  for (const [path, { action, label = "", md5 = "" }] of choices) {
+    if (action !== "out") rows.delete(path);
+    if (action !== "out" && action !== "none") rows.set(path, { path, action, label, md5 });
+  }
+  return [...rows.values()];
 }
 
 function show() {
   /** @type {Record<string, string>} */
-  const words = { label: "→ ", outlier: "outlier", exclude: "left out", out: "not in cluster" };
+  const words = { label: "→ ", outlier: "outlier", exclude: "left out", out: "not in cluster", none: "withdrawn" };
   for (const { photo, node, mark } of cards) {
-    const { action = "", label = "" } = choices.get(photo.path) ?? {};
+    const { action = "", label = "" } = choices.get(photo.path) ?? earlier.get(photo.path) ?? {};
     node.dataset.action = action;
     node.classList.toggle("out", action === "out");
     mark.textContent = (words[action] ?? "") + label;
   }
   const rows = corrections();
   const names = new Set([...data.classes, ...rows.map((row) => row.label).filter(Boolean)]);
+  find("dialog b").textContent = largeBox.hidden ? "" : chosen?.mark.textContent ?? "";
   find("#classes").replaceChildren(...[...names].map((value) => make("option", { value })));
   const warning = isKept ? "" : ". This browser cannot keep them, so save before you leave";
   find("#status").textContent = `Corrections: ${rows.length}${warning}`;
 }
 
-/** @param {Changes} changes */
-function apply(changes) {
-  for (const [path, choice] of changes) choice ? choices.set(path, choice) : choices.delete(path);
+/** The browser keeps each photo's choice apart, so that two tabs, or a page that is written again
+ *  with other photos, add to the run's corrections and never replace them. */
+const prefix = `${data.id}:`;
+
+/** @param {() => void} act */
+function withStorage(act) {
   try {
-    localStorage.setItem(data.id, JSON.stringify([[...choices], undos.slice(-20)]));
+    act();
   } catch {
     isKept = false;
   }
   show();
 }
 
+function restore() {
+  const keys = Object.keys(localStorage).filter((key) => key.startsWith(prefix)).sort();
+  choices = new Map(keys.map((key) => [key.slice(prefix.length), JSON.parse(localStorage[key])]));
+}
+
+/** Takes the last step of one list, and puts its reverse on the other.
+ *  @param {Changes[]} from @param {Changes[]} to */
+function apply(from, to) {
+  const changes = from.pop() ?? [];
+  if (changes.length) to.push(changes.map(([path]) => [path, choices.get(path) ?? null]));
+  for (const [path, choice] of changes) choice ? choices.set(path, choice) : choices.delete(path);
+  withStorage(() => {
+    for (const [path, choice] of changes)
+      choice ? localStorage.setItem(prefix + path, JSON.stringify(choice)) : localStorage.removeItem(prefix + path);
+    sessionStorage.setItem(data.id, JSON.stringify([undos.slice(-20), redos.slice(-20)]));
+  });
+}
+
 /** @param {Photo[]} photos @param {Choice | null} choice */
 function decide(photos, choice) {
-  undos.push(photos.map(({ path }) => [path, choices.get(path) ?? null]));
-  apply(photos.map(({ path }) => [path, choice]));
+  redos = [];
+  apply([photos.map(({ path }) => [path, choice && { ...choice, md5: digests.get(path) }])], undos);
+}
+
+/** Text that was typed counts, whether or not Enter followed it. */
+function commit() {
+  for (const [box, use] of boxes) {
+    const text = box.value.trim();
+    box.value = "";
+    if (text) use(text);
+  }
 }
 
 /** @param {Card | undefined} card */
 function choose(card) {
+  commit();
   if (!card) return;
   if (chosen) Object.assign(chosen.node, { ariaCurrent: "false", tabIndex: -1 });
   Object.assign(card.node, { ariaCurrent: "true", tabIndex: 0 });
@@ -88,13 +128,17 @@ function choose(card) {
 }
 
 /** @param {string} path */
-function enlarge(path) {
+function enlarge(path, mayLabel = true) {
+  largeBox.hidden = !mayLabel;
   find("dialog img").setAttribute("src", images.get(path) ?? "");
   find("dialog p").textContent = path;
   if (!dialog.open) dialog.showModal();
+  show();
 }
 
 function save() {
+  commit();
+  if (isKept) withStorage(restore);
   // An apostrophe keeps a spreadsheet from running a name; training takes it off again.
   const cell = (/** @type {string} */ text) =>
     `"${text.replace(/^(?=\s*[=+@-])/, "'").replaceAll('"', '""')}"`;
@@ -125,7 +169,7 @@ function gallery(photos, withLabel, name) {
 
 /** @param {string} role @param {string} name */
 function known(role, name) {
-  const some = (examples.get(name) ?? []).map((x) => image(x, { onclick: () => enlarge(x) }));
+  const some = (examples.get(name) ?? []).map((x) => image(x, { onclick: () => enlarge(x, false) }));
   return make("div", { className: "known" }, make("p", {}, role, make("b", {}, name)), ...some);
 }
 
@@ -136,22 +180,20 @@ function clusterSection({ size, photos }, index) {
   name.setAttribute("list", "classes");
   // A photo that has had a choice of its own is no longer the cluster's.
   const decideAll = (/** @type {Choice} */ choice) => {
-    const members = photos.filter(({ path }) => "byCluster" in (choices.get(path) ?? { byCluster: 1 }));
-    decide(members, Object.assign({ byCluster: true }, choice));
+    const members = photos.filter(({ path }) => (choices.get(path) ?? { byCluster: true }).byCluster);
+    decide(members, { ...choice, byCluster: true });
   };
+  boxes.set(name, (label) => decideAll({ action: "label", label }));
   const button = (/** @type {string} */ text, /** @type {string} */ action) =>
-    make("button", { type: "button", onclick: () => decideAll({ action }) }, text);
+    make("button", { type: "button", onclick: () => (decideAll({ action }), leave()) }, text);
+  const leave = () => choose(cards.find((card) => card.name === name));
   const shown = size > photos.length ? `, of which ${photos.length} are shown` : "";
   const title = make("h3", {}, `Cluster ${index + 1}: ${size} photo${size > 1 ? "s" : ""}${shown}`);
   const buttons = [button("All outliers", "outlier"), button("Leave all out", "exclude")];
   const form = make("form", {}, title, name, make("button", {}, "Name all"), ...buttons);
   const nearest = known("Nearest known class: ", photos[0].suggested);
   const row = make("div", { className: "row" }, gallery(photos, false, name), nearest);
-  form.onsubmit = (event) => {
-    event.preventDefault();
-    if (name.value.trim()) decideAll({ action: "label", label: name.value.trim() });
-    choose(cards.find((card) => card.name === name));
-  };
+  form.onsubmit = (event) => (event.preventDefault(), leave());
   return make("section", { className: "cluster" }, form, row);
 }
 
@@ -174,16 +216,28 @@ function move(step, byRow) {
 /** @param {(photo: Photo) => Choice | null} choiceFor */
 const onChosen = (choiceFor) => () => chosen && decide([chosen.photo], choiceFor(chosen.photo));
 
+/** Takes a photo out of its cluster, or puts it back with what the cluster has become.
+ *  @param {Photo} photo @returns {Choice | null} */
+function toggled({ path }) {
+  const own = choices.get(path);
+  if (own?.action !== "out") return { action: "out", before: own };
+  const others = cards.filter((card) => card.name && card.name === chosen?.name);
+  const shared = others.map((card) => choices.get(card.photo.path)).find((x) => x?.byCluster);
+  return (own.before && !own.before.byCluster ? own.before : shared ?? own.before) ?? null;
+}
+
 /** @type {Record<string, () => unknown>} */
 const keys = {
-  a: onChosen((photo) => ({ action: "label", label: photo.suggested })),
-  k: onChosen((photo) => ({ action: "label", label: photo.label })),
-  x: onChosen(({ path }) => (choices.get(path)?.action === "out" ? null : { action: "out" })),
+  a: onChosen(({ suggested }) => (suggested ? { action: "label", label: suggested } : null)),
+  k: onChosen(({ label }) => (label ? { action: "label", label } : null)),
+  x: onChosen(toggled),
+  w: onChosen(({ path }) => (earlier.has(path) ? { action: "none" } : null)),
   o: onChosen(() => ({ action: "outlier" })),
   e: onChosen(() => ({ action: "exclude" })),
   l: () => labelBox.focus(),
   n: () => chosen?.name?.focus(),
-  u: () => apply(undos.pop() ?? []),
+  u: () => apply(undos, redos),
+  r: () => apply(redos, undos),
   s: save,
   Enter: () => (dialog.open ? dialog.close() : chosen && enlarge(chosen.photo.path)),
   ArrowRight: () => move(1, false),
@@ -193,25 +247,34 @@ const keys = {
 };
 
 document.onkeydown = (event) => {
-  if (event.target instanceof HTMLInputElement) {
-    if (event.key === "Escape") choose(chosen);
-    return;
-  }
-  if (event.target instanceof HTMLButtonElement && event.key === "Enter") return;
-  const key = event.key.length === 1 ? event.key.toLowerCase() : event.key;
-  const held = event.ctrlKey || event.metaKey || event.altKey;
-  const act = held ? { z: keys.u, s: save }[key] : keys[key];
+  const key = event.key.length === 1 ? event.key.toLowerCase() : event.key, { target } = event;
+  const isHeld = event.ctrlKey || event.metaKey || event.altKey;
+  const isTyping = target instanceof HTMLInputElement && target.value !== "";
+  let act = isHeld ? { z: event.shiftKey ? keys.r : keys.u, y: keys.r, s: save }[key] : keys[key];
+  if (isHeld) act = isTyping && key !== "s" ? undefined : act;
+  else if (dialog.open) {
+    // Letters are for the label here, and are no shortcuts.
+    if (key.length === 1 && !largeBox.hidden) largeBox.focus();
+    if (key.length === 1 || isTyping || largeBox.hidden) act = undefined;
+    if (key === "Enter") act = isTyping ? commit : keys.Enter;
+  } else if (target instanceof HTMLInputElement)
+    act = key === "Escape" ? () => (target.blur(), choose(chosen)) : undefined;
+  else if (target instanceof HTMLButtonElement && key === "Enter") return;
   if (act) event.preventDefault(), act();
 };
-for (const button of document.querySelectorAll("button"))
-  button.onclick = keys[button.dataset.key ?? ""] ?? null;
-find("#relabel").onsubmit = (event) => {
-  event.preventDefault();
-  if (labelBox.value.trim()) onChosen(() => ({ action: "label", label: labelBox.value.trim() }))();
-  choose(chosen);
-};
-dialog.onclick = () => dialog.close();
+for (const button of document.querySelectorAll("button[data-key]")) {
+  const { key = "" } = /** @type {HTMLElement} */ (button).dataset;
+  // The focus leaves the button, or Enter would press it again.
+  button.addEventListener("click", () => (/** @type {HTMLElement} */ (button).blur(), choose(chosen), keys[key]()));
+}
+for (const box of [labelBox, largeBox]) boxes.set(box, (label) => onChosen(() => ({ action: "label", label }))());
+find("#relabel").onsubmit = (event) => (event.preventDefault(), choose(chosen));
+dialog.onclick = (/** @type {Event} */ event) => event.target !== largeBox && dialog.close();
 dialog.onclose = () => choose(chosen);
+document.addEventListener("focusout", (event) => document.hasFocus() && event.target instanceof HTMLInputElement && commit());
+window.addEventListener("pagehide", commit);
+window.addEventListener("storage", () => isKept && withStorage(restore));
+window.addEventListener("focus", () => isKept && withStorage(restore));
 
 const main = find("main");
 find("#notes").append(...data.notes.map((note) => make("p", {}, note)));
@@ -222,10 +285,9 @@ if (data.newCount) {
 }
 main.append(make("h2", {}, `Training labels that may be wrong: ${data.labels.length}`));
 main.append(...data.labels.map(doubtSection));
-try {
-  const [stored, steps] = JSON.parse(localStorage.getItem(data.id) ?? "[[], []]");
-  [choices, undos] = [new Map(stored), steps];
-} catch {
-  isKept = false;
-}
-show();
+if (data.corrected.length)
+  main.append(make("h2", {}, `Corrected in earlier rounds: ${data.earlier.length}`), gallery(data.corrected, false));
+withStorage(() => {
+  restore();
+  [undos, redos] = JSON.parse(sessionStorage.getItem(data.id) ?? "[[], []]");
+});

@@ -8,13 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jinja2
-
 from cocl_jax.data import contents
 from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.data.sources.corrections import Correction
-from cocl_jax.reports import thumbnails
+from cocl_jax.reports import pages, thumbnails
 from cocl_jax.support import csv_text
 
 _MOST_CLUSTERS, _MOST_REJECTED, _MOST_LABELS, _MOST_EXAMPLES = 150, 1200, 300, 600
@@ -30,7 +28,7 @@ class Finding(NamedTuple):
 
 
 class Review(NamedTuple):
-    run: str
+    run: str  # its whole path, by which a browser keeps the work
     class_names: tuple[str, ...]
     new_count: int
     findings: list[Finding]  # each kind in order of rank
@@ -38,6 +36,7 @@ class Review(NamedTuple):
     earlier: list[Correction]
     notes: list[str]
     pixel_rules: PixelRules = PixelRules()
+    corrected: tuple[Finding, ...] = ()  # the images of `earlier` that are at hand
 
     def of_kind(self, kind: str) -> list[Finding]:
         return [finding for finding in self.findings if finding.kind == kind]
@@ -91,13 +90,18 @@ def _content(review: Review) -> dict[str, Any]:
                 f"This page leaves out {len(every) - len(shown):,} of the {len(every):,} {what}, "
                 "and corrects only those that it shows. --output=FILE.csv lists them all."
             )
+    corrected = [*review.corrected[-_MOST_EXAMPLES:]]
+    if len(corrected) < len(review.earlier):
+        notes.append(
+            f"{len(review.earlier) - len(corrected):,} earlier corrections are not shown, but "
+            "are in the file that you save."
+        )
+    correctable = [x.image for x in in_clusters + borderline + doubted + corrected]
     wanted = [x[0].suggested for x in clusters] + [name for x in doubted for name in x[3:]]
     named = [name for name in dict.fromkeys(wanted) if name in review.examples]
     each = max(1, _MOST_EXAMPLES // max(len(named), 1))
     examples = {name: review.examples[name].refs[:each] for name in named}
-    refs = [x.image for x in in_clusters + borderline + doubted] + [
-        *itertools.chain(*examples.values())
-    ]
+    refs = [*correctable, *itertools.chain(*examples.values())]
     images = _addresses({ref.name: ref for ref in refs}, review.pixel_rules)
 
     def listed(findings: list[Finding]) -> list[dict[str, str]]:
@@ -105,18 +109,18 @@ def _content(review: Review) -> dict[str, Any]:
             {"path": x.image.name, "label": x.label, "suggested": x.suggested} for x in findings
         ]
 
-    correctable = [x.image for x in in_clusters + borderline + doubted]
     digests = zip(correctable, contents.identities(correctable), strict=True)
 
     # Lists of pairs, since a class may be called __proto__.
     return {
-        "id": hashlib.sha256(ascii((review.run, [*images], review.earlier)).encode()).hexdigest(),
+        "id": hashlib.sha256(ascii((review.run, review.class_names)).encode()).hexdigest()[:16],
         "classes": review.class_names,
         "newCount": review.new_count,
         "rejectedCount": len(rejected),
         "clusters": [{"size": sizes[x[0].cluster], "photos": listed(x)} for x in clusters],
         "borderline": listed(borderline),
         "labels": listed(doubted),
+        "corrected": listed(corrected),
         "examples": [(name, [ref.name for ref in some]) for name, some in examples.items()],
         "images": [*images.items()],
         "digests": [(ref.name, digest) for ref, digest in digests if digest],
@@ -126,8 +130,5 @@ def _content(review: Review) -> dict[str, Any]:
 
 
 def as_page(review: Review) -> bytes:
-    loader = jinja2.PackageLoader("cocl_jax.reports", ".")
-    template = jinja2.Environment(loader=loader, autoescape=True).get_template("review.html.j2")
-    script = Path(__file__).with_name("review.js").read_text("utf-8")
-    page = template.render(title=review.run, content=_content(review), script=script)
-    return page.encode(errors="backslashreplace")
+    script, name = Path(__file__).with_name("review.js").read_text("utf-8"), Path(review.run).name
+    return pages.render("review", title=name, content=_content(review), script=script)

@@ -1,5 +1,7 @@
 """A run's metrics as tables and sentences, for the terminal and for the report."""
 
+from collections.abc import Container
+
 from cocl_jax.errors import some
 from cocl_jax.evaluation import intervals
 from cocl_jax.evaluation.figures_of_merit import Metrics
@@ -9,6 +11,14 @@ DETECTION_COLUMNS = {"auroc": "AUROC", "ap_in": "AP-in", "ap_out": "AP-out", "fp
 GROUPS = ("all", "head", "medium", "tail")
 _RATES = {"balanced": "Class-balanced", "all": "All images"} | {
     x: x.capitalize() for x in GROUPS[1:]
+}
+_MEANINGS = {
+    "auroc": "An OOD set holds unknown images. AUROC is how often one looks less familiar than a "
+    "known image: 50 is chance and 100 is perfect.",
+    "ap_in": "AP-in and AP-out are the average precision in finding known and unknown images.",
+    "fpr95": "FPR95, for comparing with papers, is the share accepted by another threshold than "
+    "this run's: one set on the test images to accept 95% of them.",
+    "rejected": "Rejected is the share that this run calls unknown.",
 }
 _ENOUGH = 30  # images for a sentence to rest on
 _FEWEST = 4  # independent images for a rate to be printed
@@ -49,11 +59,11 @@ def headline(metrics: Metrics) -> str:
     )
 
 
-def _intervals(name: str, figures: Metrics) -> str:
+def _intervals(name: str, figures: Metrics, columns: Container[str]) -> str:
     known, unknown = figures["n_id"], figures["n_ood"]
     ends = {"AUROC": intervals.auroc(figures["auroc"] / 100, known, unknown)}
     for key, title in (("fpr95", "FPR95"), ("rejected", "rejected")):
-        ends |= {title: intervals.wilson(figures[key] / 100, unknown)} if key in figures else {}
+        ends |= {title: intervals.wilson(figures[key] / 100, unknown)} if key in columns else {}
     spans = (f"{title} {low:.1f}-{high:.1f}" for title, (low, high) in ends.items())
     return f"95% intervals on {name}: {', '.join(spans)}."
 
@@ -61,7 +71,8 @@ def _intervals(name: str, figures: Metrics) -> str:
 def detection(metrics: Metrics) -> Table | None:
     if not metrics["ood"]:
         return None
-    columns = DETECTION_COLUMNS | ({"rejected": "Rejected"} if "accepted" in metrics else {})
+    columns = {"auroc": "AUROC"} if "head" in metrics else dict(DETECTION_COLUMNS)
+    columns |= {"rejected": "Rejected"} if "accepted" in metrics else {}
     rows = [
         [
             name,
@@ -70,8 +81,8 @@ def detection(metrics: Metrics) -> Table | None:
         ]
         for name, figures in [*metrics["ood"].items(), ("mean", metrics["mean"])]
     ]
-    notes = [_intervals(name, figures) for name, figures in metrics["ood"].items()]
-    notes.append("FPR95 is the share of unknown images accepted when 95% of known ones are.")
+    notes = [_intervals(name, figures, columns) for name, figures in metrics["ood"].items()]
+    notes.append(" ".join(_MEANINGS[key] for key in columns if key in _MEANINGS))
     if metrics["missing_ood"]:
         notes.append(f"Missing, and left out of the mean: {', '.join(metrics['missing_ood'])}.")
     if metrics["mean_is_papers"] is False:
@@ -134,6 +145,10 @@ def accuracy(metrics: Metrics) -> Table:
         for key, name in rows.items()
     ]
     notes = [_coverage(metrics)] if "thresholds" in metrics else []
+    notes.append(
+        "Class-balanced gives each class the same weight. Head, medium and tail are the common, "
+        "middling and rare classes."
+    )
     if untested:
         notes.append(
             f"No image of {some(untested, 5)} could be tested, so these figures say nothing of "
@@ -168,21 +183,30 @@ def novelty(metrics: Metrics) -> Table | None:
     return Table("Test images by their group (%, with 95% intervals)", header, rows, (note,))
 
 
+def _of_pool(metrics: Metrics) -> str | None:
+    if not (pool := metrics.get("unlabeled")):
+        return None
+    said = (
+        "Of {images:,} unlabelled images, {strangers:,} lie in groups that fit no known class, "
+        "and became outliers; {familiar:,} clearly fit a class, and firm it up."
+    )
+    if pool["shifted"]:
+        said += " {shifted:,} look like known classes in another light or place, and were not used."
+    if pool["rejected"]:
+        said += " The model rejects {rejected:,} of them all, in {clusters:,} cluster"
+        said += "s" * (pool["clusters"] > 1) + " that `cocl review` opens on."
+    return said.format(**pool)
+
+
 def trust(metrics: Metrics) -> list[str]:
     """The training images' groups, and what to expect of images of no known class."""
-    said, estimate = [metrics.get("groups")], metrics.get("estimate")
-    if estimate:
-        expected = "an AUROC of {low:.0f} to {high:.0f} on new classes like yours".format(
-            **estimate["auroc"]
-        )
-        stopped = ". There are too few photos to say how many of their images would be stopped"
-        if estimate["rejected"]:
-            stopped = ", and {low:.0f} to {high:.0f}% of their images to be stopped".format(
-                **estimate["rejected"]
-            )
+    said, estimate = [metrics.get("groups"), _of_pool(metrics)], metrics.get("estimate")
+    if estimate and not metrics["ood"]:
         said.append(
-            f"With each of {estimate['classes']} classes held out in turn, "
-            f"expect {expected}{stopped}."
+            "With each of {classes} classes held out in turn, expect an AUROC of {low:.0f} to "
+            "{high:.0f} on new classes like yours, where 50 is chance and 100 is perfect.".format(
+                **estimate, **estimate["auroc"]
+            )
         )
     elif not metrics["ood"]:
         cause = "A trained network cannot hold out a class"
@@ -226,7 +250,10 @@ def classes(metrics: Metrics) -> Table:
         ]
         for name, x in sorted(metrics["classes"].items(), key=lambda item: -item[1]["training"])
     ]
-    notes = ("Precision is how many of the test images called a class belong to it.",)
+    notes = (
+        "Accuracy is how many of a class's test images were given that class, and precision is how "
+        "many of those that were given it belong to it.",
+    )
     return Table("By class", ["Class", *counts.values(), *rates.values()], rows, notes)
 
 

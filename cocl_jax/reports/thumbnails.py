@@ -11,18 +11,22 @@ from cocl_jax.data.image_set import ImageRef
 from cocl_jax.data.pipeline import decoding
 
 
+def encoded(image: Image.Image, kind: str, **options: int) -> str:
+    image.save(buffer := io.BytesIO(), kind, **options)
+    return f"data:image/{kind.lower()};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
 def address(ref: ImageRef, side: int, pixel_rules: image_io.PixelRules) -> str | None:
     """Of the whole image, no larger than `side`. None if it cannot be read."""
 
-    def shrink(raw: image_io.Raw) -> bytes:
+    def shrink(raw: image_io.Raw) -> Image.Image:
         own = pixel_rules._replace(
             span=image_io.extremes(raw, pixel_rules)
         )  # each deep image by its own range
         image = Image.fromarray(np.asarray(image_io.shown(raw, own, side=side)))  # without metadata
         image.thumbnail((side, side))
-        image.save(buffer := io.BytesIO(), "JPEG", quality=90 if max(image.size) < 100 else 75)
-        return buffer.getvalue()
+        return image
 
-    if isinstance(content := decoding.attempt(ref, shrink), str):
+    if isinstance(image := decoding.attempt(ref, shrink), str):
         return None
-    return "data:image/jpeg;base64," + base64.b64encode(content).decode()
+    return encoded(image, "JPEG", quality=90 if max(image.size) < 100 else 75)

@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 from cocl_jax import methods
 from cocl_jax.data import datasets
 from cocl_jax.encoders import hub
+from cocl_jax.encoders.backbones import joined
 from cocl_jax.errors import UserError, some, suggest
 from cocl_jax.runs import trust
 from cocl_jax.runs.defaults import DEFAULTS, is_for_training, validate
@@ -125,9 +126,18 @@ def _from_hub(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[s
         "",
         "dinov2",
         "imagenet",
+        "default",
     ):
         given.add("model.pretrained")  # the config file names both
     return {key: x for key, x in found.items() if key not in given}
+
+
+def _one_encoder_for_a_file(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Weights that the user names are one encoder's: those of the first that is joined."""
+    members = joined.members(values["model.name"])
+    if members[1:] and values["model.pretrained"] not in ("", "default"):
+        return {"model.name": joined.name_of(members[:1])}
+    return {}
 
 
 def resolve(base: ConfigDict | Mapping[str, Any], overrides: Mapping[str, Any]) -> ConfigDict:
@@ -135,6 +145,7 @@ def resolve(base: ConfigDict | Mapping[str, Any], overrides: Mapping[str, Any]) 
     values = DEFAULTS | flatten(base)
     if overrides.get("model.name", values["model.name"]) != values["model.name"]:
         values["model.architecture"] = ""
+        values["model.chosen"] = values["model.chosen"] and "auto"
     method = str(overrides.get("method.name", values["method.name"]))
     if method != values["method.name"]:  # one method's settings mean nothing to another
         values = {k: v for k, v in values.items() if k in DEFAULTS or not k.startswith("method.")}
@@ -148,6 +159,7 @@ def resolve(base: ConfigDict | Mapping[str, Any], overrides: Mapping[str, Any]) 
     values = {key: _convert(key, value, defaults[key]) for key, value in values.items()}
     for key, (file, member) in trust.own_code(values).items():
         values[key] = f"{file.resolve()}:{member}"
+    values |= _one_encoder_for_a_file(values)
     validate(values := values | _from_hub(values, overrides))
     idle = [key for key, x in values.items() if is_for_training(key) and x != defaults[key]]
     if idle and not values["train.epochs"]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from cocl_jax import detectors
 from cocl_jax.encoders import backbones
+from cocl_jax.encoders.backbones import joined
 from cocl_jax.errors import UserError, require_choice
 
 # docs/configuration.md explains each key. None stands for an optional number.
@@ -19,6 +20,7 @@ DEFAULTS: dict[str, Any] = {
     "data.test": "",
     "data.calibration": "",
     "data.outliers": "",
+    "data.unlabeled": "",
     "data.ood": "",
     "data.validation": "",
     "data.validation_ood": "",
@@ -53,6 +55,7 @@ DEFAULTS: dict[str, Any] = {
     "data.threads": 0,
     "data.download": True,
     "model.name": "resnet18",
+    "model.chosen": "",
     "model.architecture": "",
     "model.width": 64,
     "model.stem": "cifar",
@@ -80,6 +83,7 @@ DEFAULTS: dict[str, Any] = {
     "eval.head": "network",
     "eval.score": "method",
     "eval.acceptance": 0.95,
+    "eval.coverage": 0.95,
     "eval.rebalance": False,
     "eval.paper_ood": "",
 }
@@ -116,7 +120,8 @@ _RANGES = {
     "train.outlier_batch_size": (1, math.inf),
     "train.warmup_share": (0, 0.9),
     "train.log_every": (1, math.inf),
-    "eval.acceptance": (0.5, 0.999),
+    "eval.acceptance": (0, 1),
+    "eval.coverage": (0, 1),
 }
 
 # These suit a run to its machine, and do not bear on its result.
@@ -131,7 +136,7 @@ MACHINE_KEYS = frozenset(
 PATH_KEYS = frozenset(
     f"data.{key}"
     for key in (
-        *("dir", "train", "test", "calibration", "outliers", "ood"),
+        *("dir", "train", "test", "calibration", "outliers", "unlabeled", "ood"),
         *("validation", "validation_ood", "corrections", "class_names"),
     )
 )
@@ -194,6 +199,9 @@ def validate(values: Mapping[str, Any]) -> None:
             if not low <= value <= high:
                 allowed = f"at least {low}" if high == math.inf else f"between {low} and {high}"
                 raise UserError(f"{key} is {value}, but must be {allowed}.")
+    for key in ("eval.acceptance", "eval.coverage"):
+        if values[key] in (0, 1):
+            raise UserError(f"{key} is {values[key]}, but must be more than 0 and less than 1.")
     if values["model.frozen_stages"] and not values["model.pretrained"]:
         raise UserError("Frozen stages need model.pretrained. Set it, or model.frozen_stages=0.")
     is_trained, fits_head = values["train.epochs"] > 0, values["eval.head"] != "network"
@@ -201,6 +209,18 @@ def validate(values: Mapping[str, Any]) -> None:
         raise UserError(
             "train.epochs is 0, but must be at least 1, unless the backbone is pretrained and "
             "eval.head is discriminant, as in --config=photos."
+        )
+    named = {x.name for x in joined.members(values["model.name"])}
+    if (chosen := values["model.chosen"]) not in ("", "auto") and not (
+        {x.name for x in joined.members(chosen)} or {chosen}
+    ) <= named:
+        raise UserError(f"model.chosen cannot be {chosen}. Give auto, or a part of model.name.")
+    if is_trained and joined.members(values["model.name"]):
+        raise UserError("Joined encoders cannot be trained. Name one, or set train.epochs=0.")
+    if values["data.unlabeled"] and is_trained:
+        raise UserError(
+            "Only a model that trains no network can learn from data.unlabeled. Leave it out, or "
+            "use --config=photos."
         )
     try:
         re.compile(values["data.groups"])

@@ -23,6 +23,8 @@ from cocl_jax.runs.migrate import FORMAT
 from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.settings import Settings
 
+CORRECTIONS = "corrections-used.csv"  # the run's own copy, since the next round replaces theirs
+
 _log = logging.getLogger(__name__)
 
 
@@ -66,6 +68,8 @@ class Run:
             values = trust.permitted(record["config"], method_file)
             if values["model.name"].startswith("hf:") and not values["model.architecture"]:
                 raise KeyError("model.architecture")  # opening a run never downloads anything
+            if values.get("data.corrections") and (path / CORRECTIONS).exists():
+                values["data.corrections"] = os.fspath(path / CORRECTIONS)
             config = configs.resolve(values, {})
             names, counts = tuple(record["class_names"]), np.array(record["class_counts"])
             if len(names) != len(counts):
@@ -116,8 +120,7 @@ class Run:
         old, new = configs.flatten(self.config), configs.flatten(config)
         is_default = [k for k in self.origin.kept if k in new and new[k] == DEFAULTS.get(k, new[k])]
         kept = {key: old[key] for key in is_default if key in old}
-        if new["data.pixel_range"] == "auto":
-            kept["data.pixel_range"] = old["data.pixel_range"]
+        kept |= {x: old[x] for x in ("data.pixel_range", "model.chosen") if new[x] == "auto"}
         if origin and origin.shipped and origin.shipped == self.origin.shipped:
             given = {*origin.keys, *self.origin.keys, *FREE_ON_RESUME, *kept}
             held = {k: old[k] for k in old.keys() - given if new.get(k) != old[k]}

@@ -57,8 +57,13 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
 
 def fitted(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The content of `calibration.npz`."""
-    if "thresholds" not in arrays:
-        return dict(arrays)
+    new = _from_format_1(arrays) if "thresholds" in arrays else dict(arrays)
+    if "head.means" in new:
+        new.setdefault("head.outlier_spreads", np.ones(len(new["head.outlier_means"]), np.float32))
+    return new
+
+
+def _from_format_1(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     ours = (*_THRESHOLDS, "scale", "offsets", "fitted_for")
     new = {k if "." in k else f"detector.{k}": x for k, x in arrays.items() if k not in ours}
     limits, gap_weight, counts, held_out = (arrays[name] for name in _THRESHOLDS)

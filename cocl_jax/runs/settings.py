@@ -10,10 +10,9 @@ from cocl_jax import methods
 from cocl_jax.data.datasets import SetSettings
 from cocl_jax.data.holding_out import Plan
 from cocl_jax.data.image_io import PixelRules
-from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline.augment import Augmentation
 from cocl_jax.data.pipeline.decoding import Decoder
-from cocl_jax.data.sources.names import Sources
+from cocl_jax.data.sources.names import InMemorySets, Sources
 from cocl_jax.data.sources.rows import ReadOptions
 from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones.base import ModelSettings
@@ -49,6 +48,7 @@ class EvalSettings:
 
     score: str
     acceptance: float
+    coverage: float
     rebalance: bool
     paper_ood: str
     head: str
@@ -89,7 +89,7 @@ class Settings:
     eval: EvalSettings
 
     @classmethod
-    def of(cls, config: ConfigDict, in_memory: ImageSet | None = None) -> "Settings":
+    def of(cls, config: ConfigDict, in_memory: InMemorySets = None) -> "Settings":
         data = config.data
         sources = Sources(
             data.dir,
@@ -103,7 +103,8 @@ class Settings:
         plan = _pick(
             Plan, data, seed=config.seed, trains=config.train.epochs > 0, pixel_rules=pixel_rules
         )
-        model = _pick(ModelSettings, config.model, image_size=data.image_size)
+        name = config.model.name if config.model.chosen in ("", "auto") else config.model.chosen
+        model = _pick(ModelSettings, config.model, name=name, image_size=data.image_size)
         return cls(
             config=config,
             seed=config.seed,

@@ -10,7 +10,9 @@ from ml_collections import ConfigDict
 from cocl_jax.data import contents, datasets
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import decoding
+from cocl_jax.data.sources.names import InMemorySets
 from cocl_jax.encoders import pretrained
+from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import folder, trust, weights
@@ -32,6 +34,17 @@ class Setup:
     fingerprints: dict[str, str]
     notes: tuple[str, ...] = ()
 
+    def choosing(self, name: str) -> "Setup":
+        """With only these of the encoders that were joined."""
+        config, sources = self.settings.config, self.settings.sets.sources
+        settings = Settings.of(configs.resolve(config, {"model.chosen": name}), sources.in_memory)
+        assert self.backbone
+        backbone = joined.only(self.backbone, name)
+        fingerprints = self.fingerprints | {"pretrained": pretrained.fingerprint(backbone)}
+        return dataclasses.replace(
+            self, settings=settings, backbone=backbone, fingerprints=fingerprints
+        )
+
     def run(self, counts: np.ndarray) -> Run:
         """As `config.json` should have it."""
         assert self.path
@@ -42,7 +55,7 @@ class Setup:
 def prepare(
     config: ConfigDict,
     path: epath.Path | None,
-    in_memory: ImageSet | None = None,
+    in_memory: InMemorySets = None,
     origin: Origin | None = None,
     overwrite: bool = False,
 ) -> Setup:

@@ -4,6 +4,7 @@ import itertools
 import logging
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -25,9 +26,10 @@ from cocl_jax.data.image_set import (
 from cocl_jax.data.sources import tables, trees
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError, some, suggest
-from cocl_jax.support import buckets
+from cocl_jax.support import buckets, csv_text
 
 ACTIONS = ("label", "outlier", "exclude")
+_OF_ONE_FOLDER = 3  # fewer may be strays
 
 _log = logging.getLogger(__name__)
 
@@ -99,7 +101,7 @@ def _of_each_image(row: Correction) -> Iterator[Correction]:
     yield from (row._replace(path=ref.name, md5="") for _, ref in listing.images)
 
 
-def _locate(paths: Sequence[str], sources: Sources) -> dict[str, ImageRef]:
+def locate(paths: Sequence[str], sources: Sources) -> dict[str, ImageRef]:
     """By `key_of`. Each is a file, a box in one, or a member of an archive or an array."""
     files, found, opened = Files(), {}, set()
     for path, box in map(boxes.split, paths):
@@ -135,7 +137,7 @@ def read(files: str, sources: Sources) -> dict[str, Correction]:
         for row in itertools.chain.from_iterable(map(_of_each_image, rows)):
             found.pop(key := key_of(row.path), None)  # so that the order is that of the last word
             found[key] = row
-    refs = _locate([row.path for row in found.values()], sources)
+    refs = locate([row.path for row in found.values()], sources)
     present = [key for key in found if key in refs]
     for key, md5 in zip(present, contents.identities([refs[x] for x in present]), strict=True):
         found[key] = found[key]._replace(md5=md5 or found[key].md5)
@@ -143,7 +145,7 @@ def read(files: str, sources: Sources) -> dict[str, Correction]:
 
 
 def _open(rows: list[Correction], sources: Sources) -> list[ImageRef]:
-    refs = _locate([row.path for row in rows], sources)
+    refs = locate([row.path for row in rows], sources)
     if absent := [row.path for row in rows if key_of(row.path) not in refs]:
         raise MissingData(
             f"data.corrections adds {len(absent)} images that are not there: {some(absent)}. "
@@ -197,6 +199,29 @@ def held_out(images: ImageSet, corrections: Mapping[str, Correction], name: str)
     if len(kept) < len(images):
         _log.info("%s loses %d images that were corrected.", name, len(images) - len(kept))
     return kept
+
+
+def now_known(
+    everything: ImageSet, rest: ImageSet, corrections: Mapping[str, Correction]
+) -> np.ndarray:
+    """A mask of the `rest` of an OOD set that may be of a class which the corrections name.
+
+    Those are the folders from which several images were given one class, or that have its name.
+    """
+
+    def plain(name: str) -> str:
+        return re.sub(r"[\W_]+", "", comparable(name).casefold())
+
+    pairs = zip(everything.refs, matching(everything, corrections), strict=True)
+    named = Counter((os.path.dirname(ref.name), x.label) for ref, x in pairs if x and x.label)
+    folders = {folder for (folder, _), count in named.items() if count >= _OF_ONE_FOLDER}
+    labels = {plain(x.label) for x in corrections.values()} - {""}
+    own = (os.path.dirname(ref.name) for ref in rest.refs)
+    return np.array([x in folders or plain(os.path.basename(x)) in labels for x in own])
+
+
+def as_csv(corrections: Mapping[str, Correction]) -> bytes:
+    return csv_text.encode([Correction._fields, *corrections.values()])
 
 
 def to_training(

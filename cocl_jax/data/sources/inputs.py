@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from cocl_jax.data.image_io import SUFFIXES
-from cocl_jax.data.image_set import Files, ImageRef, InMemory
+from cocl_jax.data.image_set import Files, ImageRef, ImageSet, InMemory
 from cocl_jax.data.sources import arrays, box_columns, columns, trees
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError, some
@@ -19,7 +20,7 @@ from cocl_jax.support import buckets
 
 _log = logging.getLogger(__name__)
 Input = str | os.PathLike[str] | np.ndarray | Image.Image | bytes | IO[bytes] | Mapping[str, Any]
-Inputs = Input | Iterable[Input]
+Inputs = Input | Iterable[Input | ImageRef]
 
 
 def _from_source(source: str, sources: Sources) -> Iterator[ImageRef]:
@@ -72,6 +73,8 @@ def as_images(inputs: Inputs, sources: Sources, name: str = "image") -> Iterator
     """An (H, W) or (H, W, C) array is one image. Images with no path are named by position."""
     if isinstance(inputs, str | os.PathLike):
         yield from _from_source(os.fspath(inputs), sources)
+    elif isinstance(inputs, ImageRef):
+        yield inputs
     elif isinstance(inputs, Image.Image):
         file = getattr(inputs, "filename", "")
         # While it is not decoded it is the file, which may have pages and bits that it would lose.
@@ -100,3 +103,19 @@ def as_images(inputs: Inputs, sources: Sources, name: str = "image") -> Iterator
     else:
         kind = type(inputs).__name__
         raise UserError(f"Cannot read a {kind} as {name}. Give paths, bytes, PIL images or arrays.")
+
+
+def labelled(images: Inputs, labels: ArrayLike | None, sources: Sources, call: str) -> ImageSet:
+    """The images of a call that takes `labels`: one for each, one for all, or the source's own."""
+    if labels is None:
+        if not isinstance(images, str | os.PathLike):
+            raise UserError(f"These images need their classes. Call {call}(images, labels).")
+        return dataclasses.replace(sources, wants_classes=True).open(os.fspath(images), "train")
+    refs = [*as_images(images, sources)]
+    if not refs:
+        raise UserError(f"The call of {call} has no images. Give some.")
+    column = np.asarray([labels] * len(refs) if np.isscalar(labels) else labels)
+    if column.dtype == object or column.dtype.kind == "U":  # a table's gaps are None or NaN
+        cells = np.asarray(column if np.isscalar(labels) else labels, object).ravel()
+        column = np.array(["" if x is None or x != x else str(x) for x in cells])
+    return arrays.with_labels(refs, column, f"The call of {call}")

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from etils import epath
@@ -27,7 +28,8 @@ from cocl_jax.support import buckets
 
 _log = logging.getLogger(__name__)
 _DEMO = Path(__file__).parent / "demo"
-IN_MEMORY = "memory:fit"
+IN_MEMORY, UNLABELED_IN_MEMORY = "memory:fit", "memory:fit:unlabeled"
+InMemorySets = Mapping[str, ImageSet] | None
 
 
 def is_named(part: str) -> bool:
@@ -43,7 +45,7 @@ class Sources:
     image_size: int = 32
     may_download: bool = True
     allow_absent: bool = False  # a list's absent files fail when they are read, not at once
-    in_memory: ImageSet | None = None  # what `IN_MEMORY` names
+    in_memory: InMemorySets = None  # by those two names
     reading: ReadOptions = dataclasses.field(default_factory=ReadOptions)
     wants_classes: bool = False  # then what lies outside a source's splits is left out
 
@@ -128,13 +130,13 @@ class Sources:
         kind, _, rest = part.partition(":")
         if not is_named(part):
             return self._open_path(part)
-        if part == IN_MEMORY:
-            if self.in_memory is None:
+        if part.startswith(IN_MEMORY):
+            if not self.in_memory or part not in self.in_memory:
                 raise MissingData(
                     "These images were given to cocl_jax.fit in memory, and a run does not keep "
                     "them. Repeat that call, or give other images as --config.data.test."
                 )
-            return self.in_memory
+            return self.in_memory[part]
         if kind == "noise":
             return noise.read_noise(rest, self.image_size)
         if kind == "demo":

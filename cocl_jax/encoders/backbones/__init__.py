@@ -5,7 +5,7 @@ import json
 
 import flax.linen as nn
 
-from cocl_jax.encoders.backbones import own, resnet, transformer
+from cocl_jax.encoders.backbones import joined, own, resnet, transformer
 from cocl_jax.encoders.backbones.base import Backbone, ModelSettings
 from cocl_jax.encoders.vit import Variant
 from cocl_jax.errors import UserError
@@ -20,6 +20,13 @@ BACKBONES: dict[str, Backbone] = {
     ),
     "dinov2_base": transformer.entry(
         Variant(768, 12, 12, 3072), "facebook/dinov2-base@f9e44c814b77203eaa57a6bdbbd535f21ede1415"
+    ),
+    "siglip2_base": transformer.entry(
+        Variant(768, 12, 12, 3072, patch=16, grid=14, activation="gelu_tanh", pools=True),
+        "google/siglip2-base-patch16-224@75de2d55ec2d0b4efc50b3e9ad70dba96a7b2fa2",
+        size=224,
+        mean=(0.5, 0.5, 0.5),
+        std=(0.5, 0.5, 0.5),
     ),
 }
 
@@ -41,9 +48,11 @@ def of(model: ModelSettings) -> Backbone:
 
 
 def find(name: str, architecture: str = "") -> Backbone:
-    """A shipped backbone, one from the hub, or a user's own, named `FILE.py:CLASS`."""
+    """A shipped backbone, several joined, one from the hub, or a user's `FILE.py:CLASS`."""
     if architecture:
         return _described(architecture)
+    if members := joined.members(name):
+        return joined.entry({member: find(member.name) for member in members})
     found = member_of("model.name", name, BACKBONES)
     if isinstance(found, Backbone):
         return found

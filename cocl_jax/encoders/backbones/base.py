@@ -55,6 +55,7 @@ class Backbone:
         std: likewise.
         weights: Hugging Face `REPOSITORY@REVISION` by the word that `model.pretrained` gives it.
         convert: from the tensors of a safetensors file to the module's variables.
+        unwanted: how the names begin of the file's tensors that need not be downloaded.
         interpolation: how images are resized for it, "bilinear" or "bicubic".
         predicts_in_float32: or else in `model.dtype`. An export is float32 in either case.
     """
@@ -67,3 +68,4 @@ class Backbone:
     convert: Callable[[Mapping[str, np.ndarray], ModelSettings], Variables] = _no_weights
     interpolation: str = "bilinear"
     predicts_in_float32: bool = True
+    unwanted: str = ""

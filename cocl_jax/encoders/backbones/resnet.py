@@ -27,7 +27,7 @@ _RENAMES = (
 
 def entry(imagenet: str | None = None) -> Backbone:
     stages = (("conv1", "bn1", "layer1"), ("layer2",), ("layer3",), ("layer4",))
-    weights = {"imagenet": imagenet} if imagenet else {}
+    weights = dict.fromkeys(("imagenet", "default"), imagenet) if imagenet else {}
     return Backbone(_build, stages, weights=weights, convert=_convert)
 
 

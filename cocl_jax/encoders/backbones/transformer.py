@@ -36,9 +36,12 @@ _RENAMES: tuple[tuple[str, Any], ...] = (
 _UNUSED = ("embeddings.mask_token", "classifier.", "pooler.", "text_model.", "logit_")
 
 
-def entry(variant: Variant, hub: str = "", **preprocessing: Any) -> Backbone:
+def entry(variant: Variant, hub: str = "", size: int = 0, **preprocessing: Any) -> Backbone:
+    """With a `size`, the network resizes every image to that."""
+
     def build(model: ModelSettings, placement: Placement) -> VisionTransformer:
-        if model.image_size % variant.patch and model.image_size // variant.patch != variant.grid:
+        side = size or model.image_size
+        if side % variant.patch and side // variant.patch != variant.grid:
             nearest = max(1, round(model.image_size / variant.patch)) * variant.patch
             raise UserError(
                 f"{model.name} needs a data.image_size that is a multiple of {variant.patch}, "
@@ -47,13 +50,14 @@ def entry(variant: Variant, hub: str = "", **preprocessing: Any) -> Backbone:
         dtype = product_dtype(model.dtype, placement.platform)
         suits = model.cpu_convolution and placement[:2] == ("cpu", 1) and dtype != np.float32
         kernels = suits and variant.suits_kernels and library.load("transformer")
-        return VisionTransformer(variant, dtype, model.middle_tokens, kernels)
+        return VisionTransformer(variant, dtype, model.middle_tokens, kernels, size)
 
     preprocessing.setdefault("interpolation", "bicubic")
     return Backbone(
         build,
         (("embedding", "block00"), *((f"block{n:02}",) for n in range(1, variant.depth))),
-        weights={"dinov2": hub} if hub else {},
+        weights=dict.fromkeys(["default", *["dinov2"] * (not variant.pools)], hub) if hub else {},
+        unwanted="text_model." * variant.pools,
         convert=lambda tensors, _: convert(tensors),
         predicts_in_float32=False,
         **preprocessing,

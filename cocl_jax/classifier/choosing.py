@@ -1,0 +1,58 @@
+"""Chooses among joined encoders and their turned views, on the training images alone."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from cocl_jax.classifier.encoder import Encoder
+from cocl_jax.data.image_set import ImageSet
+from cocl_jax.encoders.backbones import joined
+from cocl_jax.encoders.backbones.joined import Member
+from cocl_jax.openset import folds
+from cocl_jax.openset.merit import merit
+from cocl_jax.support import partition
+
+_SAMPLE, _MOST_OF_A_CLASS, _FEWEST_OF_A_CLASS = 1500, 100, 5
+_WORTH = 0.002  # of merit, that a further encoder or further views must add
+
+
+def _of_each(encoder: Encoder, images: ImageSet) -> tuple[ImageSet, dict[Member, np.ndarray]]:
+    """The readable images, and their features from each encoder with each number of views."""
+    apart = dataclasses.replace(encoder, keeps_views_apart=True)
+    (images, outputs), found, start = (
+        apart.extract(images, "training"),
+        dict[Member, np.ndarray](),
+        0,
+    )
+    for (name, most), own in apart.members.items():
+        stop = start + most * own.width
+        views = outputs.features[:, start:stop].reshape(len(images), most, -1)
+        found |= {Member(name, n): views[:, :n].mean(axis=1) for n in joined.VIEWS if n <= most}
+        start = stop
+    return images, found
+
+
+def choose(encoder: Encoder, train: ImageSet) -> str:
+    """The name of the best part of this encoder. Of parts that do alike, it is the smaller."""
+    each = np.clip(_SAMPLE // len(train.class_names), _FEWEST_OF_A_CLASS, _MOST_OF_A_CLASS)
+    sample = train.take(np.sort(partition.rows_of_each_class(train.labels, each))[: 2 * _SAMPLE])
+    images, features = _of_each(encoder, sample)
+    labels, groups = np.unique(images.labels, return_inverse=True)[1], images.groups
+    if encoder.settings.sets.plan.find_groups and not images.group_names:
+        groups = folds.groups_of(next(iter(features.values())), labels, groups)
+
+    def worth(members: tuple[Member, ...]) -> float:
+        cost = _WORTH * sum(1 + np.log2(x.views) for x in members)
+        return merit(np.hstack([features[x] for x in members]), labels, groups) - cost
+
+    options = [[(x,) for x in features if x.name == name] for name, _ in encoder.members]
+    viewed = [(max(own, key=worth) if own[1:] else own[0])[0] for own in options]
+    subsets = [x for n in range(len(viewed)) for x in itertools.combinations(viewed, n + 1)]
+    return joined.name_of(max(subsets, key=worth))
+
+
+def note(chosen: str, offered: str) -> str:
+    members = joined.members(chosen) or [Member(chosen)]
+    words = [x.name + f" on {x.views} turned views" * (x.views > 1) for x in members]
+    return f"Features: {' and '.join(words)}, chosen from {offered} by cross-validation."

@@ -1,0 +1,60 @@
+"""The commands that help to decide: why this verdict, which threshold, and which model."""
+
+import itertools
+from argparse import Namespace
+
+from cocl_jax.classifier.classifier import Classifier
+from cocl_jax.cli import serving
+from cocl_jax.data.sources.inputs import as_images
+from cocl_jax.errors import UserError
+from cocl_jax.experiments import side_by_side
+from cocl_jax.reports import costs, explanation
+from cocl_jax.runs import files
+from cocl_jax.runs.outputs import Outputs
+from cocl_jax.support import progress
+
+_MOST_EXPLAINED = 300
+
+
+def _page(flags: Namespace) -> Outputs:
+    if not flags.output.lower().endswith(".html"):
+        raise UserError(f"This writes a page. End the name in .html, not as {flags.output}.")
+    return Outputs.at(files.absolute(flags.output), flags.overwrite, flags.sources)
+
+
+def explain(flags: Namespace) -> None:
+    outputs, classifier = _page(flags), serving.opened(flags)
+    classifier.require_verdicts()
+    settings = classifier.settings
+    every = as_images(flags.sources, settings.sets.sources)
+    refs, more = [*itertools.islice(every, _MOST_EXPLAINED)], sum(1 for _ in every)
+    notes = [f"A page holds {_MOST_EXPLAINED} images, so {more} more are left out."] * bool(more)
+    with progress.bar("Explaining", len(refs)) as bar:
+        bar.iterable = zip(refs, classifier.explainer(refs), strict=True)
+        found = [*bar]
+    if all(x.prediction.error for _, x in found):
+        raise UserError(f"No image could be read. {refs[0].name}: {found[0][1].prediction.error}")
+    about = classifier.album.find, settings.decoder.pixel_rules, settings.eval.acceptance, notes
+    page = explanation.as_page(files.absolute(flags.workdir).name, iter(found), *about)
+    outputs.write({files.absolute(flags.output).name: page})
+    print(f"Wrote {flags.output}.", *notes)
+
+
+def threshold(flags: Namespace) -> None:
+    outputs = _page(flags) if flags.output else None
+    classifier = Classifier.load(flags.workdir, flags.method_file)
+    curve = classifier.cost_curve(flags.sources, flags.miss_cost, flags.unknown_share)
+    said = costs.sentences(curve, flags.miss_cost, flags.unknown_share)
+    table = costs.table(curve, classifier.settings.eval.acceptance)
+    if outputs:
+        page = costs.as_page(files.absolute(flags.workdir).name, curve, said, table)
+        outputs.write({files.absolute(flags.output).name: page})
+    print(table.as_text(), "", *said, *[f"Wrote {flags.output}."] * bool(outputs), sep="\n")
+
+
+def compare(flags: Namespace) -> None:
+    print(
+        side_by_side.compare(
+            flags.workdirs, flags.test, flags.ood or (), flags.method_file
+        ).as_text()
+    )

@@ -1,0 +1,81 @@
+"""Tests whether a batch's p-values are lower than those of known images of the same classes.
+
+The p-values of one class alone are not uniform, since some classes look more alike than others.
+So a batch is compared with what its own mix of classes gave when they were held out.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from cocl_jax.support import partition
+
+FEWEST = 20
+_ALARM = 0.002
+_LEAST = np.array([0.15, 0.05])  # a smaller change is no drift, however large the batch
+
+
+class Drift(NamedTuple):
+    """Whether some images look less familiar than known ones should.
+
+    Attributes:
+        is_found: whether the test's p-value is under 0.002.
+        p_value: how often known images would look as unfamiliar, whatever their mix of classes.
+        images: how many were tested. Under 20, drift is never found.
+        median: the median of their own p-values. For known images it is about 0.5.
+    """
+
+    is_found: bool
+    p_value: float
+    images: int
+    median: float
+
+    def __str__(self) -> str:
+        if not self.is_found:
+            return f"No drift was found in {self.images} images."
+        return (
+            f"Drift: these {self.images} images look less familiar than known ones do. Their "
+            f"median p-value is {self.median:.2f}, where about 0.5 is usual. That means new "
+            "classes, or a new camera, light, place or season. Look at them with `cocl review`."
+        )
+
+
+class Usual(NamedTuple):
+    """For each class and each of the two statistics, what held-out images gave."""
+
+    means: Any
+    variances: Any  # of those means
+    spreads: Any  # (2,): the variance between the images of one class
+
+
+def _statistics(p: np.ndarray) -> np.ndarray:
+    """Normal scores, which any shift moves, and the lowest twentieth, which a few strangers do."""
+    return np.stack([-ndtri(p.clip(0.005, 0.995)), p <= 0.05], axis=1)
+
+
+def usual(p: np.ndarray, labels: np.ndarray, groups: np.ndarray | None, classes: int) -> Usual:
+    values, units = _statistics(p), partition.groups_by_class(labels, groups, classes)[:, None]
+    sums = np.stack([np.bincount(labels, x, classes) for x in values.T], axis=1)
+    means, is_seen = sums / np.bincount(labels, minlength=classes).clip(1)[:, None], units[:, 0] > 0
+    spreads = np.square(values - means[labels]).sum(axis=0) / max(len(p) - is_seen.sum(), 1)
+    spreads = np.maximum(spreads, [0.3, 0.05])
+    # A class with few images leans on the others, as in a model with random effects.
+    centre, between = (
+        means[is_seen].mean(axis=0),
+        np.maximum(means[is_seen].var(axis=0), spreads / 4),
+    )
+    variances = 1 / (1 / between + units / spreads)
+    shrunk = variances * (centre / between + means * units / spreads)
+    return Usual(*(np.float32(x) for x in (shrunk, variances, spreads)))
+
+
+def test(p: np.ndarray, labels: np.ndarray, known: Usual) -> Drift:
+    """From the images' p-values and best classes."""
+    if len(p) < FEWEST:
+        return Drift(False, 1.0, len(p), float(np.median(p)) if len(p) else 0.5)
+    shares = np.bincount(labels, minlength=len(known.means)) / len(p)
+    excess = _statistics(p).mean(axis=0) - shares @ known.means - _LEAST
+    variance = known.spreads / len(p) + np.square(shares) @ known.variances
+    chance = min(1.0, 2 * float(ndtr(-excess / np.sqrt(variance)).min()))
+    return Drift(chance < _ALARM, chance, len(p), float(np.median(p)))

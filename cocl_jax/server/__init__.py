@@ -1,0 +1,1 @@
+"""`cocl serve`: a classifier behind HTTP."""

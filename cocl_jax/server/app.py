@@ -1,0 +1,207 @@
+"""The routes. An image is kept in memory while it waits, and nowhere afterwards."""
+
+import asyncio
+import collections
+import contextlib
+import io
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from fastapi import FastAPI, File, HTTPException, UploadFile
+from fastapi.responses import HTMLResponse, JSONResponse
+from PIL import Image
+from pydantic import BaseModel
+from starlette.datastructures import Headers
+from starlette.middleware.trustedhost import TrustedHostMiddleware
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from cocl_jax import __version__
+from cocl_jax.classifier.batching import images_per_device
+from cocl_jax.classifier.classifier import Classifier, Prediction
+from cocl_jax.classifier.encoder import Encoded
+from cocl_jax.data.image_set import ImageRef, InMemory
+from cocl_jax.data.pipeline import decoding
+from cocl_jax.server.batcher import Batcher
+
+_WINDOW = 200  # the latest images, among which drift is looked for
+_MOST_PIXELS = 64_000_000
+_SECONDS_TO_SEND = 30  # between two parts of a request
+
+_log = logging.getLogger(__name__)
+
+
+class Answer(BaseModel):
+    """A row of `cocl predict`."""
+
+    path: str
+    label: str
+    confidence: float
+    ood_score: float
+    is_unknown: bool
+    p_value: float | None
+    candidates: list[str] | None
+
+
+class Health(BaseModel):
+    status: str
+    waiting: int
+    predicted: int
+    drift: bool | None  # of the latest images. None if the model cannot tell
+    drift_p_value: float | None
+
+
+class Description(BaseModel):
+    classes: list[str]
+    encoder: str
+    image_size: int
+    acceptance: float
+    coverage: float
+    version: str
+
+
+class Refusal(BaseModel):
+    detail: str
+
+
+class _Gate:
+    """Refuses a request before its body is read, if it is too large or one too many."""
+
+    def __init__(self, app: ASGIApp, most_bytes: int, places: "_Places") -> None:
+        self._app, self._most_bytes, self._places = app, most_bytes, places
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http" or scope["method"] != "POST":
+            return await self._app(scope, receive, send)
+        too_large = f"A request may have {self._most_bytes / 1e6:g} MB. Send a smaller image."
+        length, received = Headers(scope=scope).get("content-length", ""), 0
+        if length.isdecimal() and int(length) > self._most_bytes:
+            return await JSONResponse({"detail": too_large}, 413)(scope, receive, send)
+        if self._places.taken >= self._places.count:
+            full = {"detail": "The queue is full. Try again in a moment."}
+            return await JSONResponse(full, 503, {"Retry-After": "1"})(scope, receive, send)
+
+        async def counted() -> Any:
+            nonlocal received
+            try:
+                message = await asyncio.wait_for(receive(), _SECONDS_TO_SEND)
+            except TimeoutError:
+                raise HTTPException(408, "The request stalled. Send it again.") from None
+            if (received := received + len(message.get("body", b""))) > self._most_bytes:
+                raise HTTPException(413, too_large)
+            return message
+
+        with self._places.one():
+            await self._app(scope, counted, send)
+
+
+class _Places:
+    def __init__(self, count: int) -> None:
+        self.count, self.taken = count, 0
+
+    @contextlib.contextmanager
+    def one(self) -> Iterator[None]:
+        self.taken += 1
+        try:
+            yield
+        finally:
+            self.taken -= 1
+
+
+class _Watch:
+    """Looks for drift among the latest predictions, and says when it begins and ends."""
+
+    def __init__(self, classifier: Classifier) -> None:
+        self._classifier, self._is_drifting, self.count = classifier, False, 0
+        self._latest: collections.deque[Prediction] = collections.deque(maxlen=_WINDOW)
+
+    def see(self, row: Prediction) -> None:
+        self._latest.append(row)
+        self.count += 1
+        if self.count % 20 == 0 and (found := self.drift()) and found.is_found != self._is_drifting:
+            self._is_drifting = found.is_found
+            _log.warning("%s", found if found.is_found else "The images look as usual again.")
+
+    def drift(self) -> Any:
+        return self._classifier.drift(self._latest) if self._classifier.sees_drift else None
+
+
+def _decoded(content: bytes, decoder: decoding.Decoder) -> np.ndarray:
+    size = decoding.attempt(ref := ImageRef("", InMemory([content]), 0), _stated_size)
+    if not isinstance(size, str) and size[0] * size[1] > _MOST_PIXELS:
+        raise HTTPException(413, f"An image may have {_MOST_PIXELS:,} pixels. Send a smaller one.")
+    if isinstance(pixels := decoding.attempt(ref, decoder.resized), str):
+        raise HTTPException(415, f"This cannot be read as an image: {pixels}")
+    return pixels
+
+
+def _stated_size(raw: Any) -> tuple[int, int]:
+    return Image.open(io.BytesIO(raw)).size
+
+
+def build(
+    classifier: Classifier, most_megabytes: float, queue: int, hosts: Sequence[str] = ("*",)
+) -> FastAPI:
+    """`hosts` are the names by which a request may call us."""
+    classifier.require_verdicts()
+    settings, places, watch = classifier.settings, _Places(queue), _Watch(classifier)
+
+    def predict_batch(pixels: np.ndarray) -> list[Prediction]:
+        outputs, count = classifier.encoder.of_pixels(pixels), len(pixels)
+        return [*classifier.rows(Encoded([""] * count, [None] * count, outputs))]
+
+    size = min(images_per_device(settings.decoder.size), 16)
+    for count in (1, size):  # so that no request waits for the compiler
+        predict_batch(settings.decoder.blank(count))
+    batcher, decoders = Batcher(predict_batch, size), asyncio.Semaphore(os.cpu_count() or 1)
+    # FastAPI's own pages of documentation would load their scripts from another site.
+    app = FastAPI(title="cocl-jax", version=__version__, docs_url=None, redoc_url=None)
+    app.add_middleware(_Gate, most_bytes=int(most_megabytes * 1e6), places=places)
+    app.add_middleware(TrustedHostMiddleware, allowed_hosts=hosts)
+
+    @app.post("/predict", responses={x: {"model": Refusal} for x in (400, 408, 413, 415, 503)})
+    async def predict(file: Annotated[list[UploadFile], File(description="One image")]) -> Answer:
+        """Names the image's class, or calls it unknown."""
+        if len(file) > 1:
+            raise HTTPException(400, "Send one image in each request. The server batches them.")
+        async with decoders:
+            pixels = await asyncio.to_thread(_decoded, await file[0].read(), settings.decoder)
+        await file[0].close()
+        watch.see(row := await batcher(pixels))
+        return Answer(**row._replace(path=file[0].filename or "")._asdict())
+
+    @app.get("/health")
+    async def health() -> Health:
+        """Says that the server is up, and whether its latest images have drifted."""
+        found = watch.drift()
+        return Health(
+            status="ok",
+            waiting=places.taken,
+            predicted=watch.count,
+            drift=found and found.is_found,
+            drift_p_value=found and found.p_value,
+        )
+
+    @app.get("/model")
+    async def model() -> Description:
+        """Describes the model."""
+        return Description(
+            classes=[*classifier.class_names],
+            encoder=os.path.basename(settings.model.name),
+            image_size=settings.decoder.size,
+            acceptance=settings.eval.acceptance,
+            coverage=settings.eval.coverage,
+            version=__version__,
+        )
+
+    @app.get("/", include_in_schema=False)
+    async def page() -> HTMLResponse:
+        html, script = (
+            Path(__file__).with_name(f"page.{x}").read_text("utf-8") for x in ("html", "js")
+        )
+        return HTMLResponse(html.replace("/* page.js */", script))
+
+    return app

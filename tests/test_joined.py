@@ -1,0 +1,89 @@
+"""Joined encoders, turned views, the choice among them, and downloading part of a file."""
+
+import io
+
+import numpy as np
+import onnxruntime
+import pytest
+import safetensors.numpy
+from PIL import Image
+
+from cocl_jax import Classifier, UserError, fit
+from cocl_jax.encoders import hub, partial_download
+from cocl_jax.openset.merit import merit
+from tests import helpers
+
+
+@pytest.fixture
+def joined(keys, monkeypatch):
+    monkeypatch.setattr(hub, "download", lambda *_, **__: str(keys["model.pretrained"]))
+    return {"model.name": "tiny_vit:2+tiny_fixed", "data.image_size": 28}
+
+
+@pytest.mark.slow
+def test_joined_features_are_each_encoders_own_and_export_alike(joined, photos, tmp_path):
+    both = fit(photos / "train", overrides=joined | {"model.chosen": ""})
+    first, second = (
+        fit(photos / "train", overrides=joined | {"model.name": name})
+        for name in ("tiny_vit", "tiny_fixed")
+    )
+    x = np.stack([np.asarray(helpers.scene(n, 28)) for n in range(3)])
+    turned = (first.embed(x) + first.embed(np.rot90(x, 2, (1, 2)))) / 2
+    np.testing.assert_allclose(both.embed(x), np.hstack([turned, second.embed(x)]), atol=1e-5)
+    both.export(tmp_path / "a.onnx")
+    (logits,) = onnxruntime.InferenceSession(tmp_path / "a.onnx").run(["logits"], {"images": x})
+    np.testing.assert_allclose(logits, both.logits(x), rtol=0.02, atol=0.05)
+
+
+@pytest.mark.slow
+def test_turned_views_are_refused_where_direction_tells_the_classes(joined, tmp_path):
+    ramp = np.linspace(40, 200, 28)[:, None, None]
+    for name, shade in {"up": ramp, "down": ramp[::-1], "level": 120}.items():
+        for n in range(14):
+            pixels = shade + helpers.noise(28, 28, 3, seed=n + 20 * len(name)) / 5
+            helpers.save(tmp_path / f"train/{name}/{n}.png", pixels.astype(np.uint8))
+    keys = joined | {"model.name": "tiny_vit:2", "data.find_groups": False}
+    for _ in range(2):  # the second call resumes
+        ours = fit(tmp_path / "train", workdir=tmp_path / "run", overrides=keys)
+        assert ours.settings.model.name == "tiny_vit"
+    assert "Features: tiny_vit, chosen" in (tmp_path / "run/report.html").read_text()
+    assert Classifier.load(tmp_path / "run").predict(tmp_path / "train/up/0.png")[0].label == "up"
+
+
+@pytest.mark.slow
+def test_a_model_carries_only_the_encoders_that_it_uses(joined, photos, tmp_path):
+    fit(photos / "train", overrides=joined | {"model.chosen": "tiny_fixed"}).save(
+        tmp_path / "a.cocl"
+    )
+    names = safetensors.numpy.load_file(tmp_path / "a.cocl")
+    assert sum(name.endswith("embedding/positions") for name in names) == 1
+    assert Classifier.load(tmp_path / "a.cocl").embed(Image.new("RGB", (9, 9))).shape == (1, 128)
+
+
+def test_merit_is_one_for_classes_far_apart_and_near_chance_for_noise():
+    rng, labels = np.random.default_rng(0), np.repeat(range(4), 60)
+    noise = rng.normal(size=(240, 16))
+    assert merit(noise + 20 * np.eye(16)[labels], labels, None) == pytest.approx(1)
+    assert merit(noise, labels, None) == pytest.approx((0.25 + 0.56) / 2, abs=0.07)
+
+
+def test_one_encoder_or_one_file_takes_the_place_of_the_joined_ones():
+    assert helpers.settings("photos", {"model.name": "dinov2_base"}).model.name == "dinov2_base"
+    offline = helpers.settings("photos", {"model.pretrained": "model.safetensors"})
+    assert offline.model.name == "dinov2_small:2"
+    for keys, message in (
+        ({"model.name": "dinov2_small:3"}, "2 or 4 views"),
+        ({"model.chosen": "dinov2_base"}, "a part of model.name"),
+        ({"train.epochs": 1}, "cannot be trained"),
+    ):
+        with pytest.raises(UserError, match=message):
+            helpers.settings("photos", keys)
+
+
+def test_only_the_wanted_tensors_are_read():
+    tensors = {name: helpers.noise(500, seed=n) for n, name in enumerate(["a", "text.b", "v", "w"])}
+    whole, asked, out = safetensors.numpy.save(tensors, {"by": "us"}), [], io.BytesIO()
+    partial_download.copy_tensors(lambda *x: asked.append(x) or whole[slice(*x)], out, "text.")
+    del tensors["text.b"]
+    np.testing.assert_equal(safetensors.numpy.load(out.getvalue()), tensors)
+    assert sum(stop - start for start, stop in asked) == len(whole) - 500

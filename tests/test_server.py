@@ -1,0 +1,110 @@
+"""`cocl serve`, on loopback."""
+
+import asyncio
+import io
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import requests
+from PIL import Image
+
+from cocl_jax import Classifier
+from cocl_jax.server.batcher import Batcher
+from tests import helpers
+
+
+def test_waiting_images_share_batches_and_a_failure_reaches_only_its_own():
+    sizes = []
+
+    def work(images):
+        sizes.append(len(images))
+        return [1 / int(x) for x in images]
+
+    async def ask():
+        batcher = Batcher(work, 4)
+        return await asyncio.gather(*map(batcher, np.arange(10)[::-1]), return_exceptions=True)
+
+    *answers, failure = asyncio.run(ask())
+    assert answers == [1 / n for n in range(9, 0, -1)] and sizes == [4, 4, 1, 1]
+    assert isinstance(failure, ZeroDivisionError)
+
+
+@pytest.fixture(scope="module")
+def address(trained):
+    flags = f"--port={(port := helpers.free_port())}", "--max_megabytes=1", "--queue=8"
+    server = helpers.start("serve", f"--workdir={trained}", *flags)
+    while "Serving" not in (line := server.stderr.readline()):
+        assert line
+    yield "127.0.0.1", port
+    server.kill()
+    assert "Traceback" not in server.communicate()[1]
+
+
+def call(address, path, **options):
+    with requests.Session() as session:
+        session.trust_env = False
+        method = "POST" if path == "predict" else "GET"
+        return session.request(method, "http://{}:{}/".format(*address) + path, **options)
+
+
+def send(address, content, name="a.png"):
+    return call(address, "predict", files={"file": (name, content)})
+
+
+@pytest.mark.slow
+def test_the_server_gives_the_verdicts_of_predict(address, trained, photos):
+    paths = sorted([*photos.glob("test/*/*"), *photos.glob("ood/*")])
+    with ThreadPoolExecutor(4) as clients:
+        answers = [*clients.map(lambda x: send(address, x.read_bytes(), x.name).json(), paths)]
+    for answer, row, path in zip(
+        answers, Classifier.load(trained).predict(paths), paths, strict=True
+    ):
+        assert (answer["path"], answer["label"]) == (path.name, row.label)
+        assert answer["is_unknown"] == row.is_unknown
+        assert answer["ood_score"] == pytest.approx(row.ood_score, abs=1e-3)
+    assert call(address, "health").json()["predicted"] >= 124
+    assert call(address, "model").json()["classes"] == [*helpers.COUNTS]
+    assert [*call(address, "openapi.json").json()["paths"]] == ["/predict", "/health", "/model"]
+
+
+@pytest.mark.slow
+def test_bad_requests_are_refused_with_their_cause(address):
+    Image.new("1", (9000, 9000)).save(huge := io.BytesIO(), "PNG")
+    for content, status, cause in (
+        (b"words", 415, "cannot be read"),
+        (b"", 415, "cannot be read"),
+        (bytes(1_100_000), 413, "1 MB"),
+        (huge.getvalue(), 413, "pixels"),
+    ):
+        answer = send(address, content)
+        assert answer.status_code == status and cause in answer.json()["detail"]
+    head = b'--b\r\nContent-Disposition: form-data; name="file"; filename="a"\r\n\r\n'
+    kind = {"Content-Type": "multipart/form-data; boundary=b"}
+    unmeasured = iter([head, bytes(1_010_000)])
+    assert call(address, "predict", data=unmeasured, headers=kind).status_code == 413
+    assert call(address, "predict", files={"other": b"x"}).status_code == 422
+    assert call(address, "health", headers={"Host": "example.invalid"}).status_code == 400
+
+
+@pytest.mark.slow
+def test_a_full_queue_gives_503_until_it_has_room(address, photos):
+    def wait_for(count):
+        while call(address, "health").json()["waiting"] != count:
+            time.sleep(0.02)
+
+    content, waiting = (photos / "ood/00.png").read_bytes(), []
+    for _ in range(8):
+        waiting.append(socket.create_connection(address))
+        waiting[-1].sendall(
+            b"POST /predict HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n"
+            b"Content-Type: multipart/form-data; boundary=b\r\n\r\n"
+        )
+    wait_for(8)
+    assert send(address, content).status_code == 503
+    for each in waiting:
+        each.close()
+    wait_for(0)
+    assert send(address, content).status_code == 200
