@@ -49,8 +49,8 @@ def test_strangers_in_the_pool_are_stopped_and_the_acceptance_holds():
     "counts", [[60] * 4, [60, 60, 60, 60, 0, 60], [5, 10, 30, 400], [1], [2, 1]], ids=str
 )
 def test_a_pool_without_these_strangers_does_no_harm(counts):
-    _, auroc, accepted = figures(rows(counts, 3)[0])
-    assert auroc > figures(None)[1] - 0.03 and 0.92 < np.mean(accepted[:4]) < 0.985
+    (_, before, was), (_, after, accepted) = figures(None), figures(rows(counts, 3)[0])
+    assert after > before - 0.02 and abs(np.mean(accepted[:4]) - np.mean(was[:4])) < 0.03
 
 
 def test_known_classes_in_a_new_light_are_not_taken_for_strangers():

@@ -76,6 +76,7 @@ def test(p: np.ndarray, labels: np.ndarray, known: Usual) -> Drift:
         return Drift(False, 1.0, len(p), float(np.median(p)) if len(p) else 0.5)
     shares = np.bincount(labels, minlength=len(known.means)) / len(p)
     excess = _statistics(p).mean(axis=0) - shares @ known.means - _LEAST
-    variance = known.spreads / len(p) + np.square(shares) @ known.variances
+    # Twice, since an image that is given the wrong class is compared with that class's images.
+    variance = known.spreads / len(p) + 2 * np.square(shares) @ known.variances
     chance = min(1.0, 2 * float(ndtr(-excess / np.sqrt(variance)).min()))
     return Drift(chance < _ALARM, chance, len(p), float(np.median(p)))

@@ -16,12 +16,11 @@ from cocl_jax.openset.discriminant import Discriminant, Extra, blocks, unit
 from cocl_jax.openset.heads import Unseen
 from cocl_jax.support import partition
 
-_NEIGHBORS, _STEPS, _TURNS = 10, 30, 5
+_NEIGHBORS, _CLOSEST, _STEPS, _TURNS = 10, 4, 30, 5
 _GOES_ON = 0.8  # the chance that a walk in search of a label takes another step
 _SMOOTHING, _SCORE_WEIGHT = 0.95, 0.35  # of the head's own scores, along the graph
 _STRANGE, _FAMILIAR = 0.15, 0.5  # p-values
-_FALSE_DISCOVERIES = 0.5  # a known row among the outliers does little harm; a missed stranger more
-_OWN_AT = 4  # groups, at which a class's own spies count as much as the others
+_FALSE_DISCOVERIES = 0.3
 _KEEPS_APART, _SAME_WAY = 0.4, 0.45  # see `_shifted`
 _PER_PROTOTYPE, _MOST_PROTOTYPES, _MOST_STRANGERS = 6, 512, 3000
 _MOST_JOINING, _MOST_JOINING_A_CLASS = 5000, 100
@@ -40,22 +39,22 @@ class Findings(NamedTuple):
     """Each array has a row for each unlabelled one."""
 
     labels: np.ndarray  # the best known class
-    p_values: np.ndarray  # (N, folds + 1): with each fold's labels hidden, and then with none
-    nearest_folds: np.ndarray  # the fold of the nearest labelled row
-    clusters: np.ndarray  # of the rows that any fold finds strange, and otherwise -1
-    is_shifted: np.ndarray  # strange, but as if known classes were seen in another light
+    strange: np.ndarray  # (N, folds + 1): with each fold's labels hidden, and then with none
+    familiar: np.ndarray  # likewise
+    clusters: np.ndarray  # small ones, of the rows that were found odd, and otherwise -1
+    is_shifted: np.ndarray  # odd, but as if known classes were seen in another light
 
     @property
     def is_stranger(self) -> np.ndarray:
-        return _discovered(self.p_values)[:, -1] & ~self.is_shifted
+        return self.strange[:, -1]
 
     @property
     def is_familiar(self) -> np.ndarray:
-        return self.p_values[:, -1] > _FAMILIAR
+        return self.familiar[:, -1]
 
 
 def _walks(similarities: np.ndarray) -> Any:
-    """The chances of stepping from each node to each other."""
+    """The chances of stepping from each node to each other. It clears the diagonal."""
     from scipy import sparse
 
     count = len(similarities)
@@ -81,11 +80,15 @@ def _evidence(walks: Any, labeled: int, oddness: np.ndarray) -> np.ndarray:
 
 def _allowances(values: np.ndarray, spies: Unseen, counts: np.ndarray) -> np.ndarray:
     """What is usual for each class. One that is common only in the pool is far from its labels."""
-    by_size = p_values.fit(values, spies.logits, spies.labels, counts, spies.groups).allowances
-    sizes = np.maximum(np.bincount(spies.labels, minlength=len(counts)), 1)
-    means = np.bincount(spies.labels, values, len(counts)) / sizes - by_size
     units = partition.groups_by_class(spies.labels, spies.groups, len(counts))
-    return by_size + units / (units + _OWN_AT) * (means - np.average(means, weights=units))
+    sizes = np.maximum(np.bincount(spies.labels, minlength=len(counts)), 1)
+    means = np.bincount(spies.labels, values, len(counts)) / sizes
+    by_size = p_values.allowances(values, spies.labels, counts, units)
+    by_size += np.average(means - by_size, weights=units)
+    noise = np.var(values - means[spies.labels]) / np.maximum(units, 1) + 1e-12
+    # A class keeps its own mean as far as that stands out from the noise.
+    own = np.where(units > 0, means - by_size, 0)
+    return by_size + own**3 / (own**2 + noise)
 
 
 def _p_values(
@@ -139,6 +142,13 @@ def _shifted(centres: np.ndarray, means: np.ndarray) -> np.ndarray:
     return has_partner | (moves @ unit(moves[has_partner].sum(axis=0)) > _SAME_WAY)
 
 
+def _in_clumps(is_odd: np.ndarray, clusters: np.ndarray, closest: np.ndarray) -> np.ndarray:
+    """Strangers are each other's closest neighbours. The odd members of a known class are not."""
+    shares = (is_odd[closest] & (closest >= 0)).mean(axis=1)
+    sums, sizes = (np.bincount(clusters + 1, is_odd * x)[clusters + 1] for x in (shares, 1))
+    return is_odd & (sizes > 2) & (sums > sizes / 2)
+
+
 def sort(
     unlabeled: np.ndarray,
     features: np.ndarray,
@@ -170,7 +180,7 @@ def sort(
         best[rows], odd[rows] = logits.argmax(axis=1), oddness(logits)
         nearest[rows] = folds[nodes[(head.whitened(x) @ labeled.T).argmax(axis=1)]]
 
-    turns = min(_TURNS, len(masks))
+    turns, closest = min(_TURNS, len(masks)), np.zeros((len(unlabeled), _CLOSEST), int)
     of_pool, of_spies = np.zeros((2, len(unlabeled), turns)), np.zeros((2, len(spies.rows)))
     for turn in range(turns):
         # The spies stay out of the whitening too, which would draw them towards their class.
@@ -183,33 +193,33 @@ def sort(
         for rows in parts:
             z = np.vstack([fixed, unit(own.whitened(unlabeled[rows]))])
             scores = np.append(oddness(spies.logits[sent]), odd[rows])
-            found = _evidence(_walks(z @ z.T), len(shown), scores)
+            found = _evidence(_walks(similarities := z @ z.T), len(shown), scores)
+            if not turn:
+                ends = np.argpartition(-similarities[len(fixed) :], _CLOSEST)[:, :_CLOSEST]
+                closest[rows] = np.append(np.full(len(fixed), -1), rows)[ends]
             of_spies[:, sent], of_pool[:, rows, turn] = np.hsplit(found, [sent.sum()])
     p = _p_values(of_pool, best, of_spies, spies, counts)
     p = p[:, np.append(np.arange(len(masks)) % turns, -1)]
     clusters, is_shifted = np.full(len(best), -1), np.zeros(len(best), bool)
-    if len(rows := order[_discovered(p)[order].any(axis=1)]) > 1:
+    if len(rows := order[(is_odd := _discovered(p))[order].any(axis=1)]) > 1:
         clusters[rows], centres = _clustered(unlabeled, rows, head)
         is_shifted[rows] = _shifted(centres, head.means)[clusters[rows]]
         is_shifted[rows] |= is_shifted[rows].mean() > 1 / 3  # then the rest cannot be trusted
-    return Findings(best, p, nearest, clusters, is_shifted)
+    strange = np.stack([_in_clumps(x & ~is_shifted, clusters, closest) for x in is_odd.T], axis=1)
+    # A held-out row must not be judged with the help of its own near-copy.
+    familiar = (p > _FAMILIAR) & (nearest[:, None] != np.arange(len(masks) + 1))
+    return Findings(best, strange, familiar, clusters, is_shifted)
 
 
 def extras(unlabeled: np.ndarray, found: Findings) -> list[Extra]:
     """What each fold's head learns from, and then the final head."""
-    clusters, order = found.clusters, np.random.default_rng(0).permutation(len(unlabeled))
-    is_strange = _discovered(found.p_values) & ((clusters >= 0) & ~found.is_shifted)[:, None]
+    order = np.random.default_rng(0).permutation(len(unlabeled))
     each = max(1, min(_MOST_JOINING_A_CLASS, _MOST_JOINING // len(np.unique(found.labels))))
 
-    def extra(fold: int) -> Extra:
-        # A held-out row must not be judged with the help of its own near-copy.
-        joining = np.flatnonzero(
-            (found.p_values[:, fold] > _FAMILIAR) & (found.nearest_folds != fold)
-        )
+    def extra(strange: np.ndarray, familiar: np.ndarray) -> Extra:
+        joining, odd = np.flatnonzero(familiar), order[strange[order]][:_MOST_STRANGERS]
         if len(joining):
             joining = joining[partition.rows_of_each_class(found.labels[joining], each)]
-        odd = order[is_strange[order, fold]][:_MOST_STRANGERS]
-        odd = odd[np.bincount(clusters[odd])[clusters[odd]] > 2]  # two alone may be chance
-        return Extra(unlabeled, joining, found.labels[joining], odd, clusters[odd])
+        return Extra(unlabeled, joining, found.labels[joining], odd, found.clusters[odd])
 
-    return [*map(extra, range(found.p_values.shape[1]))]
+    return [*map(extra, found.strange.T, found.familiar.T)]
