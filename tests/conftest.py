@@ -163,3 +163,24 @@ def keys(tmp_path_factory):
     }
     safetensors.numpy.save_file(tensors, file)
     return {"model.name": "tiny_vit", "model.pretrained": file, "data.image_size": 28}
+
+
+@pytest.fixture(params=["chromium", "firefox"])
+def tab(request):
+    """In a browser that can look up no host. A script's error fails the test."""
+    from playwright.sync_api import sync_playwright
+
+    names, options = ("chromium", "google-chrome"), {}
+    options["args"] = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    if request.param == "firefox":
+        offline = {"network.dns.disabled": True, "network.proxy.type": 0}
+        names, options = ("firefox-esr", "firefox"), {"firefox_user_prefs": offline}
+        options["channel"] = "moz-firefox"
+    path = next(filter(None, map(shutil.which, names)), None) or pytest.skip(f"no {names[0]}")
+    with sync_playwright() as playwright:
+        browser = playwright[request.param].launch(executable_path=path, **options)
+        page, problems = browser.new_context().new_page(), []
+        page.on("pageerror", lambda error: problems.append(error))
+        yield page
+        browser.close()
+    assert not problems

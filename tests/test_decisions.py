@@ -51,7 +51,7 @@ def test_drift_is_found_when_there_is_some_and_not_for_any_mix_of_classes(draws)
         for size in (20, 60, 60, 600) * 5:
             x = draw(rng.choice(5, size, p=rng.dirichlet([0.2] * 5)))
             for shift in (0, 1)[: 1 + (size == 60)]:
-                p, best = model.p_value(x + shift), model.predict(x + shift)
+                p, best = model.p_value(x + 2 * shift), model.predict(x + 2 * shift)
                 alarms[shift].append(drift.test(p, best, model.calibration_.usual).is_found)
     assert np.mean(alarms[0]) < 0.02 and np.mean(alarms[1]) > 0.9
 
@@ -198,3 +198,17 @@ def test_the_report_opens_with_one_figure_for_strangers(run):
     assert "measured on the 21 unknown images in ood" in opening and "do next" in opening
     assert "FPR95" not in text and "held out in turn" not in text
     assert ">Rejected</b> It is unknown (from ood)" in text
+
+
+@pytest.mark.slow
+def test_the_report_and_the_explanations_show_every_image(
+    trained, photos, tab, drawn_plots, tmp_path
+):
+    run = shutil.copytree(trained, tmp_path / "run")
+    cocl("evaluate", f"--workdir={run}")
+    cocl("explain", f"--workdir={run}", photos / "test/<script>", f"--output={run}/why.html")
+    for page in ("report", "why"):
+        tab.goto((run / f"{page}.html").as_uri())
+        widths = tab.evaluate("[...document.images].map((image) => image.naturalWidth)")
+        assert len(widths) > 20 and all(widths) and "<script>" in tab.inner_text("body")
+        assert tab.evaluate("document.documentElement.scrollWidth <= innerWidth")

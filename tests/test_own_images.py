@@ -150,7 +150,7 @@ def test_one_image_has_one_result_however_it_comes(birds, photos):
     assert (alone.path, alone.label, alone.error) == (str(path), "robin", None)
     among = classifier.predict([*helpers.noise(39, 9, 9, 3), path])[-1]
     for other in (among, *classifier.predict([Image.open(path), np.asarray(Image.open(path))])):
-        assert other[1:] == pytest.approx(alone[1:], abs=1e-5)
+        assert other[1:-1] == pytest.approx(alone[1:-1], abs=1e-5)
 
 
 def test_predict_writes_a_row_for_every_file(birds, photos, tmp_path):

@@ -99,7 +99,7 @@ def test_a_run_uses_every_photo_and_is_the_estimator_on_its_features(frozen, pho
     labels = np.repeat([*helpers.COUNTS], classifier.class_counts)
     model = OpenSetClassifier().fit(classifier.embed(photos / "train"), labels)
     new = [photos / "test", photos / "ood"]
-    _, names, confidences, scores, unknown, _, p = zip(*classifier.predict(new), strict=True)
+    _, names, confidences, scores, unknown, _, p, sets = zip(*classifier.predict(new), strict=True)
     x = classifier.embed(new)
     assert (names, unknown) == (tuple(model.predict(x)), tuple(model.is_unknown(x)))
     np.testing.assert_allclose(scores, model.ood_score(x), atol=2e-3)
@@ -107,6 +107,7 @@ def test_a_run_uses_every_photo_and_is_the_estimator_on_its_features(frozen, pho
     np.testing.assert_allclose(p, model.p_value(x), atol=0.02)
     np.testing.assert_allclose(classifier.predict_proba(new), model.predict_proba(x), atol=2e-3)
     assert tuple(model.classes_[classifier.logits(new).argmax(axis=1)]) == names
+    assert [{*x} for x in sets] == [{*model.classes_[mask]} for mask in model.candidates(x)]
     assert all(unknown[103:]) and found["accuracy"]["all"] > 95 and found["out_of_fold"]
     with (frozen / "scores.csv").open() as file:
         stored = [float(row["ood_score"]) for row in csv.DictReader(file) if row["set"] == "test"]
@@ -121,7 +122,7 @@ def test_another_acceptance_needs_no_data_and_changes_no_file(frozen, photos, tm
     for acceptance in (0.95, 0.6):
         said = cocl("predict", f"--workdir={frozen}", photos / "test", f"--acceptance={acceptance}")
         rows = [*csv.DictReader(said.out.splitlines())]
-        assert [*rows[0]][-2:] == ["error", "p_value"] and "warning" not in said.err
+        assert [*rows[0]][5:7] == ["error", "p_value"] and "warning" not in said.err
         found[acceptance] = [row["is_unknown"] == "true" for row in rows]
         assert found[acceptance] == [float(row["p_value"]) < 1.00001 - acceptance for row in rows]
     assert np.mean(found[0.95]) < 0.15 < np.mean(found[0.6]) < 0.6
@@ -263,7 +264,7 @@ def test_a_saved_model_is_one_file_that_every_command_opens(kind, request, photo
     (ours := Classifier.load(run).with_acceptance(0.9)).save(file)
     loaded = Classifier.load(file)
     assert loaded.predict(photos / "test") == ours.predict(photos / "test")
-    assert loaded.metrics == ours.metrics == helpers.metrics(run)
+    assert loaded.metrics is None  # they were measured at another acceptance
     with safetensors.safe_open(file, "numpy") as opened:
         assert str(photos.parent) not in opened.metadata()["cocl"]
     flag, test = f"--workdir={file}", f"--config.data.test={photos}/test"
@@ -275,8 +276,8 @@ def test_a_saved_model_is_one_file_that_every_command_opens(kind, request, photo
     cocl("evaluate", flag, test, f"--output={tmp_path}/metrics.json")
     accepted = 100 * np.mean([not row.is_unknown for row in ours.predict(photos / "test")])
     assert helpers.metrics(tmp_path)["accepted"]["all"] == pytest.approx(accepted)
-    cocl("export", flag, f"--output={tmp_path}/copy.cocl")
-    assert Classifier.load(tmp_path / "copy.cocl").class_names == ours.class_names
+    cocl("export", f"--workdir={run}", f"--output={tmp_path}/copy.cocl")
+    assert Classifier.load(tmp_path / "copy.cocl").metrics == helpers.metrics(run)
     file.write_bytes(file.read_bytes()[:-9])
     assert "damaged" in refusal("predict", flag, photos / "ood")
     with pytest.raises(UserError, match="has changed since"):

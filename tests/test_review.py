@@ -2,7 +2,6 @@
 
 import csv
 import json
-import shutil
 import zipfile
 
 import numpy as np
@@ -145,28 +144,51 @@ def test_a_mistake_in_corrections_is_named(site, tmp_path, text, message):
         opened(site, tmp_path / "c.csv")
 
 
-@pytest.fixture
-def tab():
-    from playwright.sync_api import sync_playwright
-
-    browser = (
-        shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("no Chromium")
-    )
-    with sync_playwright() as playwright:
-        offline = ["--host-resolver-rules=MAP * ~NOTFOUND"]
-        page = playwright.chromium.launch(executable_path=browser, args=offline).new_page()
-        problems = []
-        page.on("pageerror", lambda error: problems.append(error))
-        yield page
-    assert not problems
-
-
-def save(tab, path):
-    with tab.expect_download() as download:
-        tab.get_by_role("button", name="Save").click()
-    download.value.save_as(path)
+def save(tab, path, press=None):
+    tab.evaluate("() => { URL.createObjectURL = (file) => ((window.saved = file), '#'); }")
+    tab.keyboard.press(press) if press else tab.get_by_role("button", name="Save").click()
+    path.write_text(tab.evaluate("window.saved.text()"))
     with path.open() as file:
         return {row["path"]: (row["action"], row["label"]) for row in csv.DictReader(file)}
+
+
+@pytest.mark.slow
+def test_the_page_loses_and_garbles_nothing(site, tab, tmp_path):
+    def write(source):
+        cocl("review", f"--workdir={site}/run", site / source, f"--output={tmp_path}/review.html")
+        return (tmp_path / "review.html").as_uri()
+
+    def marks(page=tab):
+        return page.locator(".cluster").first.locator(".photo b").all_inner_texts()
+
+    tab.goto(address := write("new"))
+    photos, press, enter = tab.locator(".photo"), tab.keyboard.press, tab.keyboard.type
+    photos.nth(0).click(), press("n"), enter("white")
+    photos.nth(0).click()  # with no Enter
+    assert marks() == ["→ white"] * 12
+    press("x"), press("x")
+    assert marks() == ["→ white"] * 12
+    press("l"), enter("red iron"), press("Enter")
+    press("ArrowRight"), press("l"), enter("slag"), press("Enter")
+    press("ArrowRight"), press("Enter"), enter("oxide sea"), press("Enter"), press("Enter")
+    assert marks()[:4] == ["→ red iron", "→ slag", "→ oxide sea", "→ white"]
+    tab.get_by_role("button", name="Undo").click(), press("Enter"), press("Escape")
+    assert marks()[:3] == ["→ red iron", "→ slag", "→ white"]
+    press("r")
+    assert marks()[2] == "→ oxide sea"
+
+    (other := tab.context.new_page()).goto(address)
+    other.locator(".photo").nth(3).click(), other.keyboard.press("e")
+    tab.bring_to_front(), photos.nth(4).click(), press("o")
+    other.close()
+    tab.get_by_label("Name for cluster 2").click(), enter("black")
+    saved = save(tab, tmp_path / "1.csv", "Control+s")
+    labels = [action if action != "label" else label for action, label in saved.values()]
+    assert sorted(labels) == sorted(
+        ["red iron", "slag", "oxide sea", "exclude", "outlier", *["white", "black"] * 7]
+    )
+    tab.goto(write("unseen"))
+    assert save(tab, tmp_path / "2.csv") == saved
 
 
 @pytest.mark.slow
@@ -178,7 +200,7 @@ def test_two_rounds_in_a_browser(site, keys, tab, tmp_path):
     tab.keyboard.press("ArrowRight"), tab.keyboard.press("x"), tab.keyboard.press("n")
     tab.keyboard.type(NEW), tab.keyboard.press("Enter")
     tab.locator(".cluster").nth(1).get_by_role("button", name="Leave all out").click()
-    first.nth(1).dblclick()
+    first.nth(1).dispatch_event("dblclick")
     assert tab.locator("dialog p").inner_text() == first.nth(1).get_attribute("title")
     tab.keyboard.press("Escape")
     tab.locator(".doubt .photo").click()
@@ -199,12 +221,25 @@ def test_two_rounds_in_a_browser(site, keys, tab, tmp_path):
 
     overrides = keys | {"data.corrections": tmp_path / "1.csv"}
     fit(site / "train", workdir=tmp_path / "run", overrides=overrides)
+    (tmp_path / "1.csv").unlink()  # the run has its own copy
     unseen = Classifier.load(tmp_path / "run").predict(site / "unseen")
     assert {x.label for x in unseen} == {NEW} and sum(x.is_unknown for x in unseen) <= 2
     cocl("review", f"--workdir={tmp_path}/run", site / "unseen", f"--output={tmp_path}/review.html")
     tab.reload()
     tab.keyboard.press("ArrowDown"), tab.keyboard.press("o")
+    tab.locator(f"[title='{site}/new/black/00.png']").click(), tab.keyboard.press("w")
+    tab.locator(f"[title='{site}/new/black/01.png']").click(), tab.keyboard.press("o")
+    del saved[f"{site}/new/black/00.png"]
+    saved[f"{site}/new/black/01.png"] = "outlier", ""
     again = save(tab, tmp_path / "2.csv")
     assert [again[path] for path in again.keys() - saved.keys()] == [("outlier", "")]
     assert saved.items() <= again.items()
     assert before == {x: x.read_bytes() for x in site.rglob("*.png")}
+
+
+def test_the_rest_of_a_class_that_was_named_no_longer_counts_as_unknown(site, tmp_path):
+    rows = "".join(f"{site}/new/white/0{n}.png,label,snow\n" for n in range(3))
+    (tmp_path / "c.csv").write_text(f"path,action,label\n{rows}{site}/unseen/00.png,label,Black\n")
+    keys = {"data.ood": f"a={site}/new,b={site}/new/white", "data.corrections": tmp_path / "c.csv"}
+    found, missing = datasets.open_ood(helpers.settings("photos", keys).sets)
+    assert {ref.name.split("/")[-2] for ref in found["a"].refs} == {"red"} and missing == ["b"]

@@ -108,3 +108,16 @@ def test_a_full_queue_gives_503_until_it_has_room(address, photos):
         each.close()
     wait_for(0)
     assert send(address, content).status_code == 200
+
+
+@pytest.mark.slow
+def test_a_photo_dropped_on_the_page_gets_its_verdict(address, photos, tab):
+    tab.goto("http://{}:{}/".format(*address))
+    drop = """([content, name]) => {
+        const dataTransfer = { files: [new File([new Uint8Array(content)], name)] };
+        document.ondrop({ dataTransfer, preventDefault() {} });
+    }"""
+    tab.evaluate(drop, [[*(photos / "test/<script>/00.png").read_bytes()], "<i>.png"])
+    assert "best known class is <script>" in tab.locator(".known, .unknown").inner_text()
+    tab.locator("input").set_input_files(photos / "tiny.py")
+    assert "cannot be read" in tab.locator(".refused").inner_text()

@@ -35,12 +35,14 @@ def test_the_estimated_range_holds_the_auroc_of_new_classes():
     assert np.mean((low <= measured) & (measured <= high)) >= 0.75 and np.median(high - low) < 25
 
 
-@pytest.mark.parametrize(("count", "limit"), [(40, 38), (20, 19), (18, np.inf), (9000, 8550)])
+@pytest.mark.parametrize(
+    ("count", "limit"), [(40, 37.95), (20, 18.95), (18, np.inf), (9000, 8549.95)]
+)
 def test_with_equal_classes_the_limit_is_the_conformal_quantile(count, limit):
-    """The ceil(0.95 (n + 1))-th smallest."""
+    """The 0.95 (n + 1)-th smallest, between two scores if that is no whole number."""
     scores, logits = np.arange(count, dtype="f"), np.eye(2, dtype="f")[np.arange(count) % 2]
     reference = p_values.fit(scores, logits + scores[:, None], logits.argmax(1), np.array([50, 50]))
-    assert reference.limit(0.95) == limit and len(reference.knots) <= 2001
+    assert reference.limit(0.95) == pytest.approx(limit) and len(reference.knots) <= 2001
     verdicts = p_values.is_unknown(reference.p_value(scores, logits), 0.95)
     np.testing.assert_array_equal(verdicts, scores > limit)
 

@@ -139,6 +139,8 @@ def _shifted(centres: np.ndarray, means: np.ndarray) -> np.ndarray:
     moves = centres - means[own]
     moves = unit(moves - moves @ span.T @ span)
     has_partner = (are_apart & (moves @ moves.T > _SAME_WAY)).any(axis=1)
+    if len(np.unique(own[has_partner])) < min(3, len(means)) and has_partner.mean() < 0.6:
+        return np.zeros(len(centres), bool)  # one such pair may be chance
     return has_partner | (moves @ unit(moves[has_partner].sum(axis=0)) > _SAME_WAY)
 
 

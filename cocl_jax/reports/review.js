@@ -257,6 +257,7 @@ document.onkeydown = (event) => {
     if (key.length === 1 && !largeBox.hidden) largeBox.focus();
     if (key.length === 1 || isTyping || largeBox.hidden) act = undefined;
     if (key === "Enter") act = isTyping ? commit : keys.Enter;
+    if (key === "Escape") act = () => dialog.close();
   } else if (target instanceof HTMLInputElement)
     act = key === "Escape" ? () => (target.blur(), choose(chosen)) : undefined;
   else if (target instanceof HTMLButtonElement && key === "Enter") return;
