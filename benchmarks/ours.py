@@ -114,10 +114,11 @@ def scoring(count: int) -> Callable[[], object]:
     return functools.partial(_untrained(settings).logits, random_images(count, 32, 32))
 
 
-def encoding(name: str, count: int) -> Callable[[], object]:
+def encoding(name: str, count: int, size: int = 280) -> Callable[[], object]:
     """The encoder of `photos` with random weights, from pixels on the host to features there."""
-    settings = Settings.of(resolve(base_config("photos"), {"model.name": name}))
-    return functools.partial(_untrained(settings).embed, random_images(count, 280, 280))
+    keys = {"model.name": name, "data.image_size": size}
+    encoder = _untrained(Settings.of(resolve(base_config("photos"), keys))).encoder
+    return functools.partial(encoder.of_pixels, random_images(count, size, size))
 
 
 def decoding(folder: str, cores: int, batches: int) -> Callable[[], object]:

@@ -23,8 +23,9 @@ import numpy as np
 from benchmarks.turns import race
 from cocl_jax.cli import flags, process
 from cocl_jax.reports.tables import Table
+from cocl_jax.support import private
 
-_IMAGES, _SIZE = 32, 280  # as `photos` resizes them
+_IMAGES = 16
 
 
 class Cost(NamedTuple):
@@ -48,8 +49,8 @@ cocl = functools.partial(python, "-m", "cocl_jax")
 
 
 def tasks(options: argparse.Namespace) -> Table:
-    """Our command starts with an empty cache, unless --warm. With overrides there is no rival."""
-    rows, has_rival = [], not (options.overrides or options.warm or options.config != "photos")
+    """Our command starts with an empty cache, unless --warm. Only `photos:fast` has a rival."""
+    rows, has_rival = [], not (options.overrides or options.warm or options.config != "photos:fast")
     for task in options.tasks:
         keys = {
             "data.train": task / "train",
@@ -60,6 +61,9 @@ def tasks(options: argparse.Namespace) -> Table:
         run = options.workdir / task.name
         with tempfile.TemporaryDirectory() as empty:
             cache = {} if options.warm else {"XDG_CACHE_HOME": empty}
+            if cache:  # but for the downloaded weights
+                Path(empty, "cocl-jax").mkdir()
+                Path(empty, "cocl-jax", "weights").symlink_to(private.cache_folder("weights"))
             cache["HF_HOME"] = os.environ.get("HF_HOME", os.path.expanduser("~/.cache/huggingface"))
             ours = cocl("train", f"--config={options.config}", f"--workdir={run}", *given, **cache)
         found = json.loads((run / "metrics.json").read_text())
@@ -105,38 +109,40 @@ def serving(options: argparse.Namespace) -> Table:
     return Table("Serving", ["", ""], rows)
 
 
-def extraction(side: str, run: str, batch: int = 0) -> Callable[[], object]:
+def extraction(side: str, name: str, batch: int = 0) -> Callable[[], object]:
     """One contestant's work on images that are already decoded. All have our allocator."""
     process.keep_freed_memory()
-    pixels = np.random.default_rng(0).integers(0, 256, (_IMAGES, _SIZE, _SIZE, 3), np.uint8)
+    size = 280 if name == "dinov2_small" else 224
     if side == "ours":
-        from cocl_jax import Classifier
+        from benchmarks import ours
 
-        return functools.partial(Classifier.load(run).embed, pixels)
-    batches = np.split(pixels, _IMAGES // batch)
-    if side == "onnxruntime":
-        import onnxruntime
-
-        session = onnxruntime.InferenceSession(f"{run}/model.onnx")
-        return lambda: [session.run(["logits"], {"images": x}) for x in batches]
+        return ours.encoding(name, _IMAGES, size)
     import torch
+    import transformers
 
-    from benchmarks import dinov2_script
-
-    model = dinov2_script.network(getattr(torch, side))
-    inputs = [torch.from_numpy(x).permute(0, 3, 1, 2).to(model.dtype) / 255 for x in batches]
+    if name == "siglip2_base":
+        model = transformers.SiglipVisionModel(transformers.SiglipVisionConfig())
+    else:
+        width = 384 if name == "dinov2_small" else 768
+        sizes = {"hidden_size": width, "num_attention_heads": width // 64, "image_size": 518}
+        model = transformers.Dinov2Model(transformers.Dinov2Config(**sizes))
+    model = model.to(getattr(torch, side)).eval()
+    inputs = torch.rand(_IMAGES, 3, size, size, dtype=model.dtype).split(batch)
     return torch.inference_mode()(lambda: [model(x) for x in inputs])
 
 
 def features(options: argparse.Namespace) -> Table:
-    """With the export that `serving` left."""
-    sides = {"cocl-jax": {"side": "ours"}}
-    sides |= {f"PyTorch, bfloat16, batch {n}": {"side": "bfloat16", "batch": n} for n in (4, 16)}
-    sides["PyTorch, float32"] = {"side": "float32", "batch": 4}
-    sides["ONNX Runtime, on our export"] = {"side": "onnxruntime", "batch": 4}
-    run = {"run": str(options.workdir / options.tasks[0].name)}
-    contestants = {name: ("photos", "extraction", x | run) for name, x in sides.items()}
-    return race(f"Features of {_IMAGES} images", contestants, options.rounds)
+    """Each encoder, with random weights."""
+    from cocl_jax.support.compiling import cpu_has_bfloat16
+
+    sides, rows = {"cocl-jax": {"side": "ours"}}, []
+    for dtype in ["float32", *["bfloat16"] * cpu_has_bfloat16()]:
+        sides |= {f"PyTorch, {dtype}, batch {n}": {"side": dtype, "batch": n} for n in (4, 16)}
+    for name in options.encoders:
+        contestants = {k: ("photos", "extraction", x | {"name": name}) for k, x in sides.items()}
+        table = race(f"Features of {_IMAGES} images", contestants, options.rounds)
+        rows += [[f"{name}: {first}", *rest] for first, *rest in table.rows]
+    return table._replace(rows=rows)
 
 
 def fit_made_up(count: int, classes: int) -> None:
@@ -164,7 +170,7 @@ def fit_made_up(count: int, classes: int) -> None:
     images = dataclasses.replace(images, groups=folds.look_alikes(x, images.labels))
     train, settings = (
         EncodedSet(images, Extracted(None, None, x, x)),
-        Settings.of(resolve(base_config("photos"), {})),
+        Settings.of(resolve(base_config("photos:fast"), {})),
     )
     decider = Classifier(settings, images.class_names, images.counts(), {}).decider
     found = assessment.assess(
@@ -189,6 +195,7 @@ if __name__ == "__main__":
     parser.add_argument("tasks", nargs="+", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--config", default="photos")
+    parser.add_argument("--encoders", nargs="+", default=["dinov2_small", "siglip2_base"])
     parser.add_argument("--workdir", default="runs/photos_benchmark", type=Path)
     parser.add_argument("--rounds", default=3, type=int)
     parser.add_argument("--warm", action="store_true", help="use this user's cache of features")

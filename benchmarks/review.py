@@ -1,6 +1,6 @@
 """Measures the review loop on real tasks, with cleanlab beside it where that is installed.
 
-python -m benchmarks.review TASK ... [--parts labels clusters round time page]
+python -m benchmarks.review TASK ... [--parts labels clusters round ten time page]
 
 Each TASK is a folder with train/, test/ and unknown/. `time` takes the last one.
 """
@@ -113,6 +113,26 @@ def one_round(tasks: list[Path]) -> Table:
     return Table("After one round, on unseen photos (%)", header, rows)
 
 
+def ten_photos(tasks: list[Path]) -> Table:
+    """Each unknown class is added from ten of its photos, or from all but two, and tested on the rest."""
+    rows = []
+    for task in tasks:
+        old, rng = cocl_jax.Classifier.load(run_of(task)), np.random.default_rng(0)
+        folders = [rng.permutation(sorted(x.iterdir())) for x in sorted(task.glob("unknown/*"))]
+        parts = [np.split(x, [min(10, len(x) - 2)]) for x in folders if len(x) > 2]
+        given = [path for first, _ in parts for path in first]
+        began = time.perf_counter()
+        new = old.add(given, [path.parent.name for path in given])
+        seconds = time.perf_counter() - began
+        right = [
+            np.mean([row.label == rest[0].parent.name for row in new.predict([*rest])])
+            for _, rest in parts
+        ]
+        rows.append([task.name, str(len(parts)), f"{100 * np.mean(right):.1f}", f"{seconds:.1f}"])
+    header = ["", "Classes", "Named rightly (%)", "Seconds, without the new photos' features"]
+    return Table("Classes added from ten photos", header, rows)
+
+
 def timing(tasks: list[Path]) -> Table:
     train, cache = tasks[-1] / "train", SCRATCH / "cache"
     new = max(([*x.iterdir()] for x in (tasks[-1] / "unknown").iterdir()), key=len)[:10]
@@ -165,6 +185,7 @@ if __name__ == "__main__":
         "labels": labels,
         "clusters": clusters,
         "round": one_round,
+        "ten": ten_photos,
         "time": timing,
         "page": page,
     }

@@ -36,7 +36,8 @@ def _of_each(encoder: Encoder, images: ImageSet) -> tuple[ImageSet, dict[Member,
 def choose(encoder: Encoder, train: ImageSet) -> str:
     """The name of the best part of this encoder. Of parts that do alike, it is the smaller."""
     each = np.clip(_SAMPLE // len(train.class_names), _FEWEST_OF_A_CLASS, _MOST_OF_A_CLASS)
-    sample = train.take(np.sort(partition.rows_of_each_class(train.labels, each))[: 2 * _SAMPLE])
+    rows = np.sort(partition.rows_of_each_class(train.labels, each))
+    sample = train.take(rows[: 2 * _SAMPLE])  # of very many classes, the first will do
     images, features = _of_each(encoder, sample)
     labels, groups = np.unique(images.labels, return_inverse=True)[1], images.groups
     if encoder.settings.sets.plan.find_groups and not images.group_names:

@@ -25,6 +25,7 @@ BACKBONES: dict[str, Backbone] = {
         Variant(768, 12, 12, 3072, patch=16, grid=14, activation="gelu_tanh", pools=True),
         "google/siglip2-base-patch16-224@75de2d55ec2d0b4efc50b3e9ad70dba96a7b2fa2",
         size=224,
+        middle=False,  # beside DINOv2's, its middle tokens did harm
         mean=(0.5, 0.5, 0.5),
         std=(0.5, 0.5, 0.5),
     ),

@@ -36,8 +36,13 @@ _RENAMES: tuple[tuple[str, Any], ...] = (
 _UNUSED = ("embeddings.mask_token", "classifier.", "pooler.", "text_model.", "logit_")
 
 
-def entry(variant: Variant, hub: str = "", size: int = 0, **preprocessing: Any) -> Backbone:
-    """With a `size`, the network resizes every image to that."""
+def entry(
+    variant: Variant, hub: str = "", size: int = 0, middle: bool = True, **preprocessing: Any
+) -> Backbone:
+    """With a `size`, the network resizes every image to that.
+
+    Without `middle`, `model.middle_tokens` does not act on it.
+    """
 
     def build(model: ModelSettings, placement: Placement) -> VisionTransformer:
         side = size or model.image_size
@@ -50,7 +55,7 @@ def entry(variant: Variant, hub: str = "", size: int = 0, **preprocessing: Any) 
         dtype = product_dtype(model.dtype, placement.platform)
         suits = model.cpu_convolution and placement[:2] == ("cpu", 1) and dtype != np.float32
         kernels = suits and variant.suits_kernels and library.load("transformer")
-        return VisionTransformer(variant, dtype, model.middle_tokens, kernels, size)
+        return VisionTransformer(variant, dtype, middle and model.middle_tokens, kernels, size)
 
     preprocessing.setdefault("interpolation", "bicubic")
     return Backbone(
