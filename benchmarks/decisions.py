@@ -76,9 +76,9 @@ def candidates(options: argparse.Namespace) -> Table:
             train, new, truth = (x[is_train], y[is_train]), x[~is_train], y[~is_train]
             sets = cocl_jax.OpenSetClassifier().fit(*train).candidates(new)
 
-            def rates(masks, truth=truth, size=len(sizes)):  # by class: coverage, and size
+            def rates(masks, truth=truth):  # by class: coverage, and size
                 both = masks[np.arange(len(truth)), truth], masks.sum(axis=1)
-                return [mean_by_class(z, truth, size) for z in both]
+                return [mean_by_class(z, truth, masks.shape[1]) for z in both]
 
             (covered, size), levels = rates(sets), 1 - np.geomspace(0.3, 1.5 / is_train.sum(), 40)
             theirs = np.mean([rates(z) for z in np.moveaxis(_mapie(*train, new, levels), 2, 0)], 2)

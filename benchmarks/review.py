@@ -114,7 +114,7 @@ def one_round(tasks: list[Path]) -> Table:
 
 
 def ten_photos(tasks: list[Path]) -> Table:
-    """Each unknown class is added from ten of its photos, or from all but two, and tested on the rest."""
+    """Each unknown class is added from ten photos, or all but two, and tested on the rest."""
     rows = []
     for task in tasks:
         old, rng = cocl_jax.Classifier.load(run_of(task)), np.random.default_rng(0)

@@ -15,7 +15,7 @@ from cocl_jax import UserError, base_config
 _KINDS = {
     "": ("dinov2_small:2+siglip2_base", 224),
     "fast": ("dinov2_small", 280),
-    "best": ("dinov2_small:4+dinov2_base+siglip2_base", 224),
+    "best": ("dinov2_small:2+dinov2_base+siglip2_base", 224),
 }
 
 

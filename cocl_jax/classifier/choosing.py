@@ -14,7 +14,9 @@ from cocl_jax.openset.merit import merit
 from cocl_jax.support import partition
 
 _SAMPLE, _MOST_OF_A_CLASS, _FEWEST_OF_A_CLASS = 1500, 100, 5
-_WORTH = 0.002  # of merit, that a further encoder or further views must add
+_WORTH = 0.002  # of merit, that a further encoder must add
+# Turned views mostly help, by less than a small set can measure. So they stay unless they do harm.
+_HARM = 0.02
 
 
 def _of_each(encoder: Encoder, images: ImageSet) -> tuple[ImageSet, dict[Member, np.ndarray]]:
@@ -34,7 +36,7 @@ def _of_each(encoder: Encoder, images: ImageSet) -> tuple[ImageSet, dict[Member,
 
 
 def choose(encoder: Encoder, train: ImageSet) -> str:
-    """The name of the best part of this encoder. Of parts that do alike, it is the smaller."""
+    """The name of the best part of this encoder."""
     each = np.clip(_SAMPLE // len(train.class_names), _FEWEST_OF_A_CLASS, _MOST_OF_A_CLASS)
     rows = np.sort(partition.rows_of_each_class(train.labels, each))
     sample = train.take(rows[: 2 * _SAMPLE])  # of very many classes, the first will do
@@ -44,11 +46,14 @@ def choose(encoder: Encoder, train: ImageSet) -> str:
         groups = folds.groups_of(next(iter(features.values())), labels, groups)
 
     def worth(members: tuple[Member, ...]) -> float:
-        cost = _WORTH * sum(1 + np.log2(x.views) for x in members)
-        return merit(np.hstack([features[x] for x in members]), labels, groups) - cost
+        joint = np.hstack([features[x] for x in members])
+        return merit(joint, labels, groups) - _WORTH * len(members)
 
-    options = [[(x,) for x in features if x.name == name] for name, _ in encoder.members]
-    viewed = [(max(own, key=worth) if own[1:] else own[0])[0] for own in options]
+    viewed = []
+    for name, _ in encoder.members:
+        own = [x for x in features if x.name == name]
+        merits = [worth((x,)) for x in own] if own[1:] else [0.0]
+        viewed.append(own[np.flatnonzero(~np.less(merits, max(merits) - _HARM))[-1]])
     subsets = [x for n in range(len(viewed)) for x in itertools.combinations(viewed, n + 1)]
     return joined.name_of(max(subsets, key=worth))
 
