@@ -50,4 +50,4 @@ def heat(patches: np.ndarray, known: Bank) -> np.ndarray:
     from scipy.ndimage import gaussian_filter
 
     distances = 1 - (unit(patches) @ known.patches.astype(np.float32).T).max(axis=-1)
-    return gaussian_filter(distances.clip(0) / known.usual, len(distances) / 16, mode="nearest")
+    return gaussian_filter(distances.clip(0) / known.usual, len(distances) / 11, mode="nearest")

@@ -80,13 +80,13 @@ class Network(nn.Module):
 
     @nn.nowrap
     def patches(self, variables: Variables, pixels: Array) -> Array:
-        """(N, rows, columns, D): a transformer's last patches, or the map before the last stage."""
+        """(N, rows, columns, D), after three quarters of the stages: the last mix the places."""
+        stop = max(1, 3 * len(backbones.of(self.settings).stages) // 4)
         if not isinstance(self.backbone, VisionTransformer):
-            stop = max(1, len(backbones.of(self.settings).stages) - 1)
             return self.encode(variables, pixels, stop).astype(jnp.float32)
         x = self._normalize(pixels)
         y = jnp.asarray(
-            self.apply(variables, method=lambda net: net.backbone(x, False, patches=True))
+            self.apply(variables, method=lambda net: net.backbone(x, False, 0, stop, True))
         )
         return y.reshape(len(y), math.isqrt(y.shape[1]), -1, y.shape[2])
 

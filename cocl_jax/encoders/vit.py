@@ -217,6 +217,8 @@ class VisionTransformer(nn.Module):
                 x = _block(block, x, variant, self.dtype, is_last)
             if self.middle_tokens and stage == half - 1:
                 middle = [_standardized(x[:, first_patch:], variant.epsilon).mean(1, keepdims=True)]
+        if stop is not None and patches:
+            return _standardized(x[:, first_patch:], variant.epsilon)
         if stop is not None:
             return jnp.concatenate([x, *middle], axis=1)
         x = _norm(norm := part("norm", _new_norm), x, variant)
