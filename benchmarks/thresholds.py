@@ -89,7 +89,9 @@ def estimated_range(draw: Draw) -> tuple[float, float]:
 
 def _features(task: Path) -> tuple[np.ndarray, np.ndarray]:
     images = Sources().open(",".join(str(task / x) for x in ("train", "test", "unknown")))
-    images, outputs = cocl_jax.fit(task / "train").encoder.extract(images, task.name)
+    images, outputs = cocl_jax.fit(task / "train", config="photos:fast").encoder.extract(
+        images, task.name
+    )
     return outputs.features, images.labels
 
 

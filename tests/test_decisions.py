@@ -195,7 +195,7 @@ def test_the_report_opens_with_one_figure_for_strangers(run):
     text, found = (run / "report.html").read_text(), helpers.metrics(run)
     opening = text[text.index("How often is the class right?") : text.index("<table")]
     assert f"{100 - found['ood']['ood']['rejected']:.0f}% (probably" in opening
-    assert "measured on the 21 unknown images in ood" in opening and "do next" in opening
+    assert "measured on 21 unknown images" in opening and "do next" in opening
     assert "FPR95" not in text and "held out in turn" not in text
     assert ">Rejected</b> It is unknown (from ood)" in text
 

@@ -30,8 +30,10 @@ def explain(flags: Namespace) -> None:
     refs, more = [*itertools.islice(every, _MOST_EXPLAINED)], sum(1 for _ in every)
     notes = [f"A page holds {_MOST_EXPLAINED} images, so {more} more are left out."] * bool(more)
     with progress.bar("Explaining", len(refs)) as bar:
-        bar.iterable = zip(refs, classifier.explainer(refs), strict=True)
-        found = [*bar]
+        found = []
+        for pair in zip(refs, classifier.explainer(refs), strict=True):
+            found.append(pair)
+            bar.update()
     if all(x.prediction.error for _, x in found):
         raise UserError(f"No image could be read. {refs[0].name}: {found[0][1].prediction.error}")
     about = classifier.album.find, settings.decoder.pixel_rules, settings.eval.acceptance, notes

@@ -11,6 +11,7 @@ from cocl_jax.support import partition
 
 _LINKED = 3000  # further images join the cluster whose centre is nearest
 _USUAL_DISTANCE = 0.7  # within a class, where no training images can say
+_TIGHTER = 0.65  # two clusters of one class are soon named, but a mixed one must be sorted by hand
 _MOST_SET_ASIDE = 0.1
 
 
@@ -23,7 +24,7 @@ def _distances(z: np.ndarray) -> np.ndarray:
 
 
 def clusters(features: np.ndarray, known: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """(N,) cluster numbers from 1, the largest first. Each is a little tighter than a known class.
+    """(N,) cluster numbers from 1, the largest first. Each is tighter than a known class.
 
     `known` and `labels` are of the training images, and may be empty.
     """
@@ -39,7 +40,7 @@ def clusters(features: np.ndarray, known: np.ndarray, labels: np.ndarray) -> np.
     tree = linkage(np.sqrt(2 * _distances(z[linked])), "ward")
     # Ward's heights grow with a cluster's size, so a first cut says how large they are.
     size = len(linked) / fcluster(tree, 2 * usual**0.5, "distance").max()
-    own = fcluster(tree, (2 * usual * max(1, size / 3)) ** 0.5, "distance") - 1
+    own = fcluster(tree, (2 * _TIGHTER * usual * max(1, size / 3)) ** 0.5, "distance") - 1
     centres = _unit(np.stack([z[linked[own == c]].mean(axis=0) for c in range(own.max() + 1)]))
     found = np.concatenate([(z[b] @ centres.T).argmax(axis=1) for b in discriminant.blocks(len(z))])
     found[linked] = own

@@ -53,7 +53,9 @@ def _cell(figure: pairing.Figure, is_first: bool) -> str:
     if is_first:
         return f"{figure.value:.1f}"
     mark = " *" * (figure.low > 0 or figure.high < 0)
-    return f"{figure.value:.1f}, {figure.lead:+.1f} ({figure.low:+.1f} to {figure.high:+.1f}){mark}"
+    return (
+        f"{figure.value:.1f}, {figure.lead:+z.1f} ({figure.low:+.1f} to {figure.high:+.1f}){mark}"
+    )
 
 
 def compare(

@@ -42,7 +42,7 @@ def _through(metrics: Metrics) -> tuple[float | None, str]:
     if sets:
         count = sum(x["n_ood"] for x in sets.values())
         rate = 100 - sum(x["rejected"] * x["n_ood"] for x in sets.values()) / count
-        source = f"measured on the {count:,} unknown images in {some(sets, 6)}"
+        source = f"measured on {count:,} unknown images, from {some(map(repr, sets), 6)}"
         return rate, f"{rate:.0f}% ({_range(rate, count)}), {source}.{price}"
     if estimate:
         rate, low, high = (100 - estimate[key] for key in ("mean", "high", "low"))

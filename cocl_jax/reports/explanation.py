@@ -14,7 +14,7 @@ from cocl_jax.data.image_set import ImageRef
 from cocl_jax.reports import pages, thumbnails
 
 _SIDE = 256
-_FAINTEST, _HOTTEST = 0.7, 1.5  # in the heat map's units
+_FAINTEST, _HOTTEST = 0.85, 1.3  # in the heat map's units
 
 
 def _overlay(heatmap: np.ndarray) -> str:

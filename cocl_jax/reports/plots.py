@@ -86,7 +86,8 @@ def roc(
         accepted, kept, _ = roc_curve(is_known, -np.concatenate([known, unknown]))
         axes.plot(100 * grid, 100 * np.interp(grid, accepted, kept), label=_printable(name))
     if points:
-        axes.scatter(*zip(*points, strict=True), s=24, c="black", label="this run", zorder=3)
+        across, up = np.transpose(points)
+        axes.scatter(across, up, s=24, c="black", label="this run", zorder=3)
     axes.plot([0, 100], [0, 100], ":", color=COLORS["OOD"])
     axes.set(xlabel="unknown images accepted (%)", ylabel="known images accepted (%)")
     axes.legend(loc="lower right")

@@ -20,7 +20,7 @@ from cocl_jax.support import buckets
 
 _log = logging.getLogger(__name__)
 Input = str | os.PathLike[str] | np.ndarray | Image.Image | bytes | IO[bytes] | Mapping[str, Any]
-Inputs = Input | Iterable[Input | ImageRef]
+Inputs = Input | ImageRef | Iterable[Input | ImageRef]
 
 
 def _from_source(source: str, sources: Sources) -> Iterator[ImageRef]:
