@@ -34,6 +34,7 @@ def draws():
     return [*map(gaussians, range(8))]
 
 
+@pytest.mark.slow
 def test_candidates_hold_the_right_class_at_the_asked_rate(draws):
     labels, covered, sizes = np.repeat(range(5), 300), [], []
     for model, draw in draws:
@@ -45,6 +46,7 @@ def test_candidates_hold_the_right_class_at_the_asked_rate(draws):
     assert 1.1 < np.mean(sizes) < 3
 
 
+@pytest.mark.slow
 def test_drift_is_found_when_there_is_some_and_not_for_any_mix_of_classes(draws):
     rng, alarms = np.random.default_rng(0), {0: [], 1: []}
     for model, draw in draws:
@@ -87,6 +89,7 @@ def run(keys, photos, tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_predict_gives_candidates_last_and_warns_of_drift(run, photos, tmp_path):
     said = cocl("predict", f"--workdir={run}", photos / "test")
     rows = [*csv.DictReader(said.out.splitlines())]
@@ -191,6 +194,7 @@ def test_an_8_bit_file_is_smaller_and_judges_each_image_alone(run, photos, tmp_p
     assert "not at hand" in refusal(*command)
 
 
+@pytest.mark.slow
 def test_the_report_opens_with_one_figure_for_strangers(run):
     text, found = (run / "report.html").read_text(), helpers.metrics(run)
     opening = text[text.index("How often is the class right?") : text.index("<table")]

@@ -127,7 +127,7 @@ def test_another_acceptance_needs_no_data_and_changes_no_file(frozen, photos, tm
         assert found[acceptance] == [float(row["p_value"]) < 1.00001 - acceptance for row in rows]
     assert np.mean(found[0.95]) < 0.15 < np.mean(found[0.6]) < 0.6
     assert before == helpers.contents(frozen)
-    assert "between 0.5 and" in refusal("predict", f"--workdir={frozen}", photos, "--acceptance=90")
+    assert "between 0 and 1" in refusal("predict", f"--workdir={frozen}", photos, "--acceptance=90")
     assert "new classes, or a new" in cocl("predict", f"--workdir={frozen}", photos / "ood").err
 
 

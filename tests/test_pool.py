@@ -48,6 +48,7 @@ def test_strangers_in_the_pool_are_stopped_and_the_acceptance_holds():
 @pytest.mark.parametrize(
     "counts", [[60] * 4, [60, 60, 60, 60, 0, 60], [5, 10, 30, 400], [1], [2, 1]], ids=str
 )
+@pytest.mark.slow
 def test_a_pool_without_these_strangers_does_no_harm(counts):
     (_, before, was), (_, after, accepted) = figures(None), figures(rows(counts, 3)[0])
     assert after > before - 0.02 and abs(np.mean(accepted[:4]) - np.mean(was[:4])) < 0.03
@@ -59,6 +60,7 @@ def test_known_classes_in_a_new_light_are_not_taken_for_strangers():
     assert auroc > figures(None, LIGHT)[1] - 0.02
 
 
+@pytest.mark.slow
 def test_a_pool_of_several_graphs_keeps_each_rows_place(monkeypatch):
     monkeypatch.setattr(pool, "_UNLABELED_NODES", 300)
     monkeypatch.setattr(pool, "_MOST_STRANGERS", 60)
@@ -67,6 +69,7 @@ def test_a_pool_of_several_graphs_keeps_each_rows_place(monkeypatch):
     assert found[labels == 4].mean() > 0.8 > 0.2 > found[labels < 4].mean()
 
 
+@pytest.mark.slow
 def test_a_pipeline_passes_unlabelled_rows_through_its_steps():
     x, labels = rows([60] * 5, 3)
     model = make_pipeline(PCA(40), OpenSetClassifier(unlabeled_label=-1))
