@@ -1,6 +1,7 @@
 """Joined encoders, turned views, the choice among them, and downloading part of a file."""
 
 import io
+import json
 
 import numpy as np
 import onnxruntime
@@ -87,3 +88,14 @@ def test_only_the_wanted_tensors_are_read():
     del tensors["text.b"]
     np.testing.assert_equal(safetensors.numpy.load(out.getvalue()), tensors)
     assert sum(stop - start for start, stop in asked) == len(whole) - 500
+
+
+@pytest.mark.slow
+def test_a_study_scores_the_encoders_that_its_run_chose(joined, photos, tmp_path):
+    rows = {"own": {}, "half": {"eval.acceptance": 0.5}}
+    (tmp_path / "study.py").write_text(f"def get_rows(config):\n    return {rows}")
+    keys = joined | {f"data.{x}": photos / x for x in ("train", "test", "ood")}
+    flags = "--config=photos", *(f"--config.{key}={x}" for key, x in keys.items())
+    helpers.cocl("sweep", tmp_path / "study.py", *flags, f"--workdir={tmp_path}")
+    first, second = (json.loads(x.read_text())["metrics"] for x in tmp_path.glob("results/*"))
+    assert first["accuracy"] == second["accuracy"] and first["accepted"] != second["accepted"]

@@ -45,7 +45,8 @@ class Album:
     def _sets(self) -> Iterator[ImageSet]:
         with contextlib.suppress(UserError):
             if self.data.train:
-                data = dataclasses.replace(self.data, test="")
+                offline = dataclasses.replace(self.data.sources, may_download=False)
+                data = dataclasses.replace(self.data, test="", sources=offline)
                 yield from datasets.open_given(data, with_outliers=False).values()
                 yield from [datasets.outlier_sample(data)] if data.has_outliers else []
                 yield from filter(None, [datasets.open_unlabeled(data)])

@@ -107,8 +107,12 @@ def reopen(run: Run, data: datasets.SetSettings, wants_training: bool) -> Sets:
         _log.warning("Going on without the training images. %s", error)
         return sets
     test = known.test if run.settings.sets.test else test  # which knows what training has seen
-    sets = dataclasses.replace(sets, test=test, train=known.train, calibration=known.calibration)
-    return _with_pool(sets, data)
+    whole = dataclasses.replace(sets, test=test, train=known.train, calibration=known.calibration)
+    try:
+        return _with_pool(whole, data)
+    except MissingData as error:  # a head that was fitted without them would be another model
+        _log.warning("Going on without the training images. %s", error)
+        return dataclasses.replace(sets, test=test)
 
 
 def are_the_papers(sets: Sets, data: datasets.SetSettings, paper_ood: str) -> bool | None:

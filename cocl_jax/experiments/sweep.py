@@ -25,6 +25,8 @@ from cocl_jax.runs import files, folder, setup
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
 
+_FITTED_ON = "train", "test", "calibration", "outliers", "unlabeled", "corrections", "class_names"
+
 _log = logging.getLogger(__name__)
 
 
@@ -58,7 +60,9 @@ def status(workdir: epath.Path, name: str, cells: list[Cell]) -> str:
 
 
 def _rescore(path: epath.Path, cell: Cell) -> Metrics:
-    run, row = folder.Run.open(path), Settings.of(configs.pin_paths(cell.config))
+    run = folder.Run.open(path)
+    chosen = configs.resolve(cell.config, {"model.chosen": run.config.model.chosen})
+    row = Settings.of(configs.pin_paths(chosen))
     classifier = dataclasses.replace(
         Classifier.load(path), settings=row, fitted=Fitted(), trained_by=run.settings.method
     )
@@ -74,6 +78,7 @@ def _data_of(cell: Cell, known: dict[SetSettings, str]) -> str:
         sets = datasets.open_given(data, with_outliers=False) | {
             f"OOD {k}": x for k, x in datasets.open_ood(data)[0].items()
         }
+        sets |= {"unlabeled": pool} if (pool := datasets.open_unlabeled(data)) else {}
         with contextlib.suppress(MissingData):  # a method that needs none may have none
             sets |= {"outliers": data.sources.open(data.outliers, "train")} if data.outliers else {}
         found = repr({role: contents.fingerprint(images) for role, images in sets.items()})
@@ -105,8 +110,7 @@ def _folder_of(workdir: epath.Path, name: str, config: ConfigDict) -> epath.Path
         with contextlib.suppress(UserError):
             other = folder.Run.open(path)
             other.continued_by(config)
-            keys = "train", "test", "calibration", "outliers", "corrections", "class_names"
-            is_same = all(other.config.data[key] == data[key] for key in keys)
+            is_same = all(other.config.data[key] == data[key] for key in _FITTED_ON)
             if is_same and (other.config.model.pretrained, other.config.train.steps) == (
                 config.model.pretrained,
                 config.train.steps,

@@ -1,4 +1,4 @@
-"""The routes. An image is kept in memory while it waits, and nowhere afterwards."""
+"""The routes. No image is kept once it has its answer."""
 
 import asyncio
 import collections
