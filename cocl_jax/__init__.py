@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cocl_jax.encoders.backbones.base import Backbone
     from cocl_jax.errors import UserError
     from cocl_jax.experiments.api import fit, train_and_evaluate
+    from cocl_jax.experiments.side_by_side import compare
     from cocl_jax.methods.base import Batch, Method
     from cocl_jax.metrics import ood_metrics
     from cocl_jax.openset.costs import CostCurve
@@ -36,6 +37,7 @@ __all__ = [
     "UserError",
     "base_config",
     "calibrated_probabilities",
+    "compare",
     "detectors",
     "fit",
     "losses",
@@ -60,6 +62,7 @@ _HOMES = {
     "UserError": "errors",
     "base_config": "runs.config",
     "calibrated_probabilities": "scores",
+    "compare": "experiments.side_by_side",
     "fit": "experiments.api",
     "ood_metrics": "metrics",
     "train_and_evaluate": "experiments.api",

@@ -45,7 +45,7 @@ MEMBERS = {
     Method: [name for name, x in vars(Method).items() if name[0] != "_" and callable(x)],
 }
 SECTIONS = {
-    "Training": ("fit", "train_and_evaluate", "base_config", "UserError"),
+    "Training": ("fit", "train_and_evaluate", "compare", "base_config", "UserError"),
     "Predicting": ("Classifier", "Prediction", "Explanation", "Neighbor", "Drift", "CostCurve"),
     "Embeddings": ("OpenSetClassifier",),
     "Detectors and metrics": (

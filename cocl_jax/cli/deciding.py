@@ -55,8 +55,5 @@ def threshold(flags: Namespace) -> None:
 
 
 def compare(flags: Namespace) -> None:
-    print(
-        side_by_side.compare(
-            flags.workdirs, flags.test, flags.ood or (), flags.method_file
-        ).as_text()
-    )
+    options = {"test": flags.test, "ood": flags.ood or (), "method_file": flags.method_file}
+    print(side_by_side.compare(flags.workdirs, **options).as_text())

@@ -16,6 +16,7 @@ from cocl_jax.reports.tables import Table
 from cocl_jax.runs.folder import Run
 from cocl_jax.runs.trust import Named
 
+_Path = str | os.PathLike[str]
 _TITLES = {
     "accuracy": "Accuracy",
     "accepted": "Known accepted",
@@ -59,8 +60,29 @@ def _cell(figure: pairing.Figure, is_first: bool) -> str:
 
 
 def compare(
-    workdirs: Sequence[str], test: str | None, ood: Sequence[str], method_file: Named
+    runs: Sequence[_Path],
+    *,
+    test: _Path | None = None,
+    ood: _Path | Sequence[_Path] = (),
+    method_file: Named = None,
 ) -> Table:
+    """Does what `cocl compare` does.
+
+    Args:
+        runs: two or more run folders or saved models.
+        test: labelled images. By default, the first test set that a run has.
+        ood: one or more sources of unknown images. By default, the first that a run has.
+        method_file: as in `Classifier.load`.
+
+    Returns:
+        A table with a `header` and `rows` of text. Its `as_text()` is what the command prints.
+    """
+    unknown = [ood] if isinstance(ood, str | os.PathLike) else ood
+    workdirs, sources = [*map(os.fspath, runs)], [*map(os.fspath, unknown)]
+    return _compared(workdirs, os.fspath(test) if test else None, sources, method_file)
+
+
+def _compared(workdirs: list[str], test: str | None, ood: list[str], method_file: Named) -> Table:
     if len(workdirs) < 2:
         raise UserError("Name at least two runs or saved models, as in `cocl compare a b`.")
     runs = [Run.open(x, method_file) for x in workdirs]

@@ -143,7 +143,10 @@ def _stated_size(raw: Any) -> tuple[int, int]:
 
 
 def build(
-    classifier: Classifier, most_megabytes: float, queue: int, hosts: Sequence[str] = ("*",)
+    classifier: Classifier,
+    most_megabytes: float = 25,
+    queue: int = 64,
+    hosts: Sequence[str] = ("*",),
 ) -> FastAPI:
     """`hosts` are the names by which a request may call us."""
     classifier.require_verdicts()
