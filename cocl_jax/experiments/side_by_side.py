@@ -78,7 +78,7 @@ def compare(
         A table with a `header` and `rows` of text. Its `as_text()` is what the command prints.
     """
     unknown = [ood] if isinstance(ood, str | os.PathLike) else ood
-    workdirs, sources = [*map(os.fspath, runs)], [*map(os.fspath, unknown)]
+    workdirs, sources = ([os.fspath(x) for x in paths] for paths in (runs, unknown))
     return _compared(workdirs, os.fspath(test) if test else None, sources, method_file)
 
 
