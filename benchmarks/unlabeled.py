@@ -1,6 +1,6 @@
 """Measures what unlabelled photos add to `photos`, and what a large pool costs.
 
-python -m benchmarks.unlabeled TASK ... [--parts pools scale] [--config photos] [--draws 2]
+python -m benchmarks.unlabeled TASK ... [--parts pools light scale] [--config photos] [--draws 2]
 
 Each TASK is a folder with train/, test/ and unknown/. In each draw, a random half of the last two
 is the pool, and the other half judges.
@@ -9,11 +9,13 @@ is the pool, and the other half judges.
 import argparse
 import json
 import resource
+import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 from sklearn.metrics import roc_auc_score
 
 import cocl_jax
@@ -28,16 +30,23 @@ def encoded(classifier: cocl_jax.Classifier, folder: Path) -> tuple[np.ndarray, 
     return outputs.features, images.labels
 
 
-def _draw(classifier: cocl_jax.Classifier, task: Path, seed: int) -> Iterator[tuple[str, list]]:
-    (x, y), (strangers, kinds) = (encoded(classifier, task / name) for name in ("test", "unknown"))
-    rng, train = np.random.default_rng(seed // 2), classifier.examples.train
+def darkened(classifier: cocl_jax.Classifier, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    with tempfile.TemporaryDirectory() as copy:
+        for path in folder.glob("*/*"):
+            Path(copy, path.parent.name).mkdir(exist_ok=True)
+            Image.open(path).point(lambda x: x // 3).save(f"{copy}/{path.relative_to(folder)}.png")
+        return encoded(classifier, Path(copy))
+
+
+def _draw(train: tuple, test: tuple, unknown: tuple, seed: int) -> Iterator[tuple[str, list]]:
+    (x, y), (strangers, kinds), rng = test, unknown, np.random.default_rng(seed // 2)
     # Two draws in a row swap their halves, so that every photo judges.
     judges, strangers_judge = (rng.permutation(len(z)) % 2 == seed % 2 for z in (x, strangers))
     is_first_kind = rng.permutation(kinds.max() + 1)[kinds] % 2 == seed % 2
 
     def fitted(*pool: np.ndarray) -> cocl_jax.OpenSetClassifier:
         rows = np.vstack(pool) if pool else None
-        return cocl_jax.OpenSetClassifier().fit(*train[1:4], unlabeled=rows)
+        return cocl_jax.OpenSetClassifier().fit(*train, unlabeled=rows)
 
     def figures(model: cocl_jax.OpenSetClassifier, among: object = True) -> list:
         known, labels, unknown = x[judges], y[judges], strangers[strangers_judge & among]
@@ -48,18 +57,23 @@ def _draw(classifier: cocl_jax.Classifier, task: Path, seed: int) -> Iterator[tu
         return [right, auroc, model.is_unknown(unknown).mean(), accepted]
 
     plain, others = fitted(), strangers[~strangers_judge & is_first_kind]
+    pool = np.vstack([x[~judges], strangers[~strangers_judge]])
+    classes = np.append(y[~judges], y.max() + 1 + kinds[~strangers_judge])
+    shares = rng.permutation(np.geomspace(1, 0.1, y.max() + kinds.max() + 2))
     yield "no pool", figures(plain)
-    yield "the same strangers", figures(fitted(x[~judges], strangers[~strangers_judge]))
+    yield "the same strangers", figures(fitted(pool))
+    yield "those, in a long tail", figures(fitted(pool[rng.random(len(pool)) < shares[classes]]))
     yield "no stranger", figures(fitted(x[~judges]))
     yield "no pool, on half the unknown classes", figures(plain, ~is_first_kind)
     yield "the other half of them", figures(fitted(x[~judges], others), ~is_first_kind)
 
 
-def pools(options: argparse.Namespace) -> Table:
+def pools(options: argparse.Namespace, encode: Callable = encoded) -> Table:
     found: dict[str, list] = {}
     for task in options.tasks:
         classifier = cocl_jax.fit(task / "train", config=options.config)
-        draws = [dict(_draw(classifier, task, seed)) for seed in range(options.draws)]
+        new = [encode(classifier, task / name) for name in ("test", "unknown")]
+        draws = [dict(_draw(classifier.examples.train[1:4], *new, n)) for n in range(options.draws)]
         for name in draws[0]:
             found.setdefault(name, []).append(100 * np.mean([x[name] for x in draws], axis=0))
     rows = [
@@ -68,6 +82,12 @@ def pools(options: argparse.Namespace) -> Table:
     ]
     title = "Accuracy / AUROC / unknown stopped / known accepted (%)"
     return Table(title, ["The pool holds", *(x.name for x in options.tasks), "Mean"], rows)
+
+
+def light(options: argparse.Namespace) -> Table:
+    """The same, when all but the training photos are darkened to a third."""
+    table = pools(options, darkened)
+    return table._replace(title=f"In a new light. {table.title}")
 
 
 def fit_made_up(count: int, width: int = 1536) -> None:
@@ -98,7 +118,7 @@ def scale(options: argparse.Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (pools, scale)}
+    parts = {part.__name__: part for part in (pools, light, scale)}
     parser = argparse.ArgumentParser("python -m benchmarks.unlabeled", description=__doc__)
     parser.add_argument("tasks", nargs="*", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
