@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import log_softmax, logsumexp, softmax
 
-from cocl_jax import Batch, methods
+from cocl_jax import Batch, UserError, methods
 from cocl_jax.encoders.network import Outputs
 from tests import helpers
 
@@ -192,6 +192,15 @@ def test_a_method_from_a_file_outside_the_package(tiny, tmp_path):
     helpers.cocl("train", tiny, f"--workdir={tmp_path}", *flags)
     assert helpers.metrics(tmp_path)["accuracy"]["head"] > 90
     assert helpers.history(tmp_path)[-1]["loss"] < helpers.history(tmp_path)[0]["loss"]
+
+
+def test_adjusted_smooths_its_labels_towards_the_prior():
+    method, batch = make("adjusted", outliers=0, label_smoothing=0.2)
+    targets = 0.8 * np.eye(6)[batch.labels] + 0.2 * np.array([*PRIOR, 0])
+    logits = batch.known.logits + np.log([*PRIOR, 1])
+    assert_loss(method, batch, -(targets * log_softmax(logits, axis=1)).sum(axis=1).mean())
+    with pytest.raises(UserError, match="label_smoothing"):
+        make("adjusted", label_smoothing=1.0)
 
 
 def test_adjusted_with_and_without_outliers():

@@ -1,4 +1,4 @@
-"""ResNet-18, -34 and -50 (v1.5), with PyTorch's padding, initialisation and layer names."""
+"""ResNet-10, -18, -34 and -50 (v1.5), with PyTorch's padding, initialisation and layer names."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from cocl_jax.encoders.layers import Layers
 
 # Blocks in each stage, and whether they are bottlenecks.
 ARCHITECTURES = {
+    "resnet10": ((1, 1, 1, 1), False),
     "resnet18": ((2, 2, 2, 2), False),
     "resnet34": ((3, 4, 6, 3), False),
     "resnet50": ((3, 4, 6, 3), True),

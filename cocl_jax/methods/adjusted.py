@@ -2,10 +2,12 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 from jax import Array
 
 from cocl_jax import losses, scores
+from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Batch, Method, Stage, Terms
 
 
@@ -16,8 +18,13 @@ class Adjusted(Method):
     outlier_class = True
 
     outlier_weight: float = 0.3
+    label_smoothing: float = 0.0
     outlier_score: bool = False
     outlier_logit_weight: float = 1.0  # in that score; at 1 it is the outlier class's log-odds
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.label_smoothing < 1:
+            raise UserError("method.label_smoothing must be at least 0, and below 1.")
 
     def loss(self, batch: Batch) -> Terms:
         known, outliers = (
@@ -25,6 +32,11 @@ class Adjusted(Method):
             for side in (batch.known, batch.outliers)
         )
         id_term = losses.id_loss(known, batch.labels)
+        if self.label_smoothing:
+            # Towards the prior: an even share, once adjusted, would let rare classes win outright.
+            prior = batch.class_counts / batch.class_counts.sum()
+            smooth = -(jax.nn.log_softmax(known)[:, :-1] * prior).sum(axis=1).mean()
+            id_term += self.label_smoothing * (smooth - id_term)
         if not len(outliers):
             return {"loss": id_term, "id_loss": id_term}
         outlier_term = losses.outlier_loss(outliers)

@@ -12,6 +12,7 @@ from cocl_jax.errors import UserError
 from cocl_jax.support.python_files import member_of, require_subclass
 
 BACKBONES: dict[str, Backbone] = {
+    "resnet10": resnet.entry(),
     "resnet18": resnet.entry("timm/resnet18.a1_in1k@491b427b45c94c7fb0e78b5474cc919aff584bbf"),
     "resnet34": resnet.entry(),
     "resnet50": resnet.entry("timm/resnet50.a1_in1k@767268603ca0cb0bfe326fa87277f19c419566ef"),
