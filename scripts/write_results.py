@@ -1,20 +1,24 @@
 """Writes the tables of docs/results.md from docs/results.csv, which has a line for each run.
 
-Given a sweep's folder and config, it first adds or replaces the lines of that sweep's results.
+Given the folder and config of a sweep or a single run, it first adds or replaces their lines.
 """
 
 import argparse
 import csv
 import json
+import math
 import re
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
 
 from cocl_jax import base_config
 from cocl_jax.experiments.statistics import mean_and_deviation, paired_difference
 from cocl_jax.experiments.study import Study, settings_of
 from cocl_jax.reports.tables import Table
+from cocl_jax.runs import history
 from cocl_jax.runs.config import flatten, resolve
+from cocl_jax.runs.folder import Run
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 RUNS = PAGE.with_suffix(".csv")
@@ -29,6 +33,8 @@ MAIN = {title: f"mean.{key}" for title, key in DETECTION.items()} | CIFAR | ACCU
 BRIEF = {title: MAIN[title] for title in ("AUROC", "FPR95", *CIFAR, "Accuracy")}
 NEAR = {"Near AUROC": "cifar.auroc", "Near FPR95": "cifar.fpr95"} | ACCURACY
 GROUPS = {"Head AUROC": "head_against_ood.auroc", "Tail AUROC": "tail_against_ood.auroc"}
+CURVE = {f"{n}0%": f"id_loss.{n}0" for n in range(1, 11)}
+WHOLE = BRIEF | {"Head accuracy": "accuracy.head", "Tail accuracy": "accuracy.tail"}
 
 
 class Claim(NamedTuple):
@@ -62,6 +68,16 @@ TABLES = {
     "plus_longer": Claim(CLEAN, "plus", 1, NEAR, RECIPES, settings=(("train.epochs", 45),)),
     "plus_cifar100": Claim(CIFAR100, "plus", rows=(*RECIPES, *SCORES)),
     "plus_tin": Claim(CIFAR10, "plus", rows=(*RECIPES, "without source hiding", *SCORES)),
+}
+# Single runs at full size, by their configs, and the tables that show them.
+SINGLE = {
+    f"{data.upper()}-LT, {title}": f"stand_in:{recipe}{data}lt"
+    for data in ("cifar100", "cifar10")
+    for title, recipe in (("COCL", ""), ("the speed run", "speed_run:"))
+}
+OF_SINGLE = {
+    "full_size": ("`python train.py --config=CONFIG --config.data.dir=FOLDER`", WHOLE),
+    "curves": ("The mean loss on known training images, in each tenth of the training", CURVE),
 }
 
 
@@ -101,11 +117,29 @@ def key_of(line: Line) -> tuple[str, str, int]:
     return line["config"], line["settings"], int(line["seed"])
 
 
-def add(results: list[Path], config: str) -> None:
+def curve(lines: list[history.Line]) -> Line:
+    """`lines` are a run's history."""
+    tenths: dict[str, list[float]] = {}
+    for line in lines:
+        tenth = math.ceil(10 * line["step"] / lines[-1]["step"])
+        tenths.setdefault(CURVE[f"{tenth}0%"], []).append(line["id_loss"])
+    return {column: f"{fmean(losses):.4f}" for column, losses in tenths.items()}
+
+
+def lines_in(workdir: Path, config: str) -> list[Line]:
+    if (metrics := workdir / "metrics.json").exists():
+        run = Run.open(workdir)
+        folder = f"{run.config.data.dir}/"  # a run stores its sources by their whole paths
+        settings = {key: str(x).replace(folder, "") for key, x in settings_of(run.config).items()}
+        line = line_of(settings, json.loads(metrics.read_text()), config)
+        return [line | curve(history.read(run.path))]
+    records = (json.loads(path.read_text()) for path in sorted(workdir.glob("results/*.json")))
+    return [line_of(record["settings"], record["metrics"], config) for record in records]
+
+
+def add(lines: list[Line]) -> None:
     runs = read()
-    for path in results:
-        record = json.loads(path.read_text())
-        line = line_of(record["settings"], record["metrics"], config)
+    for line in lines:
         print("Replaced" if key_of(line) in runs else "Added", *key_of(line))
         runs[key_of(line)] = line
     header = dict.fromkeys(column for line in runs.values() for column in line)
@@ -164,23 +198,36 @@ def text_of(claim: Claim) -> str:
     return Table(title, ["", "Seeds", *claim.columns], rows, tuple(notes)).as_markdown()
 
 
+def of_single_runs(title: str, columns: dict[str, str]) -> str:
+    runs = read()
+    rows = [
+        [name, *(figure({0: runs[config, "", 0]}, column) for column in columns.values())]
+        for name, config in SINGLE.items()
+        if (config, "", 0) in runs
+    ]
+    return Table(title, ["", *columns], rows).as_markdown()
+
+
 def page() -> str:
+    def text(name: str) -> str:
+        return of_single_runs(*OF_SINGLE[name]) if name in OF_SINGLE else text_of(TABLES[name])
+
     return re.sub(
         r"(?s)(<!-- table: (\w+) -->).*?(<!-- end -->)",
-        lambda match: "\n\n".join([match[1], text_of(TABLES[match[2]]), match[3]]),
+        lambda match: "\n\n".join([match[1], text(match[2]), match[3]]),
         PAGE.read_text(),
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workdir", nargs="?", type=Path, help="a sweep's folder")
-    parser.add_argument("--config", help="the sweep's config, such as small_protocol:cifar10")
+    parser.add_argument("workdir", nargs="?", type=Path, help="a sweep's or a run's folder")
+    parser.add_argument("--config", help="its config, such as small_protocol:cifar10")
     arguments = parser.parse_args()
     if bool(arguments.workdir) != bool(arguments.config):
-        parser.error("Give both a sweep's folder and its --config, or neither.")
+        parser.error("Give both a folder and its --config, or neither.")
     if arguments.workdir:
-        if not (results := sorted(arguments.workdir.glob("results/*.json"))):
-            parser.error(f"{arguments.workdir} has no results/*.json.")
-        add(results, arguments.config)
+        if not (found := lines_in(arguments.workdir, arguments.config)):
+            parser.error(f"{arguments.workdir} has no metrics.json and no results/*.json.")
+        add(found)
     PAGE.write_text(page())

@@ -144,10 +144,17 @@ def test_the_results_page_is_what_the_script_writes_from_the_csv():
     page = write_results.PAGE.read_text()
     assert write_results.page() == page
     assert all(f"<!-- table: {name} -->" in page for name in write_results.TABLES)
+    assert all(f"<!-- table: {name} -->" in page for name in write_results.OF_SINGLE)
     verdicts = [
         write_results.verdict(*x).split(", ")[1] for x in ((2, 1), (-2, 1), (1, 2), (9, None))
     ]
     assert verdicts == ["held", "failed", "within noise", "one seed"]
+
+
+def test_a_learning_curve_has_the_mean_of_each_tenth():
+    lines = [{"step": 50 * n, "id_loss": n} for n in range(1, 21)]
+    expected = {f"id_loss.{n}0": f"{2 * n - 0.5:.4f}" for n in range(1, 11)}
+    assert write_results.curve(lines) == expected
 
 
 def test_a_lower_false_positive_rate_is_a_lead():
