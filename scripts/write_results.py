@@ -69,11 +69,15 @@ TABLES = {
     "plus_cifar100": Claim(CIFAR100, "plus", rows=(*RECIPES, *SCORES)),
     "plus_tin": Claim(CIFAR10, "plus", rows=(*RECIPES, "without source hiding", *SCORES)),
 }
-# Single runs at full size, by their configs, and the tables that show them.
+# Single runs at full size, by the keys of their lines, and the tables that show them.
 SINGLE = {
-    f"{data.upper()}-LT, {title}": f"stand_in:{recipe}{data}lt"
+    f"{data.upper()}-LT, {title}": (f"stand_in:{recipe}{data}lt", settings, 0)
     for data in ("cifar100", "cifar10")
-    for title, recipe in (("COCL", ""), ("the speed run", "speed_run:"))
+    for title, recipe, settings in (
+        ("COCL", "", ""),
+        ("COCL without Eq. 8", "", "method.tau=0.0"),
+        ("the speed run", "speed_run:", ""),
+    )
 }
 OF_SINGLE = {
     "full_size": ("`python train.py --config=CONFIG --config.data.dir=FOLDER`", WHOLE),
@@ -201,9 +205,9 @@ def text_of(claim: Claim) -> str:
 def of_single_runs(title: str, columns: dict[str, str]) -> str:
     runs = read()
     rows = [
-        [name, *(figure({0: runs[config, "", 0]}, column) for column in columns.values())]
-        for name, config in SINGLE.items()
-        if (config, "", 0) in runs
+        [name, *(figure({0: runs[key]}, column) for column in columns.values())]
+        for name, key in SINGLE.items()
+        if key in runs and all(runs[key].get(column) for column in columns.values())
     ]
     return Table(title, ["", *columns], rows).as_markdown()
 
