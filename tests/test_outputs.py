@@ -85,6 +85,18 @@ def test_an_outlier_class_and_held_out_images(arrays, evaluated):
     assert found["ood"]["far_away"]["auroc"] == auroc(arrays, lambda z: softmax(z, 1)[:, 4])
 
 
+def test_the_advice_on_rejected_known_images_follows_where_the_threshold_was_set(arrays, evaluated):
+    arrays = without(arrays, "_features")
+    arrays["train_logits"] = 20 * np.eye(4)[arrays["train_labels"]]  # learnt by heart
+    said = evaluated(arrays)[1].out
+    assert "Only 0% of known images" in said and "data.calibration" in said
+    assert "data.groups" not in said
+    arrays |= {f"calibration_{kind}": arrays[f"train_{kind}"] for kind in ("logits", "labels")}
+    said = evaluated(arrays)[1].out
+    assert "Only 0% of known images" in said and "data.groups" in said
+    assert "data.calibration" not in said
+
+
 @pytest.mark.parametrize(
     ("key", "change", "message"),
     [

@@ -78,10 +78,14 @@ def _next(metrics: Metrics, through: float | None) -> Iterator[str]:
         asked, count = metrics["thresholds"]["acceptance"], metrics["effective_images"]["balanced"]
         rate = accepted["balanced"]
         if rate < asked - _FAR_SHORT and intervals.wilson(rate / 100, count)[1] < asked:
-            yield (
-                f"Only {rate:.0f}% of known images are accepted, for {asked:g}% asked. Train on "
-                "some from where the test images were taken, and name sites or days as data.groups."
+            remedy = (
+                "Train on some from where the test images were taken, and name sites or days as "
+                "data.groups."
+                if metrics["thresholds"]["held_out"]
+                else "Set the threshold on images that the model has not seen: give some as "
+                "data.calibration."
             )
+            yield f"Only {rate:.0f}% of known images are accepted, for {asked:g}% asked. {remedy}"
     yield from _for_strangers(metrics, through)
     weak = [k for k, x in classes.items() if x["tested"] >= _FEWEST and x["accuracy"] < _WEAK_CLASS]
     if weak:
