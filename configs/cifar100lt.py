@@ -2,7 +2,7 @@
 
     python train.py --config=configs/cifar100lt.py
 
-The paper reports AUROC 78.25, FPR95 74.09 and accuracy 46.41. We have not run it in full.
+The paper reports AUROC 78.25, FPR95 74.09 and accuracy 46.41. docs/results.md has our run.
 """
 
 from ml_collections import ConfigDict

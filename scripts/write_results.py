@@ -62,16 +62,15 @@ TABLES = {
     "bfloat16": Claim(CIFAR10, PAIR, 2, BRIEF | GROUPS, ("COCL",), settings=BFLOAT16),
     "methods": Claim(CIFAR10, "comparison", 3),
     "parts": Claim(CIFAR10, "ablation"),
-    "cifar100": Claim(CIFAR100, "head_tail"),
     "later": Claim(CIFAR10, "later_methods"),
     "plus": Claim(CLEAN, "plus", 3, NEAR, leads=PLUS_LEADS),
     "plus_longer": Claim(CLEAN, "plus", 1, NEAR, RECIPES, settings=(("train.epochs", 45),)),
     "plus_cifar100": Claim(CIFAR100, "plus", rows=(*RECIPES, *SCORES)),
     "plus_tin": Claim(CIFAR10, "plus", rows=(*RECIPES, "without source hiding", *SCORES)),
 }
-# Single runs at full size, by the keys of their lines, and the tables that show them.
+# Single runs at full size, by their lines' config and settings, and the tables that show them.
 SINGLE = {
-    f"{data.upper()}-LT, {title}": (f"stand_in:{recipe}{data}lt", settings, 0)
+    f"{data.upper()}-LT, {title}": (f"stand_in:{recipe}{data}lt", settings)
     for data in ("cifar100", "cifar10")
     for title, recipe, settings in (
         ("COCL", "", ""),
@@ -80,7 +79,7 @@ SINGLE = {
     )
 }
 OF_SINGLE = {
-    "full_size": ("`python train.py --config=CONFIG --config.data.dir=FOLDER`", WHOLE),
+    "full_size": ("Our figures", WHOLE),
     "curves": ("The mean loss on known training images, in each tenth of the training", CURVE),
 }
 
@@ -160,7 +159,8 @@ def values(seeds: Seeds, column: str) -> dict[int, float]:
 def figure(seeds: Seeds, column: str) -> str:
     mean, deviation = mean_and_deviation(values(seeds, column))
     mean += 1e-9  # so that a line's 82.7550 rounds up, though the nearest float lies below it
-    return f"{mean:.2f}" + ("" if deviation is None else f" ± {deviation:.2f}")
+    is_bare = deviation is None or column in CURVE.values()
+    return f"{mean:.2f}" + ("" if is_bare else f" ± {deviation:.2f}")
 
 
 def verdict(difference: float, interval: float | None) -> str:
@@ -203,13 +203,13 @@ def text_of(claim: Claim) -> str:
 
 
 def of_single_runs(title: str, columns: dict[str, str]) -> str:
-    runs = read()
+    runs = {key: line for key, line in read().items() if all(map(line.get, columns.values()))}
     rows = [
-        [name, *(figure({0: runs[key]}, column) for column in columns.values())]
-        for name, key in SINGLE.items()
-        if key in runs and all(runs[key].get(column) for column in columns.values())
+        [name, str(len(seeds)), *(figure(seeds, column) for column in columns.values())]
+        for name, wanted in SINGLE.items()
+        if (seeds := {key[2]: line for key, line in runs.items() if key[:2] == wanted})
     ]
-    return Table(title, ["", *columns], rows).as_markdown()
+    return Table(title, ["", "Seeds", *columns], rows).as_markdown()
 
 
 def page() -> str:
