@@ -53,12 +53,11 @@ SCORES = ("with the paper's score", "with the energy score")
 COCL_LEADS = (("COCL", "OE"), ("COCL", "OCL"))
 PLUS_LEADS = tuple(("Plus", row) for row in (RECIPES[0], *SCORES))
 PAIR = "scripts/oe_and_cocl.py"
-WIDE, BFLOAT16 = (("model.width", 64),), (("model.dtype", "bfloat16"),)
+BFLOAT16 = (("model.dtype", "bfloat16"),)
 # The page has each table between `<!-- table: NAME -->` and `<!-- end -->`.
 TABLES = {
     "leads": Claim(CIFAR10, "comparison", 3, BRIEF, rows=(), leads=(("OCL", "OE"), *COCL_LEADS)),
     "head_tail": Claim(CIFAR10, "head_tail", 3, GROUPS, leads=COCL_LEADS),
-    "full_width": Claim(CIFAR10, PAIR, 1, BRIEF | GROUPS, leads=COCL_LEADS[:1], settings=WIDE),
     "bfloat16": Claim(CIFAR10, PAIR, 2, BRIEF | GROUPS, ("COCL",), settings=BFLOAT16),
     "methods": Claim(CIFAR10, "comparison", 3),
     "parts": Claim(CIFAR10, "ablation"),
