@@ -2,7 +2,7 @@
 
     python train.py --config=configs/cifar10lt.py
 
-The paper reports AUROC 93.28, FPR95 30.88 and accuracy 81.56. We have not run it in full.
+The paper reports AUROC 93.28, FPR95 30.88 and accuracy 81.56. docs/results.md has our run.
 """
 
 from ml_collections import ConfigDict
