@@ -11,7 +11,7 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.preprocessing import normalize as l2_normalize
 
 from cocl_jax import Method, base_config, ood_metrics
-from cocl_jax.classifier.batching import Batched, images_per_device, local_placement
+from cocl_jax.classifier.batching import Batched, images_per_device, jitted, local_placement
 from cocl_jax.cli import process
 from cocl_jax.data import datasets
 from cocl_jax.encoders import pretrained
@@ -26,7 +26,7 @@ def main(train: str, test: str, ood: str) -> None:
     network = build_network(settings.model, Method(), np.ones(2), local_placement())
     backbone = pretrained.load_backbone(settings.model, may_download=True)
     encode = Batched(
-        lambda variables, x: network.apply(variables, x / 255).features,
+        jitted(lambda variables, x: network.apply(variables, x / 255).features),
         states.initial_variables(network, 0, backbone),
         images_per_device(settings.decoder.size),
     )

@@ -62,7 +62,7 @@ def train_step(
         process.save_memory_if_large(width, 0)
     overrides = {"model.width": width, "model.cpu_convolution": not plain, "model.dtype": dtype}
     step, state, data = setting("cifar100lt", overrides, parallel.spread("jit"))
-    compiled = jax.jit(step, donate_argnums=0) if plain else step.compile()
+    compiled = jax.jit(step, donate_argnums=0) if plain else step.compiled
 
     def work() -> None:
         nonlocal state
@@ -74,7 +74,7 @@ def train_step(
 def device_steps(name: str, count: int) -> Callable[[], object]:
     """`count` steps as training takes them, on whatever devices JAX finds."""
     step, state, data = setting(name, {}, parallel.spread("jit"))
-    compiled = step.compile()
+    compiled = step.compiled
 
     def work() -> None:
         nonlocal state

@@ -2,7 +2,7 @@
 
     python train.py --config=configs/cifar10lt.py
 
-The paper reports AUROC 93.28, FPR95 30.88 and accuracy 81.56. docs/results.md has our run.
+The paper reports AUROC 93.28, FPR95 30.88 and accuracy 81.56. docs/results.md has our runs.
 """
 
 from ml_collections import ConfigDict
@@ -23,4 +23,5 @@ def get_config() -> ConfigDict:
         f"lsun={lists}/test_lsun.txt,places365={lists}/test_places365.txt"
     )
     config.data.validation_ood = "cifar100:train"  # no test set has these
+    config.method.variant = "released"  # it gives the paper's figures; "paper" is as printed
     return config

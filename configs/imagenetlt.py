@@ -1,4 +1,4 @@
-"""COCL on ImageNet-LT, with the paper's settings. `imagenetlt:released` follows the authors' code.
+"""COCL on ImageNet-LT, as the authors' code has it. `imagenetlt:paper` is the equations as printed.
 
     cocl prepare --config=imagenetlt    # lists what must come by hand
     python train.py --config=configs/imagenetlt.py
@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from cocl_jax import base_config
 
 
-def get_config(variant: str = "paper") -> ConfigDict:
+def get_config(variant: str = "released") -> ConfigDict:
     config = base_config()
     config.data.train = "imagenet/ImageNet_LT_train.txt"
     config.data.test = "imagenet/ImageNet_LT_val.txt"  # as the authors; PASCL uses _test.txt
@@ -31,10 +31,10 @@ def get_config(variant: str = "paper") -> ConfigDict:
     config.data.crop = "resized"
     config.model.name = "resnet50"
     config.model.stem = "imagenet"
-    config.train.optimizer = "sgd"  # for `released` too: see docs/method.md
+    config.train.optimizer = "sgd"  # for either variant: see docs/method.md
     config.train.learning_rate = 0.1
-    if variant != "paper":
-        config.method.variant = variant
+    config.method.variant = variant
+    if variant == "released":
         config.method.outlier_weight = 0.02
         config.method.tail_weight = config.method.head_weight = 0.01
     return config

@@ -14,4 +14,6 @@ def get_config(name: str = "cifar10lt") -> ConfigDict:
     config = base_config(name)
     config.model.width = 16
     config.train.epochs = 15
+    if config.method.name == "cocl" and config.model.stem == "cifar":
+        config.method.variant = "paper"  # the better one at this size, though not at full size
     return config

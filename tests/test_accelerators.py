@@ -43,7 +43,7 @@ def test_a_full_size_step_lowers_to_native_bfloat16_convolutions_with_no_callbac
         shape((10847,), "int32"),
         shape((300_000, 32, 32, 3), "uint8"),
     )
-    exported = jax.export.export(step.compile(), platforms=[platform])(
+    exported = jax.export.export(step.compiled, platforms=[platform])(
         state, data, shape((), "int32")
     )
     text = exported.mlir_module()

@@ -182,6 +182,6 @@ def test_rebalancing_undoes_a_known_bias_and_temperature():
     rng, labels = np.random.default_rng(0), np.repeat(np.arange(5), [600, 12000, 6000, 3400, 4000])
     evidence = rng.normal(size=(len(labels), 5)) + 2 * np.eye(5)[labels]
     bias = 0.6 * np.log(counts / counts.sum())
-    fitted = rebalancing.fit(1.6 * evidence + bias, labels, counts)
+    fitted = rebalancing.fit(1.6 * evidence + bias, labels, counts, rebalance=True)
     assert fitted.scale == pytest.approx(1.25, abs=0.05)
     np.testing.assert_allclose(fitted.offsets, -1.25 * bias, rtol=0.08)

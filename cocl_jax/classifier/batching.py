@@ -1,54 +1,60 @@
 """Runs a function over any number of rows, in batches of one compiled size."""
 
 import copy
-import operator
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from flax.jax_utils import pad_shard_unpad
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cocl_jax.encoders.backbones.base import Placement
-from cocl_jax.support.compiling import compiler_options
+from cocl_jax.support.compiling import compiler_options, in_32_bits
 
 
 def local_placement() -> Placement:
     return Placement(jax.default_backend(), jax.local_device_count())
 
 
-def images_per_device(image_size: int) -> int:
-    pixels, least = (2**16, 16) if jax.default_backend() == "cpu" else (2**19, 64)
-    return min(max(least, pixels // image_size**2), 512)
+def images_per_device(image_size: int, in_bulk: bool = False) -> int:
+    """A CPU also does larger batches faster, but a few images would wait for all the padding."""
+    is_cpu = jax.default_backend() == "cpu"
+    pixels = 2**16 if is_cpu and not in_bulk else 2**19
+    return min(max(16 if is_cpu else 64, pixels // image_size**2), 512)
+
+
+def jitted(function: Callable[..., Any]) -> Any:
+    return jax.jit(function, compiler_options=compiler_options(jax.default_backend()))
+
+
+def _batch(rows: np.ndarray, start: int, size: int) -> np.ndarray:
+    part = np.asarray(rows[start : start + size])
+    missing = [(0, size - len(part))] + [(0, 0)] * (part.ndim - 1)
+    return part if len(part) == size else np.pad(part, missing)
 
 
 class Batched:
-    """`function(constants, rows)` on this host's devices. Rows are an array, or a tree of them."""
+    """A `jitted` function of `(constants, rows)` on this host's devices. Rows may be a tree."""
 
     def __init__(self, function: Callable[[Any, Any], Any], constants: Any, per_device: int):
         mesh = Mesh(jax.local_devices(), ("rows",))
-        self.size, self._per_device = per_device * mesh.size, per_device
+        self.size, self._function = per_device * mesh.size, function
         self._rows = NamedSharding(mesh, PartitionSpec("rows"))
-        self._everywhere = NamedSharding(mesh, PartitionSpec())
-        self._constants = jax.device_put(constants, self._everywhere)
-        self._function = jax.jit(function, compiler_options=compiler_options(jax.default_backend()))
+        self._constants = jax.device_put(constants, NamedSharding(mesh, PartitionSpec()))
 
-    def with_constants(self, constants: Any) -> "Batched":
-        """The same compiled function, on other weights."""
+    def resized(self, per_device: int) -> "Batched":
         other = copy.copy(self)
-        other._constants = jax.device_put(constants, self._everywhere)
+        other.size = per_device * self._rows.num_devices
         return other
 
-    def _full_batch(self, by_device: Any) -> Any:
-        rows = jax.device_put(jax.tree.map(np.concatenate, by_device), self._rows)
-        return jax.tree.map(lambda x: np.asarray(x)[None], self._function(self._constants, rows))
-
+    @in_32_bits
     def __call__(self, rows: Any) -> Any:
-        padded, results = pad_shard_unpad(self._full_batch, static_argnums=()), []
-        count = len(jax.tree.leaves(rows)[0])
-        per_device = 1 if count == 1 else self._per_device  # someone is waiting for a single image
-        for start in range(0, max(count, 1), self.size):
-            batch = jax.tree.map(operator.itemgetter(slice(start, start + self.size)), rows)
-            results.append(padded(batch, min_device_batch=per_device))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+        count, results = len(jax.tree.leaves(rows)[0]), list[Any]()
+        size = self._rows.num_devices if count == 1 else self.size  # someone waits for one image
+        for start in range(0, max(count, 1), size):
+            batch = jax.tree.map(functools.partial(_batch, start=start, size=size), rows)
+            results.append(self._function(self._constants, jax.device_put(batch, self._rows)))
+            if len(results) > 1:  # only now, so that the device has its next batch
+                results[-2] = jax.device_get(results[-2])
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

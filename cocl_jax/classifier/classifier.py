@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ from cocl_jax.runs.folder import Run
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.trust import Named
 
+_log = logging.getLogger(__name__)
 _Path = str | os.PathLike[str]
 
 
@@ -117,6 +119,16 @@ class Classifier:
                 f"The calibration in {workdir} does not fit its detector ({error}). Repeat the "
                 "training command, which trains nothing again."
             ) from error
+        if (
+            fitted.calibration
+            and fitted.calibration.counts.any()
+            and not fitted.calibration.held_out
+        ):
+            _log.warning(
+                "An earlier version set the threshold of %s on training images, so it may reject "
+                "many known images. Repeat its training command, which trains nothing again.",
+                workdir,
+            )
         return dataclasses.replace(bare, fitted=fitted)
 
     def save(self, path: _Path, *, thumbnails: bool = False, overwrite: bool = False) -> None:

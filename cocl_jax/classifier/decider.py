@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from cocl_jax import detectors
-from cocl_jax.classifier.batching import Batched
+from cocl_jax.classifier.batching import Batched, jitted
 from cocl_jax.classifier.extractor import Extracted
 from cocl_jax.classifier.fitted import Fitted
 from cocl_jax.detectors.method import MethodScore
@@ -22,7 +22,9 @@ from cocl_jax.openset import candidates, heads
 from cocl_jax.runs.settings import EvalSettings
 from cocl_jax.support.compiling import full_precision
 
-_ROWS_PER_DEVICE = 32
+
+def _rows_per_device() -> int:
+    return 32 if jax.default_backend() == "cpu" else 512
 
 
 class Corrected(NamedTuple):
@@ -121,11 +123,14 @@ class Decider:
         def decide(fitted: Fitted, outputs: Extracted) -> Decision:
             return dataclasses.replace(self, fitted=fitted)(outputs)
 
-        return Batched(decide, self.fitted, _ROWS_PER_DEVICE)
+        return Batched(jitted(decide), self.fitted, _rows_per_device())
 
     def compiled(self, outputs: Extracted) -> Decision:
         """The same, for any number of rows, as NumPy arrays."""
         return self._batched(outputs)
+
+    def logits_for_verdict(self, outputs: Extracted) -> np.ndarray:
+        return np.asarray(self.correct(outputs).for_verdict)
 
     @functools.cached_property
     def _batched_in_full(self) -> Batched:
@@ -137,7 +142,7 @@ class Decider:
             probabilities = jax.nn.softmax(own.correct(outputs).for_label)
             return own(outputs), probabilities * candidates.mask(probabilities, floors)
 
-        return Batched(decide, self.fitted, _ROWS_PER_DEVICE)
+        return Batched(jitted(decide), self.fitted, _rows_per_device())
 
     def with_candidates(self, outputs: Extracted) -> tuple[Decision, np.ndarray | None]:
         """Also the (N, K) probabilities of the candidates, with 0 for the other classes."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cocl_jax.classifier.batching import Batched, images_per_device, local_placement
+from cocl_jax.classifier.batching import Batched, images_per_device, jitted, local_placement
 from cocl_jax.classifier.extractor import EncodedSet, Extracted, Extractor, Weights
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.data.pipeline import decoding
@@ -24,6 +24,13 @@ from cocl_jax.runs.settings import Settings
 from cocl_jax.support import allocator, hosts, progress
 
 _BATCHES_PER_LOOKUP = 16  # in the cache
+# Equal networks share one program, so that validation, evaluation and a study's runs compile once.
+_shared = functools.lru_cache(maxsize=4)(jitted)
+
+
+def _rows_per_call(size: int) -> int:
+    """An accelerator gets several batches at once, so that one travels while one is computed."""
+    return size if jax.default_backend() == "cpu" else 4 * size
 
 
 class Encoded(NamedTuple):
@@ -54,10 +61,14 @@ class Encoder:
     @functools.cached_property
     def _batched(self) -> Batched:
         size = images_per_device(self.settings.decoder.size)
-        return Batched(self.extractor(local_placement()), self.weights, size)
+        return Batched(_shared(self.extractor(local_placement())), self.weights, size)
 
-    def _forward(self, pixels: np.ndarray) -> Extracted:
-        outputs = self._batched(pixels)
+    def batched(self, in_bulk: bool) -> Batched:
+        """`in_bulk` is for whole sets, which suit a larger batch."""
+        return self._batched.resized(images_per_device(self.settings.decoder.size, in_bulk))
+
+    def _forward(self, pixels: np.ndarray, in_bulk: bool = False) -> Extracted:
+        outputs = self.batched(in_bulk)(pixels)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(outputs)):
             raise UserError(
                 "The network's outputs are not finite. Most likely it trained for too few "
@@ -120,7 +131,7 @@ class Encoder:
 
     @functools.cached_property
     def _batched_patches(self) -> Batched:
-        return Batched(self.extractor(local_placement()).patches, self.weights, 2)
+        return Batched(jitted(self.extractor(local_placement()).patches), self.weights, 2)
 
     def patches(self, pixels: np.ndarray) -> np.ndarray | None:
         """(N, rows, columns, D), from the first backbone. None if it has no stages."""
@@ -140,16 +151,18 @@ class Encoder:
         features[[x is None for x in errors]] = np.reshape(rows, (-1, width))
         return Encoded([x.name for x in refs], errors, Extracted(None, None, features, features))
 
-    def batches(self, refs: Iterable[ImageRef]) -> Iterator[Encoded]:
+    def batches(self, refs: Iterable[ImageRef], in_bulk: bool = False) -> Iterator[Encoded]:
         with allocator.keeping_freed_memory(jax.default_backend()):
-            yield from self._batches(refs)
+            yield from self._batches(refs, in_bulk)
 
-    def _batches(self, refs: Iterable[ImageRef]) -> Iterator[Encoded]:
+    def _batches(self, refs: Iterable[ImageRef], in_bulk: bool) -> Iterator[Encoded]:
+        decoder = self.settings.decoder
         if not self.settings.eval.fits_head:
-            for batch in self.settings.decoder.batches(refs, self._batched.size):
-                yield Encoded([*batch.names], [*batch.errors], self._forward(batch.pixels))
+            size = _rows_per_call(self.batched(in_bulk).size)
+            for names, pixels, errors in decoder.batches(refs, size):
+                yield Encoded(names, errors, self._forward(pixels, in_bulk))
             return
-        size = images_per_device(self.settings.decoder.size) * jax.local_device_count()
+        size = _rows_per_call(images_per_device(decoder.size) * jax.local_device_count())
         rest = iter(refs)
         while some := [*itertools.islice(rest, _BATCHES_PER_LOOKUP * size)]:
             yield self._cached(some, size)
@@ -158,7 +171,7 @@ class Encoder:
         """The outputs for a set's readable images, each from exactly one host."""
         mine, pieces, problems = images.take(hosts.my_rows(len(images))), [], []
         with progress.bar(f"Scoring {role}", len(mine)) as bar:
-            for _, errors, outputs in self.batches(mine.refs):
+            for _, errors, outputs in self.batches(mine.refs, in_bulk=True):
                 pieces.append(outputs)
                 problems += errors
                 bar.update(len(errors))

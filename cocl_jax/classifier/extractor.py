@@ -41,7 +41,7 @@ class EncodedSet(NamedTuple):
         return EncodedSet(self.images.take(rows), jax.tree.map(lambda x: x[rows], self.outputs))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Extractor:
     network: Network
     method: Method

@@ -36,6 +36,7 @@ class Fitted(NamedTuple):
             "usual": calibration.usual._asdict() if calibration.usual else {},
         }
         arrays = {f"{part}.{name}": x for part, own in parts.items() for name, x in own.items()}
+        arrays["test_set"] = np.frombuffer(calibration.test_set.encode(), np.uint8)
         return arrays | {x: vars(calibration)[x] for x in ("counts", "held_out", "is_fixed")}
 
     @classmethod
@@ -53,6 +54,7 @@ class Fitted(NamedTuple):
             bool(arrays["is_fixed"]),
             arrays.get("candidates.floors"),
             Usual(**part("usual.")) if part("usual.") else None,
+            bytes(arrays.get("test_set", b"")).decode(),
         )
         head = Discriminant(**part("head.")) if part("head.") else None
         return cls(head, part("method."), detector.replace(**part("detector.")), calibration)

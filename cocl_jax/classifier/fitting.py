@@ -14,7 +14,8 @@ from cocl_jax.classifier.extractor import EncodedSet, Extracted, Layer
 from cocl_jax.classifier.fitted import Fitted
 from cocl_jax.encoders.network import Outputs
 from cocl_jax.methods.base import Batch
-from cocl_jax.openset import calibration, heads
+from cocl_jax.openset import calibration, heads, rebalancing
+from cocl_jax.openset.calibration import Calibration
 from cocl_jax.openset.estimator import OpenSetClassifier
 from cocl_jax.runs.settings import EvalSettings
 from cocl_jax.support import partition
@@ -106,19 +107,37 @@ def of_estimator(model: OpenSetClassifier) -> Fitted:
     return Fitted(model.head_.discriminant, None, model.head_.detector, model.calibration_)
 
 
+def _calibration(decider: Decider, held_out: EncodedSet, is_test: bool) -> Calibration:
+    (images, outputs), settings, counts = held_out, decider.settings, decider.class_counts
+    scores, logits = decider.compiled(outputs).ood_score, decider.logits_for_verdict(outputs)
+    confidence = rebalancing.identity(len(counts))
+    if not is_test:
+        confidence = rebalancing.fit(logits, images.labels, counts, settings.rebalance)
+    about = images.labels, counts, images.groups
+    return calibration.fit(scores, logits, *about, confidence, settings.coverage)
+
+
 def fit(decider: Decider, sets: FittingSets, model: OpenSetClassifier | None = None) -> Decider:
-    """`model` is what `open_set` gives, if the caller has that already."""
+    """`model` is what `open_set` gives, if the caller has that already.
+
+    A trained network with nothing held out gets no calibration. See `on_test_images`.
+    """
     if decider.settings.fits_head:
-        return decider.having(
-            **of_estimator(model or open_set(decider.settings, sets.examples))._asdict()
-        )
+        fitted = of_estimator(model or open_set(decider.settings, sets.examples))
+        is_held_out = sets.is_untrained or sets.calibration
+        return decider.having(**fitted._asdict() | ({} if is_held_out else {"calibration": None}))
     decider = fit_detector(_fit_method(decider, sets) if decider.method.fits else decider, sets)
-    is_held_out, rebalance = bool(sets.calibration), decider.settings.rebalance
-    if rebalance and not is_held_out:
+    if not sets.calibration:
+        return decider
+    return decider.having(calibration=_calibration(decider, sets.calibration, is_test=False))
+
+
+def on_test_images(decider: Decider, test: EncodedSet, fingerprint: str) -> Decider:
+    """The last resort, since training images score far lower than any that a model will meet.
+
+    Neither a class nor a confidence is fitted on them, so no figure but the acceptance gains.
+    """
+    if decider.settings.rebalance:
         _log.warning("eval.rebalance does nothing, since no images are held out for it.")
-    seen = training_rows(decider, sets.train.images.labels)
-    images, outputs = sets.calibration or sets.train.take(seen)
-    scores, logits = decider.compiled(outputs).ood_score, decider.correct(outputs).for_verdict
-    about = images.labels, decider.class_counts, images.groups, is_held_out, rebalance
-    found = calibration.fit(scores, np.asarray(logits), *about, decider.settings.coverage)
-    return decider.having(calibration=found)
+    found = _calibration(decider, test.take(test.images.unseen_rows()), is_test=True)
+    return decider.having(calibration=found.replace(test_set=fingerprint))

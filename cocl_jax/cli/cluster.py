@@ -25,17 +25,25 @@ def _tasks_on_this_node(environment: Mapping[str, str]) -> int:
     return by_node[int(environment.get("SLURM_NODEID", 0)) % len(by_node)]
 
 
+def _gpus_per_task(environment: Mapping[str, str]) -> int:
+    """Slurm writes two as `2`, `h100:2`, `cpu=8,gres/gpu=2` or `gres/gpu:h100:2`."""
+    asked = f"gpu:{environment.get('SLURM_GPUS_PER_TASK')},{environment.get('SLURM_TRES_PER_TASK')}"
+    found = re.search(r"gpu[^,]*?[:=](\d+)(?:,|$)", asked)
+    return int(found[1]) if found else 0
+
+
 def gpus_of_task(environment: Mapping[str, str]) -> list[int]:
     """Which of the GPUs that it sees a task of `srun` takes. Empty means all of them."""
     if chosen := environment.get("JAX_LOCAL_DEVICE_IDS"):
         return [int(number) for number in chosen.split(",")]
     tasks, place = _tasks_on_this_node(environment), int(environment.get("SLURM_LOCALID", 0))
-    is_bound = "gpu" in environment.get("SLURM_TRES_PER_TASK", "")
-    if tasks == 1 or is_bound or "SLURM_GPUS_PER_TASK" in environment:
-        return []
     visible = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES")
-    count = len(visible.split(",")) if visible else tasks
-    each = max(1, count // tasks)
+    count, asked = len(visible.split(",")) if visible else 0, _gpus_per_task(environment)
+    # Under --gpu-bind=none a task sees more than it asked for.
+    if tasks == 1 or (asked and count <= asked):
+        return []
+    count = count or tasks
+    each = asked or max(1, count // tasks)
     return [(place * each + offset) % count for offset in range(each)]
 
 

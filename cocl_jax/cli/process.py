@@ -113,6 +113,7 @@ def is_debugging() -> bool:
 
 def configure(caches_compilations: bool = True) -> None:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    os.environ["JAX_ENABLE_X64"] = "0"
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class's name may not fit the terminal's code
         sys.stdout.reconfigure(errors="backslashreplace")
     speak_only_for_ourselves()

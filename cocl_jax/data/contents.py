@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 from cocl_jax.data.boxes import Cropped
 from cocl_jax.data.image_io import Raw
@@ -43,9 +42,8 @@ def digests(refs: Sequence[ImageRef]) -> list[bytes | None]:
         return [None] * len(refs)
     known = store.get([x for x in versions if x])
     new = {x: ref for x, ref in zip(versions, refs, strict=True) if x and x not in known}
-    with ThreadPoolExecutor(decoding.thread_count(0)) as pool:
-        found = zip(new, pool.map(_md5, new.values()), strict=True)
-        hashed = {version: x for version, x in found if isinstance(x, bytes)}
+    found = zip(new, decoding.each(_md5, [*new.values()]), strict=True)
+    hashed = {version: x for version, x in found if isinstance(x, bytes)}
     if hashed:
         store.put(hashed)
     known |= hashed

@@ -222,7 +222,7 @@ def open_for_training(data: SetSettings, with_outliers: bool) -> tuple[Known, Im
     if data.sources.reading.reader < 2:
         return holding_out.by_reader_1(sets, data.plan), outliers
     known = holding_out.hold_out(sets, data.plan)
-    if data.plan.trains and not known.calibration:  # or the training images would set the threshold
+    if data.plan.trains and not known.calibration:  # or the test images would set the threshold
         spare = _spare(data, known)
         if spare and len(spare) >= holding_out.FEWEST:
             known = dataclasses.replace(known, calibration=spare)

@@ -6,6 +6,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cocl_jax.encoders import convolution
+from cocl_jax.encoders.batch_norm import EPSILON, batch_norm
 from cocl_jax.encoders.kernels import layers as kernels
 
 _MOMENTUM = 0.9
@@ -17,38 +19,43 @@ class _Kernel(nn.Module):
 
     @nn.compact
     def __call__(self) -> Array:
-        return self.param("kernel", self.initializer, self.shape)
+        return self.param("kernel", self.initializer, self.shape, jnp.float32)
 
 
-class _Fused(nn.Module):
-    """The whole layer through the kernels. Its variables are those of Flax's BatchNorm."""
+class _Layer(nn.Module):
+    """All of a layer but its kernel. Its variables are those of Flax's BatchNorm."""
 
     train: bool
+    axis_name: str | None
+    cpu_kernels: bool
 
     @nn.compact
     def __call__(
         self, x: Array, kernel: Array, stride: int, shortcut: Array | None, relu: bool
     ) -> tuple[Array, Array]:
-        *_, channels, features = kernel.shape
-        scale = kernels.padded(self.param("scale", nn.initializers.ones, (features,)))
-        bias = kernels.padded(self.param("bias", nn.initializers.zeros, (features,)))
-        mean = self.variable("batch_stats", "mean", jnp.zeros, features)
-        variance = self.variable("batch_stats", "var", jnp.ones, features)
-        if channels != 3:
-            x, kernel = kernels.padded(x), kernels.padded(kernel, 2)
-        kernel = kernels.padded(kernel)
-        shortcut = None if shortcut is None else kernels.padded(shortcut)
-        if self.train:
-            y, x = kernels.convolve(x, kernel, None, None, stride, False)
-            y, moments = kernels.batch_norm(y, scale, bias, shortcut, relu)
-            if not self.is_initializing():
-                for running, value in zip((mean, variance), moments[:, :features], strict=True):
-                    running.value = _MOMENTUM * running.value + (1 - _MOMENTUM) * value
-        else:  # BatchNorm folds into the convolution
-            scale *= lax.rsqrt(kernels.padded(variance.value) + kernels.EPSILON)
-            shift = bias - kernels.padded(mean.value) * scale
-            y, x = kernels.convolve(x, kernel * scale, shift, shortcut, stride, relu)
-        return y[..., :features], x[..., :channels]
+        features = kernel.shape[-1]
+        scale = self.param("scale", nn.initializers.ones, (features,), jnp.float32)
+        bias = self.param("bias", nn.initializers.zeros, (features,), jnp.float32)
+        mean = self.variable("batch_stats", "mean", jnp.zeros, features, jnp.float32)
+        variance = self.variable("batch_stats", "var", jnp.ones, features, jnp.float32)
+        if not self.train:
+            gain = scale * lax.rsqrt(variance.value + EPSILON)
+            if self.cpu_kernels:  # BatchNorm folds into the convolution
+                shift = bias - mean.value * gain
+                return kernels.predict(x, kernel * gain, shift, shortcut, stride, relu), x
+            y = convolution.plain(x, kernel.astype(x.dtype), stride)
+            y = ((y - mean.value) * gain + bias).astype(x.dtype)
+            y = y if shortcut is None else shortcut + y
+            return nn.relu(y) if relu else y, x
+        if self.cpu_kernels:
+            y, x, moments = kernels.train(x, kernel, scale, bias, shortcut, stride, relu)
+        else:
+            y, x = convolution.convolve(x, kernel.astype(x.dtype), stride)
+            y, moments = batch_norm(y, scale, bias, shortcut, relu, self.axis_name)
+        if not self.is_initializing():
+            for running, value in zip((mean, variance), moments, strict=True):
+                running.value = _MOMENTUM * running.value + (1 - _MOMENTUM) * value
+        return y, x
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,28 +80,12 @@ class Layers:
         shortcut: Array | None = None,
         relu: bool = True,
     ) -> tuple[Array, Array]:
-        """The output, and `x` for any further use. See `kernels.convolve`.
+        """The output, and `x` for any further use. See `convolution.convolve`.
 
         `name` has a place for "conv" or "bn", and `shape` is the features, side and stride.
         """
         features, side, stride = shape
         size = (side, side, x.shape[-1], features)
         kernel = _Kernel(size, self.initializer, name=name.format("conv"))()
-        if self.cpu_kernels:
-            return _Fused(self.train, name=name.format("bn"))(x, kernel, stride, shortcut, relu)
-        y = lax.conv_general_dilated(
-            x,
-            kernel.astype(x.dtype),
-            (stride, stride),
-            [(side // 2,) * 2] * 2,
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        )
-        y = nn.BatchNorm(
-            use_running_average=not self.train,
-            momentum=_MOMENTUM,
-            dtype=x.dtype,
-            axis_name=self.axis_name,
-            name=name.format("bn"),
-        )(y)
-        y = y if shortcut is None else shortcut + y
-        return nn.relu(y) if relu else y, x
+        layer = _Layer(self.train, self.axis_name, self.cpu_kernels, name=name.format("bn"))
+        return layer(x, kernel, stride, shortcut, relu)

@@ -1,7 +1,7 @@
 """The vision transformer of ViT, DINOv2 and SigLIP, at any multiple of its patch size."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -13,6 +13,7 @@ from PIL import Image
 from cocl_jax.encoders.kernels import library
 
 _Params = dict[str, Any]
+Fused = Literal["cudnn", "xla"] | None  # an implementation of `jax.nn.dot_product_attention`
 
 
 class Variant(NamedTuple):
@@ -35,6 +36,10 @@ class Variant(NamedTuple):
         # The two forms of GELU differ by under 5e-4, which bfloat16's rounding exceeds.
         block = 64 * self.heads, self.hidden, self.activation.removesuffix("_tanh"), self.epsilon
         return block == (self.width, 4 * self.width, "gelu", 1e-6)
+
+    @property
+    def suits_cudnn(self) -> bool:
+        return self.width // self.heads in range(8, 129, 8)
 
 
 def bicubic_matrix(source: int, target: int, antialias: bool = False) -> np.ndarray:
@@ -72,21 +77,26 @@ def _norm(layer: _Params, x: Array, variant: Variant) -> Array:
     return _standardized(x, variant.epsilon) * layer["scale"] + layer["bias"]
 
 
-def _attention(block: _Params, asking: Array, x: Array, variant: Variant, dtype: Any) -> Array:
+def _attention(
+    block: _Params, asking: Array, x: Array, variant: Variant, dtype: Any, fused: Fused = None
+) -> Array:
     head_width = variant.width // variant.heads
 
     def heads(name: str, y: Array) -> Array:
-        y = _dense(block[name], y, dtype)
-        return y.reshape(*y.shape[:2], variant.heads, head_width).swapaxes(1, 2)
+        return _dense(block[name], y, dtype).reshape(*y.shape[:2], variant.heads, head_width)
 
-    query = heads("query", asking) * head_width**-0.5
+    query, keys, values = heads("query", asking), heads("key", x), heads("value", x)
     # Softmax ignores what all keys share, and that is so large that it would round the rest away.
-    keys = heads("key", x)
-    logits = _product(query, (keys - keys[:, :, 1:2]).swapaxes(2, 3), dtype)
-    weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=-1, keepdims=True)))
-    y = _product(weights, heads("value", x), dtype)
-    y = (y / weights.sum(axis=-1, keepdims=True)).swapaxes(1, 2).reshape(asking.shape)
-    return _dense(block["output"], y, dtype)
+    keys = keys - keys[:, 1:2]
+    if fused and asking.shape[1] > 1:  # the matrix of weights then never reaches memory
+        rounded = (y.astype(dtype) for y in (query, keys, values))
+        y = jax.nn.dot_product_attention(*rounded, implementation=fused)
+    else:
+        query, keys, values = (y.swapaxes(1, 2) for y in (query, keys, values))
+        logits = _product(query * head_width**-0.5, keys.swapaxes(2, 3), dtype)
+        weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=-1, keepdims=True)))
+        y = (_product(weights, values, dtype) / weights.sum(axis=-1, keepdims=True)).swapaxes(1, 2)
+    return _dense(block["output"], y.reshape(asking.shape), dtype)
 
 
 def _mlp(block: _Params, x: Array, variant: Variant, dtype: Any) -> Array:
@@ -102,12 +112,14 @@ def _mlp(block: _Params, x: Array, variant: Variant, dtype: Any) -> Array:
 
 
 # Under `jit`, so that twelve blocks are traced as one.
-@functools.partial(jax.jit, static_argnames=("variant", "dtype", "is_last"))
-def _block(block: _Params, x: Array, variant: Variant, dtype: Any, is_last: bool) -> Array:
+@functools.partial(jax.jit, static_argnames=("variant", "dtype", "is_last", "fused"))
+def _block(
+    block: _Params, x: Array, variant: Variant, dtype: Any, is_last: bool, fused: Fused = None
+) -> Array:
     """(N, tokens, width). With `is_last` it computes only the class token."""
     y = _norm(block["norm1"], x, variant)
     x, asking = (x[:, :1], y[:, :1]) if is_last else (x, y)
-    x = x + block["gain1"] * _attention(block, asking, y, variant, dtype)
+    x = x + block["gain1"] * _attention(block, asking, y, variant, dtype, fused)
     return x + block["gain2"] * _mlp(block, x, variant, dtype)
 
 
@@ -186,6 +198,7 @@ class VisionTransformer(nn.Module):
     middle_tokens: bool = False
     cpu_kernels: bool = False  # outside training; their library must then be loaded
     size: int = 0  # if set, images are first resized to it
+    fused: Fused = None
 
     @nn.compact
     def __call__(
@@ -214,7 +227,7 @@ class VisionTransformer(nn.Module):
             if self.cpu_kernels and not train:
                 x = _kernel_block(block, x, is_last)
             else:
-                x = _block(block, x, variant, self.dtype, is_last)
+                x = _block(block, x, variant, self.dtype, is_last, self.fused)
             if self.middle_tokens and stage == half - 1:
                 middle = [_standardized(x[:, first_patch:], variant.epsilon).mean(1, keepdims=True)]
         if stop is not None and patches:

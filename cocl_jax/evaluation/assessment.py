@@ -118,15 +118,21 @@ def assess(decider: Decider, parts: EncodedSets, every_score: bool = False) -> A
     if sets and not decider.fitted.calibration:
         examples = sets.examples.thinned()
         decider = fitting.fit(decider, sets, model)
+        if not decider.fitted.calibration:
+            decider = fitting.on_test_images(decider, parts.test, parts.test_fingerprint)
     test, ood = _scored(decider, parts, model)
     zeros, fitted = jnp.zeros_like(test.outputs.logits[:1]), decider.fitted.calibration
     is_shifted = not np.array_equal(decider.method.calibrate(zeros, decider.class_counts), zeros)
-    is_rebalanced = bool(decider.settings.rebalance and fitted and fitted.held_out)
-    metrics: Metrics = figures_of_merit.compute(decider, test, ood) | {
+    is_rebalanced = bool(fitted and np.any(fitted.rebalancing.offsets))
+    is_own_test = bool(fitted and fitted.test_set == parts.test_fingerprint)
+    judged = scoring.cross_fitted(decider, test) if is_own_test else test
+    metrics: Metrics = figures_of_merit.compute(decider, judged, ood) | {
         "score": decider.settings.score,
         "calibration": is_shifted or decider.method.fits or is_rebalanced,
         "device": hosts.describe_devices(),
     }
+    if is_own_test:
+        metrics["thresholds"]["cross_fitted"] = True
     if sets and model and len(model.out_of_fold_.rows) and "by_group" in metrics:
         scored = scoring.out_of_fold(decider, sets.train, model.out_of_fold_)
         rows = np.ones(len(scored.images), bool)

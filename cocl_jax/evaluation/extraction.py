@@ -6,7 +6,7 @@ from typing import NamedTuple
 from cocl_jax.classifier import fitting
 from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.extractor import EncodedSet, Layer
-from cocl_jax.data import datasets
+from cocl_jax.data import contents, datasets
 from cocl_jax.data.pipeline import splits
 from cocl_jax.evaluation.sets import Sets
 from cocl_jax.openset import folds
@@ -18,6 +18,7 @@ class EncodedSets(NamedTuple):
     test: EncodedSet  # with no images, the training set is tested out of fold
     ood: dict[str, EncodedSet]
     fitting_sets: fitting.FittingSets | None  # None if there is nothing to fit, or no data
+    test_fingerprint: str = "unknown"
 
 
 def _fitting_sets(
@@ -68,4 +69,5 @@ def extract(classifier: Classifier, sets: Sets, every_score: bool = False) -> En
         test,
         {name: classifier.encoder.extract(x, name) for name, x in sets.ood.items()},
         fitting_sets,
+        contents.fingerprint(sets.test),
     )

@@ -9,6 +9,7 @@ from cocl_jax.classifier.decider import Decider, Decision
 from cocl_jax.classifier.extractor import EncodedSet, Extracted
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.errors import UserError
+from cocl_jax.openset import p_values
 from cocl_jax.openset.estimator import Unseen
 
 
@@ -36,3 +37,13 @@ def out_of_fold(decider: Decider, train: EncodedSet, unseen: Unseen) -> Scored:
     outputs = outputs._replace(logits=unseen.logits, score_logits=unseen.logits)
     logits = jax.device_get(decider.correct(outputs))
     return Scored(images, outputs, jax.device_get(decider.decide(logits, unseen.scores)))
+
+
+def cross_fitted(decider: Decider, test: Scored) -> Scored:
+    """For test images that set the threshold: each is judged by one that the others set."""
+    rows, is_unknown = test.images.unseen_rows(), test.decision.is_unknown.copy()
+    images, logits = test.images.take(rows), decider.logits_for_verdict(test.outputs)
+    about = images.labels, decider.class_counts, images.groups
+    found = p_values.cross_fitted(test.scores[rows], logits[rows], *about)
+    is_unknown[rows] = p_values.is_unknown(found, decider.settings.acceptance)
+    return test._replace(decision=test.decision._replace(is_unknown=is_unknown))

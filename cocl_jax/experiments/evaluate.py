@@ -21,7 +21,7 @@ from cocl_jax.runs.folder import Run
 from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.trust import Named
-from cocl_jax.support import buckets, hosts
+from cocl_jax.support import buckets, hosts, progress
 
 RESULTS = ("scores.csv", "metrics.json", "report.html")
 _FITTED_ON = {"data.calibration", "data.unlabeled"}
@@ -33,7 +33,8 @@ def of_classifier(classifier: Classifier, sets: Sets, every_score: bool = False)
     if every_score:
         assessment.require_something_to_rank(sets.ood)
     settings, parts = classifier.settings, extraction.extract(classifier, sets, every_score)
-    found = assessment.assess(classifier.decider, parts, every_score)
+    with progress.clock("Computing the figures"):
+        found = assessment.assess(classifier.decider, parts, every_score)
     context = {
         "mean_is_papers": are_the_papers(sets, settings.sets, settings.eval.paper_ood),
         "missing_ood": list(sets.missing),

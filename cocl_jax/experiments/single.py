@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 
+import jax
 from etils import epath
 from ml_collections import ConfigDict
 
@@ -29,7 +30,9 @@ from cocl_jax.reports import listings
 from cocl_jax.runs import files, folder, weights
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.setup import Setup, prepare
-from cocl_jax.support import hosts
+from cocl_jax.support import hosts, progress
+from cocl_jax.support.compiling import in_32_bits
+from cocl_jax.training import parallel
 
 _log = logging.getLogger(__name__)
 
@@ -66,13 +69,15 @@ def _with_notes(setup: Setup) -> Setup:
 
 def _require_evidence(known: Known, settings: Settings) -> None:
     """Before any training, that the model will be able to say "unknown"."""
-    parts = [known.calibration] if known.calibration else []
-    parts += [known.train] * (not parts or not settings.train.epochs)
+    if settings.train.epochs:
+        parts = [known.calibration or known.test.take(known.test.unseen_rows())]
+    else:
+        parts = [x for x in (known.calibration, known.train) if x]
     count, acceptance = sum(x.photo_count() for x in parts), settings.eval.acceptance
     if count < (fewest := p_values.fewest(acceptance)):
         more = f"Add at least {fewest - count} photos"
-        if settings.train.epochs and known.calibration:
-            more = "Give that many as data.calibration, add training photos"
+        if settings.train.epochs:
+            more = "Give that many as data.calibration, raise data.calibration_share"
         raise UserError(
             f"{p_values.too_few(count, acceptance)} Copies and bursts count as one. {more}, or "
             "lower eval.acceptance."
@@ -94,14 +99,16 @@ def _with_choice(setup: Setup) -> Setup:
     return setup.choosing(choosing.choose(_pretrained(setup).encoder, setup.known.train))
 
 
-def _with_encoder(setup: Setup, stopper: Stopper, profile_dir: str | None) -> Classifier | None:
-    """A classifier whose encoder is ready: a pretrained one as it is, or one trained now."""
-    if not setup.settings.train.epochs:
-        return _pretrained(setup)
-    from cocl_jax.training.trainer import Trainer
+def _trained(
+    setup: Setup, stopper: Stopper, profile_dir: str | None
+) -> tuple[Setup, Classifier | None]:
+    from cocl_jax.training.trainer import Trainer  # optax and orbax are slow to import
 
+    trainer = Trainer(setup)  # which starts to compile
+    with progress.clock("Checking the outliers"):
+        trainer.setup = _with_notes(setup)
     with stopper() as stop:
-        return Trainer(setup).train(stop, profile_dir)
+        return trainer.setup, trainer.train(stop, profile_dir)
 
 
 def _store(setup: Setup, classifier: Classifier, found: Assessment, overwrite: bool) -> None:
@@ -123,6 +130,7 @@ def _store(setup: Setup, classifier: Classifier, found: Assessment, overwrite: b
         run.write()
 
 
+@in_32_bits
 def run(
     config: ConfigDict,
     path: epath.Path | None,
@@ -134,30 +142,33 @@ def run(
 ) -> Classifier | None:
     """Returns None if it was asked to stop before the end. With no `path`, it writes nothing."""
     if config.train.epochs:
-        from cocl_jax.training import trainer  # optax and orbax are slow to import
-
-        trainer.require_divisible_batches(Settings.of(config))
-    setup = prepare(config, path, in_memory, origin, overwrite)
+        parallel.require_divisible_batches(Settings.of(config), jax.device_count())
+    with progress.clock("Opening the data"):
+        setup = prepare(config, path, in_memory, origin, overwrite)
     _require_evidence(setup.known, setup.settings)
     if path:
         splits = ["split.csv"] * setup.known.is_split + [folder.CORRECTIONS] * bool(
             config.data.corrections
         )
         folder.results_of(path, overwrite).require(*evaluate.RESULTS, FILE, examples.FILE, *splits)
-    to_score, setup = (
-        sets.around(setup.known, setup.settings.sets),
-        _with_notes(_with_choice(setup)),
-    )
+    to_score = sets.around(setup.known, setup.settings.sets)
     with files.exclusive(path) if path and hosts.is_first() else contextlib.nullcontext():
-        if not (bare := _with_encoder(setup, stopper, profile_dir)):
+        if config.train.epochs:
+            setup, bare = _trained(setup, stopper, profile_dir)
+        else:
+            setup = _with_notes(_with_choice(setup))
+            bare = _pretrained(setup)
+        if not bare:
             return None
         setup = dataclasses.replace(setup, outliers=None)  # evaluation needs their memory
+        _log.info("Evaluating.")
         found = evaluate.of_classifier(bare, to_score)
         classifier = bare.changed(
             fitted=found.decider.fitted, metrics=found.metrics, kept=Kept(found.examples)
         )
         classifier.require_verdicts()
         if path and hosts.is_first():  # only now, so that a failure leaves the run as it was
-            _store(setup, classifier, found, overwrite)
+            with progress.clock("Writing the report"):
+                _store(setup, classifier, found, overwrite)
         hosts.wait_for_all()
         return classifier

@@ -19,6 +19,8 @@ class Calibration(struct.PyTreeNode):
     is_fixed: bool = struct.field(pytree_node=False, default=False)  # its p-values are 0 or 1
     floors: Any = None  # (K,): the least probability that makes each class a candidate
     usual: drift.Usual | None = None
+    # The fingerprint of the test images, if it was fitted on those.
+    test_set: str = struct.field(pytree_node=False, default="")
 
     def limits(self, acceptance: float) -> np.ndarray:
         """(K,): the highest score that each class accepts; infinite if images were too few."""
@@ -36,20 +38,14 @@ def fit(
     labels: np.ndarray,
     class_counts: np.ndarray,
     groups: np.ndarray | None,
-    held_out: bool = True,
-    rebalance: bool = False,
-    coverage: float = 0.95,
+    confidence: Rebalancing,
+    coverage: float,
 ) -> Calibration:
-    """From (N,) scores and (N, K) logits. Only held-out images can say how confident to be."""
+    """From the (N,) scores and (N, K) logits of images that the model has not seen."""
     reference = p_values.fit(scores, logits, labels, class_counts, groups)
-    confidence = rebalancing.identity(len(class_counts))
-    if held_out and len(labels) and rebalance:
-        confidence = rebalancing.fit(logits, labels, class_counts)
-    elif held_out and len(labels):
-        confidence = rebalancing.temperature(logits, labels)
     counts = np.bincount(labels, minlength=len(class_counts))
-    fitted = Calibration(reference, confidence, counts, held_out)
-    if not (held_out and len(labels)):
+    fitted = Calibration(reference, confidence, counts, held_out=True)
+    if not len(labels):
         return fitted
     p = [reference.p_value(scores[rows], logits[rows]) for rows in blocks(len(labels))]
     return fitted.replace(

@@ -16,7 +16,16 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 
 from cocl_jax import detectors
 from cocl_jax.errors import UserError, some
-from cocl_jax.openset import calibration, candidates, discriminant, folds, heads, p_values, pool
+from cocl_jax.openset import (
+    calibration,
+    candidates,
+    discriminant,
+    folds,
+    heads,
+    p_values,
+    pool,
+    rebalancing,
+)
 from cocl_jax.openset.heads import Unseen
 from cocl_jax.support import partition
 
@@ -171,8 +180,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     def _calibrated(self, *parts: Unseen) -> Self:
         _, labels, groups, scores, logits = map(np.concatenate, zip(*parts, strict=True))
         counts = self.class_counts_
+        confidence = rebalancing.fit(logits, labels, counts, self.rebalance)
         self.calibration_ = calibration.fit(
-            scores, logits, labels, counts, groups, True, self.rebalance, self.coverage
+            scores, logits, labels, counts, groups, confidence, self.coverage
         )
         return self
 

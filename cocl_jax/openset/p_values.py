@@ -12,6 +12,7 @@ from cocl_jax.support import partition
 _HALF_OWN = 10
 _LEVELS = 2000  # so any acceptance that is a multiple of 0.0005 is met exactly
 _ROUNDING = 1e-6
+_FOLDS = 10
 
 
 class Reference(NamedTuple):
@@ -120,3 +121,20 @@ def fit(
     grid = np.append(grid[(grid <= levels[0]) & (grid > levels[-1] + _ROUNDING)], levels[-1])
     knots = np.interp(-grid, -levels, knots).astype(knots.dtype)
     return reference._replace(knots=knots, levels=grid.astype("f"))
+
+
+def cross_fitted(
+    scores: np.ndarray,
+    logits: np.ndarray,
+    labels: np.ndarray,
+    class_counts: np.ndarray,
+    groups: np.ndarray | None = None,
+) -> np.ndarray:
+    """(N,) p-values, each from a `fit` on the other folds, which hold none of the row's group."""
+    groups = np.arange(len(labels)) if groups is None else groups
+    fold_of, found = partition.by_group(labels, groups, [1] * _FOLDS), np.ones(len(labels))
+    for fold in np.unique(fold_of):
+        own, rest = fold_of == fold, fold_of != fold
+        reference = fit(scores[rest], logits[rest], labels[rest], class_counts, groups[rest])
+        found[own] = reference.p_value(scores[own], logits[own])
+    return found

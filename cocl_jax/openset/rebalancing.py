@@ -26,7 +26,7 @@ def identity(classes: int) -> Rebalancing:
     return Rebalancing(np.array(1, np.float32), np.zeros(classes, np.float32))
 
 
-def fit(logits: np.ndarray, labels: np.ndarray, class_counts: np.ndarray) -> Rebalancing:
+def with_tau(logits: np.ndarray, labels: np.ndarray, class_counts: np.ndarray) -> Rebalancing:
     """The one with the highest class-balanced likelihood."""
     log_priors = np.log(class_counts / class_counts.sum())
     weights = 1 / np.bincount(labels)[labels]
@@ -51,3 +51,11 @@ def temperature(logits: np.ndarray, labels: np.ndarray) -> Rebalancing:
 
     best = minimize_scalar(loss, bounds=(-3, 3), options={"xatol": 1e-3}).x
     return Rebalancing(np.array(np.exp(best), np.float32), np.zeros(logits.shape[1], np.float32))
+
+
+def fit(
+    logits: np.ndarray, labels: np.ndarray, class_counts: np.ndarray, rebalance: bool
+) -> Rebalancing:
+    if not len(labels):
+        return identity(len(class_counts))
+    return with_tau(logits, labels, class_counts) if rebalance else temperature(logits, labels)

@@ -82,8 +82,7 @@ def _next(metrics: Metrics, through: float | None) -> Iterator[str]:
                 "Train on some from where the test images were taken, and name sites or days as "
                 "data.groups."
                 if metrics["thresholds"]["held_out"]
-                else "Set the threshold on images that the model has not seen: give some as "
-                "data.calibration."
+                else "Repeat the training command, which sets the threshold anew."
             )
             yield f"Only {rate:.0f}% of known images are accepted, for {asked:g}% asked. {remedy}"
     yield from _for_strangers(metrics, through)

@@ -120,6 +120,11 @@ def _coverage(metrics: Metrics) -> str:
         )
     if not thresholds["held_out"]:
         return f"The threshold aims at {rate} with no guarantee: it was set on training images."
+    if thresholds.get("cross_fitted"):
+        return (
+            f"The threshold, from {count} test images, aims to accept {rate} (class-balanced). "
+            "For the accepted rate, each was judged by a threshold from the others."
+        )
     return f"The threshold, from {count} held-out images, aims to accept {rate} (class-balanced)."
 
 

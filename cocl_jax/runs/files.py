@@ -123,24 +123,29 @@ def read_tensors(path: epath.Path) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def exclusive(folder: epath.Path, waits: bool = False) -> Iterator[None]:
-    """Holds the folder against a second writer. A bucket has no locks, so it is not held."""
-    if buckets.is_remote(folder):
-        yield
-        return
+def _locked(folder: epath.Path, waits: bool) -> Iterator[None]:
     file, is_new = folder / ".lock", not folder.exists()
-    lock = filelock.FileLock(file, blocking=waits)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout as error:
-        raise UserError(
-            f"Another run is still using {folder}. Wait for it, or choose another --workdir. If "
-            "these are tasks of one srun that should train together, add --distributed."
-        ) from error
-    try:
+    folder.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(file, blocking=waits):
+        try:
+            yield
+        finally:
+            if is_new and [*folder.iterdir()] == [file]:  # nothing came of it
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def exclusive(folder: epath.Path, waits: bool = False) -> Iterator[None]:
+    """Holds the folder against a second writer. Nobody `waits` for a folder in a bucket."""
+    with contextlib.ExitStack() as stack:
+        try:
+            if not buckets.is_remote(folder):
+                stack.enter_context(_locked(folder, waits))
+            elif not waits:
+                stack.enter_context(buckets.lease(os.fspath(folder)))
+        except filelock.Timeout as error:
+            raise UserError(
+                f"Another run is still using {folder}. Wait for it, or choose another --workdir. "
+                "If these are tasks of one srun that should train together, add --distributed."
+            ) from error
         yield
-    finally:
-        if is_new and [*folder.iterdir()] == [file]:  # nothing came of it
-            shutil.rmtree(folder, ignore_errors=True)
-        lock.release()

@@ -1,11 +1,15 @@
 """Cloud Storage buckets. Nothing here imports a cloud library until a path names a bucket."""
 
 import base64
+import contextlib
 import functools
 import hashlib
 import os
 import re
 import shutil
+import threading
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +19,8 @@ from cocl_jax.errors import UserError, require_extra
 from cocl_jax.support import cache, private
 
 _HOUR = 3600
+_BEAT_SECONDS = 3
+_MISSED_BEATS = 6  # after which a lease's holder is taken for dead
 _CLIENTS = ("gcsfs", "google", "aiohttp")
 ADVICE = (
     "Check the bucket's name, and that this machine's account may use it (elsewhere than on "
@@ -112,3 +118,41 @@ def local_copy(url: str) -> Path:
                     remote.get_file(name, str(copy / relative))
             record.write_text(_state_of(copy), "ascii")
     return copy
+
+
+@contextlib.contextmanager
+def lease(folder: str) -> Iterator[None]:
+    """Holds a remote folder, or raises `filelock.Timeout` if another run does.
+
+    Nothing frees the hold of a run that was killed, so the holder keeps rewriting an object as a
+    sign of life. The next holder's object has the next number, which only one run can create.
+    """
+    remote, leases, done = filesystem(folder), f"{folder}/.leases", threading.Event()
+
+    def signs() -> dict[str, bytes]:
+        return remote.cat(names, on_error="omit") if (names := remote.find(leases)) else {}
+
+    def beat() -> None:
+        while not done.wait(_BEAT_SECONDS):
+            with contextlib.suppress(Exception):  # the next one may get through
+                remote.pipe_file(own, os.urandom(8))
+
+    earlier = signs()
+    for _ in range(_MISSED_BEATS if earlier else 0):
+        time.sleep(_BEAT_SECONDS)
+        if signs() != earlier:
+            raise filelock.Timeout(leases)
+    own = f"{leases}/{1 + max((int(os.path.basename(x)) for x in earlier), default=0)}"
+    try:
+        remote.pipe_file(own, os.urandom(8), mode="create")
+    except FileExistsError as error:
+        raise filelock.Timeout(leases) from error
+    (beating := threading.Thread(target=beat, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        beating.join()
+        for name in (*earlier, own):
+            with contextlib.suppress(OSError):
+                remote.rm_file(name)

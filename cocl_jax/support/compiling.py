@@ -23,6 +23,23 @@ def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
     return exact
 
 
+def in_32_bits(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Whatever `jax_enable_x64` says, which would change the random draws and promote the sums."""
+
+    @functools.wraps(function)
+    def narrow(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        with jax.enable_x64(False):
+            return function(*arguments, **keywords)
+
+    return narrow
+
+
+def has_fused_attention(platform: str) -> bool:
+    """It is cuDNN's, for NVIDIA's GPUs from Ampere on. AMD's have a name here, not a number."""
+    capability = getattr(jax.local_devices()[0], "compute_capability", "").partition(".")[0]
+    return platform == "gpu" and capability.isdecimal() and int(capability) >= 8
+
+
 def dtype_for(setting: str, platform: str) -> Any:
     """For convolutions. On a CPU bfloat16 is no faster for those, and JAX 0.12 gets it wrong."""
     return jnp.dtype("float32" if platform == "cpu" or setting == "float32" else "bfloat16")

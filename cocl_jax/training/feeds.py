@@ -11,11 +11,14 @@ import numpy as np
 
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import decoding
-from cocl_jax.runs.settings import FeedSettings
+from cocl_jax.methods.base import Method
+from cocl_jax.methods.networks import portable_network
+from cocl_jax.runs.settings import FeedSettings, Settings
 from cocl_jax.support import hosts, progress
 from cocl_jax.training.parallel import Jit
 from cocl_jax.training.plan import Phase
-from cocl_jax.training.step import Data
+from cocl_jax.training.states import initial_variables
+from cocl_jax.training.step import Data, unaugmented
 
 Encode = Callable[[np.ndarray], np.ndarray]
 _BATCH = 64
@@ -42,6 +45,18 @@ def route(feed: FeedSettings, pixel_bytes: int, frozen_bytes: int | None) -> Rou
         return Route(True, pixel_bytes <= room and not is_resized)
     fits = frozen_bytes <= room
     return Route(feed.augment == "if_streamed" and not fits, fits)
+
+
+def route_for(settings: Settings, count: int) -> Route:
+    """For `count` images. Nothing is compiled to find it."""
+    blank, frozen_bytes = settings.decoder.blank(1), None
+    if settings.model.frozen_stages:
+        network = portable_network(settings.model, Method(), np.ones(2))
+        row = jax.eval_shape(
+            lambda x: unaugmented(network, initial_variables(network, 0), x), blank
+        )
+        frozen_bytes = count * row.size * row.dtype.itemsize
+    return route(settings.feed, count * blank.nbytes, frozen_bytes)
 
 
 def load(

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from cocl_jax.errors import UserError
 from cocl_jax.runs.history import History, Line
 from cocl_jax.runs.settings import TrainSettings
-from cocl_jax.support import hosts
+from cocl_jax.support import hosts, progress
 from cocl_jax.training import states
 from cocl_jax.training.step import Data, State, Step
 
@@ -82,7 +82,7 @@ class Loop:
         """Trains until step `stop` or a request to stop, and returns what it saved last."""
         settings, number = self.settings, int(state.step)
         stride = steps_between_looks(step.devices.platform)
-        compiled, state = step.compile(), step.devices.replicate(state)
+        compiled, state = step.compiled, step.devices.replicate(state)
         periods = [settings.log_every] + [settings.validate_every] * bool(self.validate)
         interval, looks = _Interval(), 0
         saved_at = flushed_at = time.monotonic()
@@ -93,7 +93,8 @@ class Loop:
                 elif looks == _PROFILED_LOOKS.stop:
                     trace.close()
                 count = min(stride, stop - number, *(n - number % n for n in periods))
-                state, sums = advance(step, compiled, state, feed, count)
+                with contextlib.nullcontext() if looks else progress.clock("Compiling"):
+                    state, sums = advance(step, compiled, state, feed, count)
                 number, looks = number + count, looks + 1
                 interval.add(count, sums)
                 self.bar.set_postfix(loss=f"{sums['loss'] / count:.3f}", refresh=False)

@@ -8,22 +8,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.errors import UserError
+from cocl_jax.runs.settings import Settings
 from cocl_jax.support.compiling import compiler_options
 
 AXIS = "devices"
 Tree = Any
 
 
-def require_divisible(key: str, size: int, devices: int) -> None:
-    if size % devices:
-        below = size // devices * devices
-        nearest = " or ".join(str(n) for n in (below, below + devices) if n)
-        raise UserError(f"{key} is {size}, which {devices} devices cannot share. Use {nearest}.")
+def require_divisible_batches(settings: Settings, devices: int) -> None:
+    sizes = {"batch_size": settings.train.batch_size}
+    if settings.trains_on_outliers():
+        sizes["outlier_batch_size"] = settings.train.outlier_batch_size
+    for key, size in sizes.items():
+        if size % devices:
+            below = size // devices * devices
+            nearest = " or ".join(str(n) for n in (below, below + devices) if n)
+            raise UserError(
+                f"train.{key} is {size}, which {devices} devices cannot share. Use {nearest}."
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +92,11 @@ class Jit:
             return jax.make_array_from_callback(x.shape, self._sharding(), lambda _: x)
 
         return jax.tree.map(lambda x: place(np.asarray(x)), tree)
+
+    def shapes(self, tree: Tree, *axes: str) -> Tree:
+        """Stand-ins to compile with: for what `replicate` gives, or with `AXIS` for `shard`."""
+        sharding = self._sharding(*axes)
+        return jax.tree.map(lambda x: ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree)
 
     def shard(self, tree: Tree) -> Tree:
         """From this host's rows of a batch."""

@@ -1,6 +1,7 @@
 """Makes the training state, and turns it into a checkpoint's plain arrays and back."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,8 +16,19 @@ from cocl_jax.methods import class_means
 from cocl_jax.training.step import State, Step
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _initialize(network: Network, key: Array, with_backbone: bool) -> Variables:
+def _run_once(function: Callable[[Any], Any], argument: Any) -> Any:
+    """On the host and unoptimised, since compiling it well would take longer than running it."""
+    if isinstance(jax.tree.leaves(argument)[0], jax.core.Tracer):  # only its shapes are wanted
+        return function(argument)
+    hasty = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    has_host = "cpu" in (jax.config.values["jax_platforms"] or "cpu")
+    with jax.default_device("cpu" if has_host else None):
+        return jax.device_get(hasty(jax.device_get(argument)))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _initialize(network: Network, with_backbone: bool, seed: Array) -> Variables:
+    key = jax.random.fold_in(jax.random.PRNGKey(seed), 2)
     size = network.settings.image_size
     variables = dict(network.init(key, jnp.zeros((1, size, size, 3))))
     if with_backbone:
@@ -26,8 +38,7 @@ def _initialize(network: Network, key: Array, with_backbone: bool) -> Variables:
 
 
 def initial_variables(network: Network, seed: int, backbone: Variables | None = None) -> Variables:
-    key = jax.random.fold_in(jax.random.PRNGKey(seed), 2)
-    variables = jax.device_get(_initialize(network, key, not backbone))
+    variables = _run_once(functools.partial(_initialize, network, not backbone), jnp.int32(seed))
     for collection, pretrained in (backbone or {}).items():
         variables[collection]["backbone"] = pretrained
     return variables
@@ -35,7 +46,7 @@ def initial_variables(network: Network, seed: int, backbone: Variables | None = 
 
 def begin_phase(step: Step, seed: int, variables: Variables, kept: dict[str, Any]) -> State:
     """The state at the start of `step`'s phase, on the host."""
-    optimizer = jax.jit(step.optimizer.init)(variables["params"])
+    optimizer = _run_once(step.optimizer.init, variables["params"])
     if step.phase.stage.needs_class_means and "classes" not in kept:
         width = len(variables["params"]["classifier"]["kernel"])
         kept = kept | {"classes": class_means.empty(len(step.drawn_counts), width)}

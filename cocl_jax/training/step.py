@@ -1,7 +1,7 @@
 """One training step: draw, augment, loss, update. Pure, and the same for every method."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -61,6 +61,11 @@ class Step:
     def _sizes(self) -> list[int]:
         return [self.phase.batch_size] * self.phase.stage.views + [self.phase.outlier_batch_size]
 
+    @property
+    def _unrolls(self) -> bool:
+        """An accelerator launches each trip of a loop apart. A CPU would only compile longer."""
+        return self.devices.platform != "cpu"
+
     def draw(self, state: State, data: Data) -> tuple[list[Array], Array]:
         """This device's rows of each view and then of the outliers, and all the labels."""
         views, outliers = self.phase.stage.views, data.outliers
@@ -70,14 +75,16 @@ class Step:
             return parts, self.devices.whole(data.labels)
         keys = jax.random.split(jax.random.fold_in(state.key, 0))
         count = len(data.images if data.rows is None else data.rows)
-        rows = order.batch_rows(keys[0], state.step, count, self.phase.batch_size)
+
+        def my_rows(key: Array, count: int, size: int) -> Array:
+            return self.devices.mine(order.batch_rows(key, state.step, count, size, self._unrolls))
+
+        rows = my_rows(keys[0], count, self.phase.batch_size)
         rows = rows if data.rows is None else data.rows[rows]
-        parts = [data.images[self.devices.mine(rows)]] * views
+        parts = [data.images[rows]] * views
         if outliers is not None:
-            size = self.phase.outlier_batch_size
-            outlier_rows = order.batch_rows(keys[1], state.step, len(outliers), size)
-            parts.append(outliers[self.devices.mine(outlier_rows)])
-        return parts, data.labels[rows]
+            parts.append(outliers[my_rows(keys[1], len(outliers), self.phase.outlier_batch_size)])
+        return parts, self.devices.whole(data.labels[rows])
 
     def inputs(self, state: State, data: Data) -> tuple[Array, Array, Array]:
         """The network's input, the labels of its known rows, and a key for the loss."""
@@ -88,7 +95,7 @@ class Step:
         if self.augmentation:
             keys = [jax.random.split(*pair) for pair in zip(part_keys, self._sizes, strict=False)]
             row_keys = self.devices.join([self.devices.mine(part) for part in keys])
-            x = self.augmentation(row_keys, x)
+            x = self.augmentation(row_keys, x, self._unrolls)
             if self.network.settings.frozen_stages:
                 x = self.network.frozen_output(state.variables, x)
         elif not self.resident:
@@ -148,7 +155,9 @@ class Step:
         """Inside a loop, XLA's CPU convolution has gradients a hundred times slower."""
         return self.resident and self.devices.platform != "cpu"
 
-    def compile(self) -> Callable[[State, Data, Any], tuple[State, Terms]]:
+    @functools.cached_property
+    def compiled(self) -> Any:
+        """This function of `(state, data, count)`, under `jit` or `pmap`."""
         by_kernels = getattr(self.network.backbone, "trains_by_kernels", False)
         return self.devices.compile(self, **(same_on_any_cores() if by_kernels else {}))
 

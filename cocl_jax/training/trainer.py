@@ -4,26 +4,28 @@ import contextlib
 import functools
 import logging
 import threading
+from concurrent import futures
 from typing import Any
 
 import jax
 import numpy as np
 
 from cocl_jax import methods, priors, scores
-from cocl_jax.classifier.batching import Batched, images_per_device, local_placement
+from cocl_jax.classifier.batching import Batched, images_per_device, jitted, local_placement
 from cocl_jax.classifier.classifier import Classifier, weights_in
 from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import splits
 from cocl_jax.encoders.backbones.base import ModelSettings, Variables
 from cocl_jax.errors import UserError
-from cocl_jax.methods.networks import build_network
+from cocl_jax.methods.networks import build_network, portable_network
 from cocl_jax.runs import checkpoints
 from cocl_jax.runs.history import History
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.setup import Setup
 from cocl_jax.support import hosts, partition, progress
-from cocl_jax.training import feeds, parallel, plan, states, validation
+from cocl_jax.support.compiling import in_32_bits
+from cocl_jax.training import ahead, feeds, parallel, plan, states, validation
 from cocl_jax.training.loop import Loop
 from cocl_jax.training.step import Data, State, Step, unaugmented
 
@@ -45,20 +47,12 @@ def build_step(
     return Step(network, phase, drawn, devices, augmentation, route.is_resident)
 
 
-def _frozen_stages(model: ModelSettings, backbone: Variables | None) -> feeds.Encode | None:
+def _frozen_stages(model: ModelSettings, backbone: Variables) -> feeds.Encode:
     """They give an unaugmented image the same output every time, so they need run only once."""
-    if not model.frozen_stages or backbone is None:
-        return None
     network = build_network(model, methods.Method(), np.ones(2), local_placement())
     variables = {collection: {"backbone": x} for collection, x in backbone.items()}
     size = images_per_device(model.image_size)
-    return Batched(functools.partial(unaugmented, network), variables, size)
-
-
-def require_divisible_batches(settings: Settings) -> None:
-    devices = parallel.spread(settings.parallel).mesh.size
-    for key in ["batch_size", *["outlier_batch_size"] * settings.trains_on_outliers()]:
-        parallel.require_divisible(f"train.{key}", vars(settings.train)[key], devices)
+    return Batched(jitted(functools.partial(unaugmented, network)), variables, size)
 
 
 class Trainer:
@@ -70,28 +64,68 @@ class Trainer:
         self.setup, self.settings, self.known = setup, setup.settings, setup.known
         self.backbone, self.outliers = setup.backbone, setup.outliers
         self.devices = parallel.spread(setup.settings.parallel)
+        self.route = feeds.route_for(
+            self.settings, len(self.known.train) + len(self.outliers or ())
+        )
+        self._compiling: list[futures.Future] = []
+        if not setup.existing and hosts.is_alone() and self.settings.parallel == "jit":
+            # Not beside other hosts: a GPU's compiler runs kernels, which could block a collective.
+            pool = futures.ThreadPoolExecutor()
+            self._compiling = [pool.submit(self._first_step), pool.submit(self._compile_scoring)]
+            pool.shutdown(wait=False)
 
-    def _load(self) -> tuple[feeds.Route, feeds.Resident | feeds.Streamed, np.ndarray]:
+    @in_32_bits
+    def _first_step(self) -> Step:
+        """Compiled while the images are read and checked, in the hope that all are readable."""
+        counts, outliers = self.known.train.counts(), len(self.outliers or ())
+        step = build_step(self.settings, self._plan(counts)[0][0], counts, self.devices, self.route)
+        state, repeats = ahead.state_shapes(step), bool(self.settings.feed.balance)
+        data = ahead.data_shapes(step, state, counts.sum(), outliers, repeats)
+        ahead.compile_step(step, state, data)
+        return step
+
+    @in_32_bits
+    def _compile_scoring(self) -> None:
+        counts, settings = self.known.train.counts(), self.settings
+        network = portable_network(settings.model, settings.method, counts)
+        shapes = jax.eval_shape(lambda: states.initial_variables(network, 0))
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        encoder = self._classifier(counts, {"variables": zeros}).own_head().encoder
+        encoder.batched(in_bulk=True)(settings.decoder.blank(0))
+
+    def _step(self, phase: plan.Phase, counts: np.ndarray) -> Step:
+        compiling, self._compiling = self._compiling, []
+        with progress.clock("Compiling"):
+            futures.wait(compiling)
+            if compiling and np.array_equal(counts, self.known.train.counts()):
+                return compiling[0].result()
+            return build_step(self.settings, phase, counts, self.devices, self.route)
+
+    def _load(self) -> tuple[feeds.Resident | feeds.Streamed, np.ndarray]:
         """The feed, and the number of readable images in each class."""
-        settings, train, outliers = self.settings, self.known.train, self.outliers
-        feed, decoder, count = settings.feed, settings.decoder, len(train) + len(outliers or ())
-        frozen, blank = _frozen_stages(settings.model, self.backbone), decoder.blank(1)
-        frozen_bytes = count * frozen(blank).nbytes if frozen else None
-        route = feeds.route(feed, count * blank.nbytes, frozen_bytes)
+        settings, train, outliers, route = (
+            self.settings,
+            self.known.train,
+            self.outliers,
+            self.route,
+        )
+        feed, decoder = settings.feed, settings.decoder
         if not route.is_resident:
             drawn = train.take(splits.balanced_rows(train.labels, feed.balance))
             is_resized = feed.augmentation.crop == "resized"
             stream = feeds.Streamed(
                 decoder, is_resized, settings.seed, drawn, outliers, self.devices
             )
-            return route, stream, train.counts()
-        encode = frozen if frozen and not route.is_augmented else np.asarray
+            return stream, train.counts()
+        encode: feeds.Encode = np.asarray
+        if self.backbone and not route.is_augmented:
+            encode = _frozen_stages(settings.model, self.backbone)
         images, train = feeds.load(decoder, train, "training", encode)
         splits.require_every_class(train)
         outlier_images = feeds.load(decoder, outliers, "outlier", encode)[0] if outliers else None
         rows = splits.balanced_rows(train.labels, feed.balance) if feed.balance else None
         data = self.devices.replicate(Data(images, train.labels, outlier_images, rows))  # type: ignore[arg-type]
-        return route, feeds.Resident(data), train.counts()
+        return feeds.Resident(data), train.counts()
 
     def _classifier(self, counts: np.ndarray, arrays: Any, step: int = 0) -> Classifier:
         names = self.known.train.class_names
@@ -102,6 +136,7 @@ class Trainer:
         phases = plan.plan(self.settings.method, train, int(counts.sum()), bool(self.outliers))
         return phases, min(phases[-1].stop, train.steps or phases[-1].stop)
 
+    @in_32_bits
     def train(
         self, stop: threading.Event | None = None, profile_dir: str | None = None
     ) -> Classifier | None:
@@ -117,19 +152,19 @@ class Trainer:
         if existing and number >= self._plan(existing.class_counts)[1]:
             _log.info("%s is already trained to step %d.", path, number)
             return self._classifier(existing.class_counts, arrays, number)
-        route, feed, counts = self._load()
+        feed, counts = self._load()
         phases, last = self._plan(counts)
         writes = path and hosts.is_first()
         record = functools.cache(self.setup.run(counts).write) if writes else lambda: None
         if not existing:  # or else its config stays as it is until there is more to save
             record()
-        self._announce(counts, number, last, route)
+        self._announce(counts, number, last)
         validate = validation.prepare(self.settings, self.known, counts, last, bool(self.outliers))
         history = History(path, number) if path and writes else None
         with contextlib.ExitStack() as stack:
             if history:
                 stack.callback(history.close)
-            bar = stack.enter_context(progress.bar("Training", last, " steps", number))
+            bar = stack.enter_context(progress.bar("Training", last, " steps", initial=number))
             saver = stack.enter_context(checkpoints.saving_after(path, number)) if path else None
 
             def save(step: int, arrays: dict[str, Any]) -> None:
@@ -140,7 +175,8 @@ class Trainer:
             loop = Loop(self.settings.train, save, history, bar, stop, profile_dir, validate)
             for phase in phases:
                 if number < min(phase.stop, last):
-                    step = build_step(self.settings, phase, counts, self.devices, route)
+                    arrays = arrays or {"variables": self._initial_variables(counts)}
+                    step = self._step(phase, counts)
                     state = self._enter(counts, step, number, arrays)
                     with feed.open(phase, number) as next_data:
                         number, arrays = loop.run_phase(
@@ -151,16 +187,19 @@ class Trainer:
                         return None
         return self._classifier(counts, arrays, number)
 
-    def _enter(
-        self, counts: np.ndarray, step: Step, number: int, arrays: dict[str, Any] | None
-    ) -> State:
+    def _initial_variables(self, counts: np.ndarray) -> Variables:
+        settings = self.settings
+        network = portable_network(settings.model, settings.method, counts)
+        variables = states.initial_variables(network, settings.seed, self.backbone)
+        if settings.model.classifier == "cosine" and self.backbone:
+            fresh = self._classifier(counts, {"variables": variables})
+            _start_from_class_means(fresh, self.known.train)
+        return variables
+
+    def _enter(self, counts: np.ndarray, step: Step, number: int, arrays: dict[str, Any]) -> State:
         seed, stage = self.settings.seed, step.phase.stage
-        if arrays is None:
-            variables = states.initial_variables(step.network, seed, self.backbone)
-            if self.settings.model.classifier == "cosine" and self.backbone:
-                fresh = self._classifier(counts, {"variables": variables})
-                _start_from_class_means(fresh, self.known.train)
-            return states.begin_phase(step, seed, variables, {})
+        if not number:
+            return states.begin_phase(step, seed, arrays["variables"], {})
         if number > step.phase.start:
             return states.from_arrays(step, seed, number, arrays)
         kept = states.kept_in(arrays)
@@ -170,7 +209,8 @@ class Trainer:
             kept["outlier_shares"] = _outlier_fractions(self._classifier(counts, arrays))
         return states.begin_phase(step, seed, arrays["variables"], kept)
 
-    def _announce(self, counts: np.ndarray, number: int, last: int, route: feeds.Route) -> None:
+    def _announce(self, counts: np.ndarray, number: int, last: int) -> None:
+        route = self.route
         _log.info(
             "Training %s on %s: %d images in %d classes (%d to %d each) and %d outliers, %s.",
             self.settings.method_name,

@@ -1,12 +1,11 @@
 """Accuracy and AUROC on held-out images while a run trains. It never bears on the weights."""
 
+import dataclasses
 import logging
 from typing import Any
 
-import jax
 import numpy as np
 
-from cocl_jax.classifier.batching import Batched, images_per_device, local_placement
 from cocl_jax.classifier.classifier import Classifier, weights_in
 from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageSet
@@ -25,32 +24,30 @@ class Validator:
     """Decodes its images once, and compiles once. It uses the method's score before any fit."""
 
     def __init__(self, untrained: Classifier, known: ImageSet, unknown: ImageSet | None) -> None:
-        decoder, extractor = (
-            untrained.settings.decoder,
-            untrained.encoder.extractor(local_placement()),
-        )
+        decoder = untrained.settings.decoder
 
         def load(images: ImageSet) -> tuple[np.ndarray, ImageSet]:
             pixels, readable = feeds.load(decoder, images, "validation", np.asarray)
             return pixels[hosts.my_rows(len(pixels))], readable
 
-        def judge(weights: dict[str, Any], pixels: jax.Array) -> tuple[Any, Any]:
-            decision = untrained.decider.with_score("method")(extractor(weights, pixels))
-            return decision.label, decision.ood_score
-
         each = max(1, _SAMPLE // len(untrained.class_names))
         self._known, readable = load(known.take(partition.rows_of_each_class(known.labels, each)))
         self._labels, self._counts = readable.labels, untrained.class_counts
         self._unknown = load(splits.at_most(unknown, _SAMPLE))[0] if unknown else None
-        self._judge = Batched(judge, {}, images_per_device(decoder.size))
+        self._encoder, self._decider = untrained.encoder, untrained.decider.with_score("method")
 
     def __call__(self, arrays: dict[str, Any]) -> Line:
-        judge = self._judge.with_constants(weights_in(arrays))
-        labels, scores = map(hosts.concatenate, judge(self._known))
+        encoder = dataclasses.replace(self._encoder, weights=weights_in(arrays))
+
+        def judge(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            decision = self._decider.compiled(encoder.batched(in_bulk=True)(pixels))
+            return hosts.concatenate(decision.label), hosts.concatenate(decision.ood_score)
+
+        labels, scores = judge(self._known)
         accuracy = rate_by_group(labels == self._labels, self._labels, self._counts)
         line = {f"accuracy_{group}": rate for group, rate in accuracy.items() if rate is not None}
         if self._unknown is not None:
-            unknown = hosts.concatenate(judge(self._unknown)[1])
+            unknown = judge(self._unknown)[1]
             if np.isfinite(scores).all() and np.isfinite(unknown).all():
                 line["auroc"] = ood_metrics(scores, unknown).auroc
         _log.info("Validation: %s.", ", ".join(f"{key} {x:.1f}" for key, x in line.items()))

@@ -10,6 +10,7 @@ _EQUAL = {"train.equal_passes": True}
 
 
 def get_rows(config: ConfigDict) -> dict[str, dict[str, object]]:
+    other = "paper" if config.method.get("variant") == "released" else "released"
     return {
         "OE": {"method.name": "oe"},
         "MSP": {"method.name": "msp", **_EQUAL},
@@ -20,5 +21,5 @@ def get_rows(config: ConfigDict) -> dict[str, dict[str, object]]:
         "Class Prior": {"method.name": "class_prior", **_EQUAL},
         "BERL": {"method.name": "berl", "method.tau": 1.0, **_EQUAL},
         "COCL": {},
-        "COCL, released": {"method.variant": "released"},
+        f"COCL, {other}": {"method.variant": other},
     }

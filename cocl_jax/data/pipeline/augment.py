@@ -58,7 +58,7 @@ def _choose(condition: Array, yes: Planes, no: Planes) -> Planes:
     return tuple(jnp.where(condition, a, b) for a, b in zip(yes, no, strict=True))
 
 
-def _jitter(planes: Planes, draws: Array) -> Planes:
+def _jitter(planes: Planes, draws: Array, unroll: bool) -> Planes:
     """Colour jitter in random order with probability 0.8, then greyscale with probability 0.2."""
     factors, turns, order = 0.6 + 0.8 * draws[:3], 0.2 * draws[3] - 0.1, draws[4:8]
     operations = jnp.where(draws[8] < 0.8, jnp.argsort(order), -1)
@@ -74,7 +74,7 @@ def _jitter(planes: Planes, draws: Array) -> Planes:
             planes = _choose(operation == index, candidate, planes)
         return planes, None
 
-    planes, _ = jax.lax.scan(apply, planes, operations)
+    planes, _ = jax.lax.scan(apply, planes, operations, unroll=unroll)
     return _choose(draws[9] < 0.2, (_grey(planes),) * 3, planes)
 
 
@@ -121,7 +121,7 @@ class Augmentation:
     hide_source: bool = False
     flip: str = "horizontal"
 
-    def __call__(self, keys: Array, images: Array) -> Array:
+    def __call__(self, keys: Array, images: Array, unroll: bool = False) -> Array:
         """(N, H, H, 3) uint8 to pixels in 0-1: crop, flip, grain, colour."""
 
         def one(key: Array, image: Array) -> Array:
@@ -134,6 +134,8 @@ class Augmentation:
             planes = tuple(moved / 255)
             if self.hide_source:
                 planes = _hide_source(planes, jax.random.fold_in(key, 1))
-            return jnp.stack(_jitter(planes, draws[3:]) if self.color_jitter else planes, axis=-1)
+            if self.color_jitter:
+                planes = _jitter(planes, draws[3:], unroll)
+            return jnp.stack(planes, axis=-1)
 
         return jax.vmap(one)(keys, images)

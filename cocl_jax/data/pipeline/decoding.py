@@ -5,19 +5,20 @@ import functools
 import itertools
 import logging
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from cocl_jax.data import image_io
-from cocl_jax.data.image_set import ImageRef, ImageSet
+from cocl_jax.data.image_set import Files, ImageRef, ImageSet
 from cocl_jax.errors import UserError, some
 
 _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 _GLANCED_AT = 500
+_TINY_BYTES = 4096  # a PNG of 32 x 32 pixels has up to 3,200
 
 
 def thread_count(requested: int) -> int:
@@ -34,11 +35,29 @@ def attempt(ref: ImageRef, decode: Callable[[image_io.Raw], _Result]) -> _Result
         return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
+def _is_tiny(ref: ImageRef) -> bool:
+    """Whether it is at hand in an archive or an array, and has a few thousand bytes."""
+    if isinstance(ref.store, Files):
+        return False
+    size = attempt(ref, lambda raw: memoryview(raw).nbytes)  # type: ignore[arg-type]
+    return isinstance(size, int) and size <= _TINY_BYTES
+
+
+def each(
+    work: Callable[[ImageRef], _Result], refs: Sequence[ImageRef], threads: int = 0
+) -> list[_Result]:
+    """In threads, unless the images are so tiny that those would only queue for Python's lock."""
+    if len(refs) < 2 or (_is_tiny(refs[0]) and _is_tiny(refs[-1])):
+        return [*map(work, refs)]
+    with ThreadPoolExecutor(thread_count(threads)) as pool:
+        return [*pool.map(work, refs)]
+
+
 def _glanced(images: ImageSet) -> tuple[list[ImageRef], list[ImageRef]]:
     """Those that could be scientific images, and a sample of them."""
     refs = [ref for ref in images.refs if not ref.name.lower().endswith((".jpg", ".jpeg"))]
     tiffs = [ref for ref in refs if ref.name.lower().endswith((".tif", ".tiff"))]
-    return refs, [x for each in (tiffs, refs) for x in each[:: 1 + len(each) // _GLANCED_AT]]
+    return refs, [x for kind in (tiffs, refs) for x in kind[:: 1 + len(kind) // _GLANCED_AT]]
 
 
 def span_of(images: ImageSet, pixel_rules: image_io.PixelRules) -> tuple[float, float] | None:
@@ -49,10 +68,7 @@ def span_of(images: ImageSet, pixel_rules: image_io.PixelRules) -> tuple[float, 
     )
     if not any(isinstance(attempt(x, extremes), tuple) for x in sample):
         return None
-    with ThreadPoolExecutor(thread_count(0)) as pool:
-        found = [
-            x for x in pool.map(attempt, refs, itertools.repeat(extremes)) if isinstance(x, tuple)
-        ]
+    found = [x for x in each(lambda ref: attempt(ref, extremes), refs) if isinstance(x, tuple)]
     return min(low for low, _ in found), max(high for _, high in found)
 
 
@@ -88,28 +104,20 @@ class Decoder:
 
     def batches(self, stream: Iterable[ImageRef], batch_size: int = 256) -> Iterator[Decoded]:
         """Decodes the next batch while the caller works on one, and holds no more than that."""
-        threads, stream = thread_count(self.threads), iter(stream)
-        with ThreadPoolExecutor(threads) as pool, ThreadPoolExecutor(1) as ahead:
-            waiting = None
+        stream, waiting = iter(stream), None
+        with ThreadPoolExecutor(1) as ahead:
             while batch := list(itertools.islice(stream, batch_size)):
-                ready, waiting = waiting, ahead.submit(self._decode, batch, pool, threads)
+                ready, waiting = waiting, ahead.submit(self._decode, batch)
                 if ready:
                     yield ready.result()
             if waiting:
                 yield waiting.result()
 
-    def _decode(self, batch: list[ImageRef], pool: ThreadPoolExecutor, threads: int) -> Decoded:
-        pixels = self.blank(len(batch))
-        errors: list[str | None] = [None] * len(batch)
-
-        def fill(first: int) -> None:
-            for row in range(first, len(batch), threads):
-                if isinstance(result := attempt(batch[row], self.resized), str):
-                    errors[row] = result
-                else:
-                    pixels[row] = result
-
-        list(pool.map(fill, range(threads)))
+    def _decode(self, batch: list[ImageRef]) -> Decoded:
+        results = each(lambda ref: attempt(ref, self.resized), batch, self.threads)
+        black = self.blank(1)[0]
+        pixels = np.stack([black if isinstance(x, str) else x for x in results])
+        errors = [x if isinstance(x, str) else None for x in results]
         return Decoded([ref.name for ref in batch], pixels, errors)
 
 

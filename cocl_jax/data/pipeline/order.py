@@ -13,7 +13,7 @@ def _coin(values: Array, salt: Array) -> Array:
     return mixed >> 31 == 1
 
 
-def shuffled(key: Array, positions: Array, count: int) -> Array:
+def shuffled(key: Array, positions: Array, count: int, unroll: bool = False) -> Array:
     """Some entries of a random permutation of `count`, without building it.
 
     This is the swap-or-not shuffle (Hoang, Morris and Rogaway, CRYPTO 2012). Sorting 300,000
@@ -25,11 +25,12 @@ def shuffled(key: Array, positions: Array, count: int) -> Array:
         return jnp.where(_coin(jnp.maximum(rows, partners), bits[1]), partners, rows), None
 
     bits = jax.random.bits(key, (_ROUNDS, 2), jnp.uint32)
-    return jax.lax.scan(swap_or_not, positions.astype(jnp.uint32), bits)[0].astype(jnp.int32)
+    rows, _ = jax.lax.scan(swap_or_not, positions.astype(jnp.uint32), bits, unroll=unroll)
+    return rows.astype(jnp.int32)
 
 
-def batch_rows(key: Array, step: Array, count: int, batch_size: int) -> Array:
+def batch_rows(key: Array, step: Array, count: int, batch_size: int, unroll: bool = False) -> Array:
     """Draws without replacement, and reshuffles when less than a batch is left."""
     epoch, batch = jnp.divmod(step, max(1, count // batch_size))
     positions = (batch * batch_size + jnp.arange(batch_size)) % count
-    return shuffled(jax.random.fold_in(key, epoch), positions, count)
+    return shuffled(jax.random.fold_in(key, epoch), positions, count, unroll)

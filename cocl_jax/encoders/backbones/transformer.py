@@ -11,7 +11,7 @@ from cocl_jax.encoders.backbones.base import Backbone, ModelSettings, Placement,
 from cocl_jax.encoders.kernels import library
 from cocl_jax.encoders.vit import Variant, VisionTransformer
 from cocl_jax.errors import UserError
-from cocl_jax.support.compiling import product_dtype
+from cocl_jax.support.compiling import has_fused_attention, product_dtype
 
 _RENAMES: tuple[tuple[str, Any], ...] = (
     (r"^(dinov2\w*|vit|vision_model)\.", ""),
@@ -55,7 +55,13 @@ def entry(
         dtype = product_dtype(model.dtype, placement.platform)
         suits = model.cpu_convolution and placement[:2] == ("cpu", 1) and dtype != np.float32
         kernels = suits and variant.suits_kernels and library.load("transformer")
-        return VisionTransformer(variant, dtype, middle and model.middle_tokens, kernels, size)
+        fuses = (
+            dtype != np.float32 and variant.suits_cudnn and has_fused_attention(placement.platform)
+        )
+        has_middle = middle and model.middle_tokens
+        return VisionTransformer(
+            variant, dtype, has_middle, kernels, size, "cudnn" if fuses else None
+        )
 
     preprocessing.setdefault("interpolation", "bicubic")
     return Backbone(

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
+from cocl_jax.encoders.batch_norm import EPSILON
 from cocl_jax.encoders.kernels.library import call
 
 LANES = 16  # of the widest vector
-EPSILON = 1e-5
 
 
 def padded(x: Array, axis: int = -1) -> Array:
@@ -106,3 +106,34 @@ def _batch_norm_backward(relu: bool, kept: tuple, gradients: tuple[Array, Array]
 
 convolve.defvjp(_convolve_forward, _convolve_backward, symbolic_zeros=True)
 batch_norm.defvjp(_batch_norm_forward, _batch_norm_backward)
+
+
+def _in_lanes(x: Array, kernel: Array, shortcut: Array | None) -> tuple[Array, Array, Any]:
+    if x.shape[-1] != 3:
+        x, kernel = padded(x), padded(kernel, 2)
+    return x, padded(kernel), None if shortcut is None else padded(shortcut)
+
+
+def predict(
+    x: Array, kernel: Array, shift: Array, shortcut: Array | None, stride: int, relu: bool
+) -> Array:
+    """A whole layer of any width, whose BatchNorm is in `kernel` and `shift`."""
+    x, kernel, shortcut = _in_lanes(x, kernel, shortcut)
+    return convolve(x, kernel, padded(shift), shortcut, stride, relu)[0][..., : len(shift)]
+
+
+def train(
+    x: Array,
+    kernel: Array,
+    scale: Array,
+    bias: Array,
+    shortcut: Array | None,
+    stride: int,
+    relu: bool,
+) -> tuple[Array, Array, Array]:
+    """A whole layer of any width: its output, `x` as from `convolve`, and BatchNorm's moments."""
+    *_, channels, features = kernel.shape
+    x, kernel, shortcut = _in_lanes(x, kernel, shortcut)
+    y, x = convolve(x, kernel, None, None, stride, False)
+    y, moments = batch_norm(y, padded(scale), padded(bias), shortcut, relu)
+    return y[..., :features], x[..., :channels], moments[:, :features]

@@ -104,4 +104,6 @@ def call(
     handler = jax.ffi.ffi_call(
         f"cocl_{name}", results, vmap_method="sequential", input_output_aliases=overwrites
     )
-    return list(handler(*(jnp.zeros(0) if x is None else x for x in arrays), **attributes))
+    return list(
+        handler(*(jnp.zeros(0, jnp.float32) if x is None else x for x in arrays), **attributes)
+    )
