@@ -50,6 +50,11 @@ def _require_kernels() -> None:
         raise SystemExit("Without the kernels, this would time XLA's convolution under our name.")
 
 
+def _as_the_command_trains() -> None:
+    process.keep_freed_memory(in_every_thread=False)
+    process.compute_in_this_thread()
+
+
 def train_step(
     width: int, plain: bool = False, dtype: str = "auto", one_core: bool = False
 ) -> Callable[[], object]:
@@ -58,8 +63,7 @@ def train_step(
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     if not plain:
         _require_kernels()
-        process.keep_freed_memory()
-        process.save_memory_if_large(width, 0)
+        _as_the_command_trains()
     overrides = {"model.width": width, "model.cpu_convolution": not plain, "model.dtype": dtype}
     step, state, data = setting("cifar100lt", overrides, parallel.spread("jit"))
     compiled = jax.jit(step, donate_argnums=0) if plain else step.compiled
@@ -88,7 +92,7 @@ def all_but_the_network() -> Callable[[], object]:
     process.keep_freed_memory()
     step, state, data = setting("cifar100lt", {}, parallel.spread("jit"))
     rng = np.random.default_rng(0)
-    outputs = Outputs(*(rng.normal(size=(384, n)).astype(np.float32) for n in (101, 512, 128)))
+    outputs = Outputs(*(rng.normal(size=(384, n)).astype(np.float32) for n in (101, 512, 512)))
 
     def function(outputs: Outputs, state: State, data: Data) -> object:
         x, labels, key = step.inputs(state, data)
@@ -108,9 +112,8 @@ def _untrained(settings: Settings) -> Classifier:
 
 def scoring(count: int) -> Callable[[], object]:
     _require_kernels()
-    process.keep_freed_memory()
+    _as_the_command_trains()  # as in the evaluation that ends a run
     settings = Settings.of(resolve(base_config("cifar100lt"), {}))
-    process.save_memory_if_large(settings.model.width, 0)  # as in the evaluation that ends a run
     return functools.partial(_untrained(settings).logits, random_images(count, 32, 32))
 
 

@@ -217,7 +217,7 @@ def test_only_the_kernels_train_in_bfloat16_on_a_cpu():
 @pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
 def test_without_a_compiler_training_says_so_and_goes_on(compiler, tiny, tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", compiler)
-    monkeypatch.setattr(library, "load", functools.cache(library.load.__wrapped__))
+    monkeypatch.setattr(library, "_load", functools.cache(library._load.__wrapped__))
     monkeypatch.setattr(library, "_library", library._library.__wrapped__)
     kernels = "--config.model.cpu_convolution=true"
     messages = cocl("train", tiny, kernels, f"--workdir={tmp_path}", "--config.train.steps=1").err

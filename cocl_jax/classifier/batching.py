@@ -37,7 +37,7 @@ def _batch(rows: np.ndarray, start: int, size: int) -> np.ndarray:
 class Batched:
     """A `jitted` function of `(constants, rows)` on this host's devices. Rows may be a tree."""
 
-    def __init__(self, function: Callable[[Any, Any], Any], constants: Any, per_device: int):
+    def __init__(self, function: Any, constants: Any, per_device: int):
         mesh = Mesh(jax.local_devices(), ("rows",))
         self.size, self._function = per_device * mesh.size, function
         self._rows = NamedSharding(mesh, PartitionSpec("rows"))
@@ -47,6 +47,11 @@ class Batched:
         other = copy.copy(self)
         other.size = per_device * self._rows.num_devices
         return other
+
+    def compile(self, row: np.ndarray) -> None:
+        """Ahead of the first call, for rows like this one."""
+        batch = jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype, sharding=self._rows)
+        self._function.lower(self._constants, batch).compile()
 
     @in_32_bits
     def __call__(self, rows: Any) -> Any:

@@ -5,6 +5,7 @@ It needs no network, so it serves anyone's outputs.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,16 +24,12 @@ from cocl_jax.runs.settings import EvalSettings
 from cocl_jax.support.compiling import full_precision
 
 
-def _rows_per_device() -> int:
-    return 32 if jax.default_backend() == "cpu" else 512
-
-
 class Corrected(NamedTuple):
     """Logits after correction, by what they are for."""
 
-    for_score: Array  # with the outlier class's, if there is one
-    for_verdict: Array  # of the known classes
-    for_label: Array  # the same, rebalanced
+    for_score: Any  # with the outlier class's, if there is one
+    for_verdict: Any  # of the known classes
+    for_label: Any  # the same, rebalanced
 
 
 class Decision(NamedTuple):
@@ -118,32 +115,32 @@ class Decider:
         confidence = jax.nn.softmax(logits.for_label).max(axis=-1)
         return Decision(logits.for_label.argmax(axis=-1), confidence, scores, is_unknown, p_value)
 
+    def _with_candidates(self, outputs: Extracted) -> tuple[Decision, Array | None]:
+        assert self.fitted.calibration
+        outputs, floors = self.with_logits(outputs), self.fitted.calibration.floors
+        if floors is None:
+            return self(outputs), None
+        probabilities = jax.nn.softmax(self.correct(outputs).for_label)
+        return self(outputs), probabilities * candidates.mask(probabilities, floors)
+
+    def _batched(self, method: Callable[["Decider", Extracted], Any]) -> Batched:
+        """The method as one program, for any number of rows, with NumPy arrays as its results."""
+
+        def function(fitted: Fitted, outputs: Extracted) -> Any:
+            return method(dataclasses.replace(self, fitted=fitted), outputs)
+
+        rows_per_device = 32 if jax.default_backend() == "cpu" else 512
+        return Batched(jitted(function), self.fitted, rows_per_device)
+
     @functools.cached_property
-    def _batched(self) -> Batched:
-        def decide(fitted: Fitted, outputs: Extracted) -> Decision:
-            return dataclasses.replace(self, fitted=fitted)(outputs)
-
-        return Batched(jitted(decide), self.fitted, _rows_per_device())
-
-    def compiled(self, outputs: Extracted) -> Decision:
-        """The same, for any number of rows, as NumPy arrays."""
-        return self._batched(outputs)
-
-    def logits_for_verdict(self, outputs: Extracted) -> np.ndarray:
-        return np.asarray(self.correct(outputs).for_verdict)
+    def compiled(self) -> Callable[[Extracted], Decision]:
+        return self._batched(Decider.__call__)
 
     @functools.cached_property
-    def _batched_in_full(self) -> Batched:
-        def decide(fitted: Fitted, outputs: Extracted) -> tuple[Decision, Any]:
-            own = dataclasses.replace(self, fitted=fitted)
-            outputs, floors = own.with_logits(outputs), fitted.calibration.floors  # type: ignore[union-attr]
-            if floors is None:
-                return own(outputs), None
-            probabilities = jax.nn.softmax(own.correct(outputs).for_label)
-            return own(outputs), probabilities * candidates.mask(probabilities, floors)
+    def corrected(self) -> Callable[[Extracted], Corrected]:
+        return self._batched(Decider.correct)
 
-        return Batched(jitted(decide), self.fitted, _rows_per_device())
-
-    def with_candidates(self, outputs: Extracted) -> tuple[Decision, np.ndarray | None]:
+    @functools.cached_property
+    def with_candidates(self) -> Callable[[Extracted], tuple[Decision, np.ndarray | None]]:
         """Also the (N, K) probabilities of the candidates, with 0 for the other classes."""
-        return self._batched_in_full(outputs)
+        return self._batched(Decider._with_candidates)

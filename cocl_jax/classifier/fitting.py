@@ -109,7 +109,7 @@ def of_estimator(model: OpenSetClassifier) -> Fitted:
 
 def _calibration(decider: Decider, held_out: EncodedSet, is_test: bool) -> Calibration:
     (images, outputs), settings, counts = held_out, decider.settings, decider.class_counts
-    scores, logits = decider.compiled(outputs).ood_score, decider.logits_for_verdict(outputs)
+    scores, logits = decider.compiled(outputs).ood_score, decider.corrected(outputs).for_verdict
     confidence = rebalancing.identity(len(counts))
     if not is_test:
         confidence = rebalancing.fit(logits, images.labels, counts, settings.rebalance)

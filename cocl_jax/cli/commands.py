@@ -23,9 +23,8 @@ from cocl_jax.support import hosts
 
 
 def _config(flags: Namespace, base: ConfigDict | None = None) -> ConfigDict:
-    config = configs.resolve(base or configs.base_config(flags.config), flags.overrides)
-    process.save_memory_if_large(config.model.width, config.model.frozen_stages)
-    return config
+    process.compute_in_this_thread()
+    return configs.resolve(base or configs.base_config(flags.config), flags.overrides)
 
 
 def _show(*parts: Table | str | None) -> None:

@@ -26,9 +26,7 @@ def _imported(name: str) -> ModuleType:
 
 def _run(arguments: Sequence[str]) -> None:
     parsed = flags.parse(arguments)
-    process.configure(parsed.command != "export")  # an export's program holds all the weights
-    if parsed.command not in ("train", "sweep"):  # or JAX takes three quarters of a GPU's memory
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    process.configure(parsed.command)
     cluster.join(parsed)
     # Only now, since JAX reads its settings as it is imported.
     light = {"check": "checking"} | dict.fromkeys(("predict", "export", "add", "serve"), "serving")

@@ -28,16 +28,14 @@ def expects_cpu(environment: Mapping[str, str]) -> bool:
     return not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
 
 
-def save_memory_if_large(width: int, frozen_stages: int) -> None:
+def compute_in_this_thread() -> None:
     """It acts only on a CPU, and only before JAX's first computation.
 
-    A step's results can arrive before its buffer is free, and then the next step takes a second
-    one. Waiting prevents that, but slows a small network, whose buffer hardly matters, by a fifth.
+    Otherwise a step's results can arrive before its buffer is free, and the next takes a second.
     """
     import jax
 
-    if width >= 64 and not frozen_stages:
-        jax.config.update("jax_cpu_enable_async_dispatch", False)
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def cache_compilations() -> None:
@@ -111,18 +109,21 @@ def is_debugging() -> bool:
     return bool(os.environ.get("COCL_DEBUG"))
 
 
-def configure(caches_compilations: bool = True) -> None:
+def configure(command: str = "") -> None:
+    trains = command in ("train", "sweep")
+    if not trains:  # or JAX takes three quarters of a GPU's memory
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     os.environ["JAX_ENABLE_X64"] = "0"
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class's name may not fit the terminal's code
         sys.stdout.reconfigure(errors="backslashreplace")
     speak_only_for_ourselves()
-    if caches_compilations:
+    if command != "export":  # whose program holds all the weights
         cache_compilations()
     logging.getLogger("jax._src.xla_bridge").handlers = [_Backends()]
     logging.getLogger("jax._src.xla_bridge").setLevel(logging.INFO)
     if expects_cpu(os.environ):
-        keep_freed_memory()
+        keep_freed_memory(in_every_thread=not trains)  # those `compute_in_this_thread`
 
 
 @contextlib.contextmanager

@@ -1,11 +1,14 @@
 """From a file's bytes, an array or a PIL image to upright RGB pixels of one size."""
 
+import contextlib
 import functools
 import importlib.util
 import io
 import math
+import struct
 from typing import NamedTuple
 
+import imagecodecs
 import numpy as np
 from PIL import Image
 
@@ -251,6 +254,17 @@ def size_of(raw: Raw, pixel_rules: PixelRules = _USUAL) -> tuple[int, int]:
     return (height, width) if _orientation(image) in (5, 6, 7, 8) else (width, height)
 
 
+def _is_bare_png(raw: bytes, size: int) -> bool:
+    """8-bit RGB of this size, in one chunk with nothing beside it, as CIFAR's copies are.
+
+    Pillow would spend most of its time on such a file in finding that out.
+    """
+    start = b"\x89PNG\r\n\x1a\n" + struct.pack(">I4sII5B", 13, b"IHDR", size, size, 8, 2, 0, 0, 0)
+    # Beside the pixels there are 57 bytes: that start, its checksum, the chunk's frame and the end.
+    chunk = struct.pack(">i4s", len(raw) - 57, b"IDAT")
+    return raw.startswith(start) and raw.startswith(chunk, len(start) + 4)
+
+
 def resized(
     raw: Raw,
     size: int,
@@ -259,13 +273,12 @@ def resized(
     pixel_rules: PixelRules = _USUAL,
 ) -> np.ndarray:
     """(size, size, 3) uint8: the one way that images are sized for evaluation and prediction."""
-    if (
-        rule == "squash"
-        and isinstance(raw, np.ndarray)
-        and raw.shape == (size, size, 3)
-        and not pixel_rules.bands
-    ):
-        return to_uint8(raw)
+    if rule == "squash" and not pixel_rules.bands:
+        if isinstance(raw, np.ndarray) and raw.shape == (size, size, 3):
+            return to_uint8(raw)
+        if isinstance(raw, bytes) and _is_bare_png(raw, size):
+            with contextlib.suppress(imagecodecs.PngError):  # Pillow says better what is wrong
+                return imagecodecs.png_decode(raw)
     image, box = shown(raw, pixel_rules), None
     if rule == "center_crop":
         side = min(image.size) * CENTER_CROP_FRACTION

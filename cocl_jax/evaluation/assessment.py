@@ -3,7 +3,7 @@
 from collections.abc import Sized
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from cocl_jax import detectors
@@ -121,8 +121,9 @@ def assess(decider: Decider, parts: EncodedSets, every_score: bool = False) -> A
         if not decider.fitted.calibration:
             decider = fitting.on_test_images(decider, parts.test, parts.test_fingerprint)
     test, ood = _scored(decider, parts, model)
-    zeros, fitted = jnp.zeros_like(test.outputs.logits[:1]), decider.fitted.calibration
-    is_shifted = not np.array_equal(decider.method.calibrate(zeros, decider.class_counts), zeros)
+    zeros, fitted = np.zeros_like(test.outputs.logits[:1]), decider.fitted.calibration
+    shift = jax.jit(lambda x: decider.method.calibrate(x, decider.class_counts))(zeros)
+    is_shifted = not np.array_equal(shift, zeros)
     is_rebalanced = bool(fitted and np.any(fitted.rebalancing.offsets))
     is_own_test = bool(fitted and fitted.test_set == parts.test_fingerprint)
     judged = scoring.cross_fitted(decider, test) if is_own_test else test

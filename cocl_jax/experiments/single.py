@@ -20,6 +20,7 @@ from cocl_jax.data.holding_out import Known
 from cocl_jax.data.pipeline import groups
 from cocl_jax.data.sources import corrections
 from cocl_jax.data.sources.names import InMemorySets
+from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.errors import UserError
 from cocl_jax.evaluation import sets
@@ -30,8 +31,7 @@ from cocl_jax.reports import listings
 from cocl_jax.runs import files, folder, weights
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.setup import Setup, prepare
-from cocl_jax.support import hosts, progress
-from cocl_jax.support.compiling import in_32_bits
+from cocl_jax.support import compiling, hosts, progress
 from cocl_jax.training import parallel
 
 _log = logging.getLogger(__name__)
@@ -130,7 +130,7 @@ def _store(setup: Setup, classifier: Classifier, found: Assessment, overwrite: b
         run.write()
 
 
-@in_32_bits
+@compiling.in_32_bits
 def run(
     config: ConfigDict,
     path: epath.Path | None,
@@ -142,7 +142,11 @@ def run(
 ) -> Classifier | None:
     """Returns None if it was asked to stop before the end. With no `path`, it writes nothing."""
     if config.train.epochs:
-        parallel.require_divisible_batches(Settings.of(config), jax.device_count())
+        settings = Settings.of(config)
+        parallel.require_divisible_batches(settings, jax.device_count())
+        placement = parallel.spread(settings.parallel).placement
+        # On a CPU this builds the kernels, if they are not in the cache.
+        compiling.in_background(backbones.of(settings.model).build, settings.model, placement)
     with progress.clock("Opening the data"):
         setup = prepare(config, path, in_memory, origin, overwrite)
     _require_evidence(setup.known, setup.settings)

@@ -1,8 +1,10 @@
 """`report.html`: one page that needs no other file."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import softmax
 
@@ -69,7 +71,7 @@ def _detection_plots(found: Assessment, prototypes: np.ndarray | None) -> Iterat
 
     def unfamiliarity(scored: Scored) -> np.ndarray:
         """What the threshold is applied to, so that the plot agrees with the verdicts."""
-        logits = np.asarray(decider.correct(scored.outputs).for_verdict)
+        logits = decider.corrected(scored.outputs).for_verdict
         return fitted.reference.nonconformity(scored.scores, logits) if fitted else scored.scores
 
     groups = _by_group(found, unfamiliarity)
@@ -138,11 +140,13 @@ def _class_plots(found: Assessment) -> Iterator[Plot]:
     size, order = len(counts), priors.by_falling_count(counts)
     names = [test.images.class_names[label] for label in order]
 
+    score = jax.jit(functools.partial(decider.detector.score, None))
+
     def accuracy(logits: np.ndarray) -> np.ndarray:
         return 100 * mean_by_class(logits[:, :size].argmax(axis=1) == labels, labels, size)
 
     def mean_score(logits: Any) -> np.ndarray:
-        scores = decider.detector.score(None, logits)
+        scores = score(logits)
         return mean_by_class(np.asarray(scores), labels, size)[order]
 
     def confidence(logits: np.ndarray) -> np.ndarray:
@@ -153,7 +157,7 @@ def _class_plots(found: Assessment) -> Iterator[Plot]:
         is_same = not found.metrics["calibration"] or np.allclose(ours, raw, 0.01, equal_nan=True)
         return {"calibrated": ours} | ({} if is_same else {"before calibration": raw})
 
-    corrected, caption = decider.correct(test.outputs), "One dot for each class."
+    corrected, caption = decider.corrected(test.outputs), "One dot for each class."
     values = series(accuracy, test.outputs.logits, corrected.for_label)
     yield _plot("Accuracy against class size", caption, plots.against_size, counts, values)
     caption, title = "How many images each class trained on.", "Class sizes"
@@ -170,7 +174,7 @@ def _class_plots(found: Assessment) -> Iterator[Plot]:
         caption = "Their mean probability for each class, whether they were accepted or rejected."
         before = _of_unknown(ood, lambda x: x.outputs.logits)
         values = series(
-            confidence, before, _of_unknown(ood, lambda x: decider.correct(x.outputs).for_label)
+            confidence, before, _of_unknown(ood, lambda x: decider.corrected(x.outputs).for_label)
         )
         yield _plot(title, caption, plots.by_class, names, values, label)
 

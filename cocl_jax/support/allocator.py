@@ -21,12 +21,16 @@ def _set(options: dict[int, int]) -> None:
 
 
 @functools.cache
-def keep_freed_memory() -> None:
-    """For the rest of the process, so only a command calls it. No thread may have started."""
+def keep_freed_memory(in_every_thread: bool = True) -> None:
+    """For the rest of the process, so only a command calls it. No thread may have started.
+
+    Large buffers are kept for other threads only if all share one arena, for which the threads of
+    XLA's compiler then queue.
+    """
     if platform.libc_ver()[0] != "glibc":
         return
     _users[0] += 1
-    _set(_KEEPING | {_M_ARENA_MAX: 1})
+    _set(_KEEPING | ({_M_ARENA_MAX: 1} if in_every_thread else {}))
     # One small allocation inside the gap that a step's buffer leaves would make the next step
     # take a second buffer. So leave smaller gaps for those: they cost nothing until they are used.
     libc = ctypes.CDLL(None)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent import futures
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -32,6 +33,14 @@ def in_32_bits(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
             return function(*arguments, **keywords)
 
     return narrow
+
+
+def in_background(function: Callable[..., _Result], *arguments: Any) -> futures.Future[_Result]:
+    """For compiling, which leaves Python's lock to the work that goes on meanwhile."""
+    thread = futures.ThreadPoolExecutor(1)
+    future = thread.submit(in_32_bits(function), *arguments)
+    thread.shutdown(wait=False)
+    return future
 
 
 def has_fused_attention(platform: str) -> bool:

@@ -45,13 +45,13 @@ def initial_variables(network: Network, seed: int, backbone: Variables | None = 
 
 
 def begin_phase(step: Step, seed: int, variables: Variables, kept: dict[str, Any]) -> State:
-    """The state at the start of `step`'s phase, on the host."""
+    """The state at the start of `step`'s phase."""
     optimizer = _run_once(step.optimizer.init, variables["params"])
     if step.phase.stage.needs_class_means and "classes" not in kept:
         width = len(variables["params"]["classifier"]["kernel"])
         kept = kept | {"classes": class_means.empty(len(step.drawn_counts), width)}
     start = np.array(step.phase.start, np.int32)
-    return jax.device_get(State(start, jax.random.PRNGKey(seed), variables, optimizer, kept))  # type: ignore[arg-type]
+    return State(start, jax.random.PRNGKey(seed), variables, optimizer, kept)  # type: ignore[arg-type]
 
 
 def to_arrays(state: State) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from cocl_jax.runs.history import History
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.setup import Setup
 from cocl_jax.support import hosts, partition, progress
-from cocl_jax.support.compiling import in_32_bits
+from cocl_jax.support.compiling import in_32_bits, in_background
 from cocl_jax.training import ahead, feeds, parallel, plan, states, validation
 from cocl_jax.training.loop import Loop
 from cocl_jax.training.step import Data, State, Step, unaugmented
@@ -70,11 +70,8 @@ class Trainer:
         self._compiling: list[futures.Future] = []
         if not setup.existing and hosts.is_alone() and self.settings.parallel == "jit":
             # Not beside other hosts: a GPU's compiler runs kernels, which could block a collective.
-            pool = futures.ThreadPoolExecutor()
-            self._compiling = [pool.submit(self._first_step), pool.submit(self._compile_scoring)]
-            pool.shutdown(wait=False)
+            self._compiling = [*map(in_background, (self._first_step, self._compile_scoring))]
 
-    @in_32_bits
     def _first_step(self) -> Step:
         """Compiled while the images are read and checked, in the hope that all are readable."""
         counts, outliers = self.known.train.counts(), len(self.outliers or ())
@@ -84,14 +81,13 @@ class Trainer:
         ahead.compile_step(step, state, data)
         return step
 
-    @in_32_bits
     def _compile_scoring(self) -> None:
         counts, settings = self.known.train.counts(), self.settings
         network = portable_network(settings.model, settings.method, counts)
         shapes = jax.eval_shape(lambda: states.initial_variables(network, 0))
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         encoder = self._classifier(counts, {"variables": zeros}).own_head().encoder
-        encoder.batched(in_bulk=True)(settings.decoder.blank(0))
+        encoder.batched(in_bulk=True).compile(settings.decoder.blank(1)[0])
 
     def _step(self, phase: plan.Phase, counts: np.ndarray) -> Step:
         compiling, self._compiling = self._compiling, []

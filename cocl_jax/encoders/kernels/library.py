@@ -8,6 +8,7 @@ import os
 import shlex
 import subprocess
 import tempfile
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from cocl_jax.support import private
 
 _log = logging.getLogger(__name__)
 
+_loading = threading.Lock()
 _MEGABYTES = 64  # of built libraries
 _FOLDER = Path(__file__).parent
 _FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", "-w")
@@ -68,9 +70,14 @@ def _library(name: str) -> ctypes.CDLL:
             return _open(name, Path(folder))
 
 
-@functools.cache
 def load(name: str = "convolution") -> bool:
     """Registers the kernels of `name`.cc with XLA, or else warns and returns False."""
+    with _loading:
+        return _load(name)
+
+
+@functools.cache
+def _load(name: str) -> bool:
     try:
         library = _library(name)
     except (OSError, subprocess.CalledProcessError) as error:
