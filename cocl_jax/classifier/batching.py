@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cocl_jax.encoders.backbones.base import Placement
-from cocl_jax.support.compiling import compiler_options, in_32_bits
+from cocl_jax.support.compiling import arrived, compiler_options, in_32_bits
 
 
 def local_placement() -> Placement:
@@ -19,9 +19,10 @@ def local_placement() -> Placement:
 
 def images_per_device(image_size: int, in_bulk: bool = False) -> int:
     """A CPU also does larger batches faster, but a few images would wait for all the padding."""
-    is_cpu = jax.default_backend() == "cpu"
-    pixels = 2**16 if is_cpu and not in_bulk else 2**19
-    return min(max(16 if is_cpu else 64, pixels // image_size**2), 512)
+    if jax.default_backend() != "cpu":
+        return min(max(64, 2**19 // image_size**2), 512)
+    pixels, most = (2**20, 1024) if in_bulk else (2**16, 512)
+    return min(max(16, pixels // image_size**2), most)
 
 
 def jitted(function: Callable[..., Any]) -> Any:
@@ -59,7 +60,8 @@ class Batched:
         size = self._rows.num_devices if count == 1 else self.size  # someone waits for one image
         for start in range(0, max(count, 1), size):
             batch = jax.tree.map(functools.partial(_batch, start=start, size=size), rows)
-            results.append(self._function(self._constants, jax.device_put(batch, self._rows)))
+            inputs = arrived((self._constants, jax.device_put(batch, self._rows)))
+            results.append(self._function(*inputs))
             if len(results) > 1:  # only now, so that the device has its next batch
                 results[-2] = jax.device_get(results[-2])
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+import operator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -168,10 +169,17 @@ class Encoder:
             yield self._cached(some, size)
 
     def extract(self, images: ImageSet, role: str) -> EncodedSet:
-        """The outputs for a set's readable images, each from exactly one host."""
-        mine, pieces, problems = images.take(hosts.my_rows(len(images))), [], []
-        with progress.bar(f"Scoring {role}", len(mine)) as bar:
-            for _, errors, outputs in self.batches(mine.refs, in_bulk=True):
+        return self.extract_each([(role, images)])[0]
+
+    def extract_each(self, sets: Sequence[tuple[str, ImageSet]]) -> list[EncodedSet]:
+        """The outputs for the readable images of some sets, each from exactly one host.
+
+        The sets come with their roles. They pass as one, so that only one batch is padded.
+        """
+        refs = [ref for _, images in sets for ref in images.refs]
+        mine, pieces, problems = [refs[row] for row in hosts.my_rows(len(refs))], [], []
+        with progress.bar("Scoring", len(mine)) as bar:
+            for _, errors, outputs in self.batches(mine, in_bulk=True):
                 pieces.append(outputs)
                 problems += errors
                 bar.update(len(errors))
@@ -182,7 +190,11 @@ class Encoder:
         if outputs.logits is None:
             outputs = outputs._replace(embeddings=outputs.features)
         problems = [problem for part in hosts.collect(problems) for problem in part]
-        limit = self.settings.decoder.max_unreadable
-        readable = decoding.readable_rows(images, problems, role, limit)
-        found = EncodedSet(images, outputs)
-        return found if readable.all() else found.take(readable)
+        found, start, limit = [], 0, self.settings.decoder.max_unreadable
+        for role, images in sets:
+            rows = slice(start, start + len(images))
+            start = rows.stop
+            readable = decoding.readable_rows(images, problems[rows], role, limit)
+            own = EncodedSet(images, jax.tree.map(operator.itemgetter(rows), outputs))
+            found.append(own if readable.all() else own.take(readable))
+        return found

@@ -2,13 +2,12 @@
 
 from argparse import Namespace
 
-from etils import epath
 from ml_collections import ConfigDict
 
 from cocl_jax.cli import process
 from cocl_jax.errors import UserError
 from cocl_jax.evaluation.figures_of_merit import Metrics
-from cocl_jax.experiments import outside, preparation, single
+from cocl_jax.experiments import outside, preparation
 from cocl_jax.experiments import review as reviews
 from cocl_jax.experiments import sweep as sweeps
 from cocl_jax.experiments.comparison import Comparison
@@ -17,14 +16,14 @@ from cocl_jax.experiments.study import Study
 from cocl_jax.reports import answers, summary
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, folder
+from cocl_jax.runs import files
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
 
 
-def _config(flags: Namespace, base: ConfigDict | None = None) -> ConfigDict:
+def _config(flags: Namespace) -> ConfigDict:
     process.compute_in_this_thread()
-    return configs.resolve(base or configs.base_config(flags.config), flags.overrides)
+    return configs.resolve(configs.base_config(flags.config), flags.overrides)
 
 
 def _show(*parts: Table | str | None) -> None:
@@ -33,7 +32,7 @@ def _show(*parts: Table | str | None) -> None:
         print("\n\n".join(filter(None, texts)), flush=True)
 
 
-def _show_metrics(metrics: Metrics, where: str | None = None) -> None:
+def show_metrics(metrics: Metrics, where: str | None = None) -> None:
     tables = summary.tables(metrics)
     _show(
         summary.headline(metrics),
@@ -45,31 +44,6 @@ def _show_metrics(metrics: Metrics, where: str | None = None) -> None:
     )
 
 
-def _recipe(flags: Namespace, path: epath.Path) -> tuple[ConfigDict, folder.Origin]:
-    """The config that is named. A stored run also resumes with none, or with one that is gone."""
-    try:
-        if not flags.config:
-            raise UserError("Give --config, such as photos, or the --workdir of a run to resume.")
-        base = configs.base_config(flags.config)
-    except UserError:
-        if not (path / "config.json").exists():
-            raise
-        run = folder.Run.open(path)
-        if flags.config and run.origin.shipped != flags.config.replace(":", "_"):
-            raise
-        return run.config, run.origin._replace(keys=[*{*run.origin.keys, *flags.overrides}])
-    return base, folder.Origin(configs.shipped_name(flags.config), [*flags.overrides])
-
-
-def train(flags: Namespace) -> None:
-    workdir = flags.workdir or f"runs/{flags.config and configs.name_of(flags.config)}"
-    base, origin = _recipe(flags, path := files.absolute(workdir))
-    options = {"origin": origin, "overwrite": flags.overwrite}
-    done = single.run(_config(flags, base), path, process.stop_on_signal, flags.profile, **options)
-    if done and done.metrics:
-        _show_metrics(done.metrics, f"Report: {workdir.rstrip('/')}/report.html")
-
-
 def evaluate(flags: Namespace) -> None:
     overrides = dict(flags.overrides)
     if flags.ood is not None:
@@ -78,10 +52,10 @@ def evaluate(flags: Namespace) -> None:
         overrides["eval.score"] = flags.score
     arguments = overrides, flags.output, flags.score == "all"
     if flags.outputs is None:
-        _show_metrics(of_run(flags.workdir, *arguments, flags.method_file, flags.overwrite))
+        show_metrics(of_run(flags.workdir, *arguments, flags.method_file, flags.overwrite))
     else:
         where = flags.output and f"Report: {outside.report_beside(flags.output)}"
-        _show_metrics(outside.evaluate(flags.outputs, *arguments, flags.overwrite), where)
+        show_metrics(outside.evaluate(flags.outputs, *arguments, flags.overwrite), where)
 
 
 def prepare(flags: Namespace) -> None:

@@ -1,27 +1,13 @@
 """The `cocl` command."""
 
-import functools
-import gc
 import importlib
 import os
 import sys
 from collections.abc import Sequence
-from types import ModuleType
 
 from cocl_jax.cli import cluster, flags, process
 from cocl_jax.errors import UserError
 from cocl_jax.support import buckets
-
-
-@functools.cache
-def _imported(name: str) -> ModuleType:
-    """The collector would spend seconds searching the libraries for garbage, now and at exit."""
-    gc.disable()
-    try:
-        return importlib.import_module(name)
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def _run(arguments: Sequence[str]) -> None:
@@ -29,10 +15,12 @@ def _run(arguments: Sequence[str]) -> None:
     process.configure(parsed.command)
     cluster.join(parsed)
     # Only now, since JAX reads its settings as it is imported.
-    light = {"check": "checking"} | dict.fromkeys(("predict", "export", "add", "serve"), "serving")
+    light = {"check": "checking", "train": "training"}
+    light |= dict.fromkeys(("predict", "export", "add", "serve"), "serving")
     light |= dict.fromkeys(("explain", "threshold", "compare"), "deciding")
-    module = light.get(parsed.command, "commands")
-    vars(_imported(f"cocl_jax.cli.{module}"))[parsed.command](parsed)
+    with process.importing():
+        module = importlib.import_module(f"cocl_jax.cli.{light.get(parsed.command, 'commands')}")
+    vars(module)[parsed.command](parsed)
 
 
 def _explain(error: Exception) -> str | None:

@@ -1,6 +1,7 @@
 """Settings of the whole process. Commands make them; `import cocl_jax` never does."""
 
 import contextlib
+import gc
 import glob
 import importlib.util
 import io
@@ -26,6 +27,19 @@ def expects_cpu(environment: Mapping[str, str]) -> bool:
     if platforms := environment.get("JAX_PLATFORMS"):
         return platforms.startswith("cpu")
     return not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """The collector would spend seconds searching the libraries for garbage, now and at exit."""
+    before = len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > before:
+            gc.freeze()
+        gc.enable()
 
 
 def compute_in_this_thread() -> None:

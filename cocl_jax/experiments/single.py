@@ -20,7 +20,6 @@ from cocl_jax.data.holding_out import Known
 from cocl_jax.data.pipeline import groups
 from cocl_jax.data.sources import corrections
 from cocl_jax.data.sources.names import InMemorySets
-from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.errors import UserError
 from cocl_jax.evaluation import sets
@@ -142,11 +141,7 @@ def run(
 ) -> Classifier | None:
     """Returns None if it was asked to stop before the end. With no `path`, it writes nothing."""
     if config.train.epochs:
-        settings = Settings.of(config)
-        parallel.require_divisible_batches(settings, jax.device_count())
-        placement = parallel.spread(settings.parallel).placement
-        # On a CPU this builds the kernels, if they are not in the cache.
-        compiling.in_background(backbones.of(settings.model).build, settings.model, placement)
+        parallel.require_divisible_batches(Settings.of(config), jax.device_count())
     with progress.clock("Opening the data"):
         setup = prepare(config, path, in_memory, origin, overwrite)
     _require_evidence(setup.known, setup.settings)
@@ -165,7 +160,6 @@ def run(
         if not bare:
             return None
         setup = dataclasses.replace(setup, outliers=None)  # evaluation needs their memory
-        _log.info("Evaluating.")
         found = evaluate.of_classifier(bare, to_score)
         classifier = bare.changed(
             fitted=found.decider.fitted, metrics=found.metrics, kept=Kept(found.examples)

@@ -43,6 +43,14 @@ def in_background(function: Callable[..., _Result], *arguments: Any) -> futures.
     return future
 
 
+def arrived(arrays: _Result) -> _Result:
+    """On a CPU, a program whose input is still on its way would run in another thread.
+
+    There its buffer is not one that the allocator keeps, and costs a fault for each page.
+    """
+    return jax.block_until_ready(arrays) if jax.default_backend() == "cpu" else arrays
+
+
 def has_fused_attention(platform: str) -> bool:
     """It is cuDNN's, for NVIDIA's GPUs from Ampere on. AMD's have a name here, not a number."""
     capability = getattr(jax.local_devices()[0], "compute_capability", "").partition(".")[0]

@@ -16,6 +16,7 @@ from cocl_jax.errors import UserError
 from cocl_jax.runs.history import History, Line
 from cocl_jax.runs.settings import TrainSettings
 from cocl_jax.support import hosts, progress
+from cocl_jax.support.compiling import arrived
 from cocl_jax.training import states
 from cocl_jax.training.step import Data, State, Step
 
@@ -52,7 +53,7 @@ def advance(
     """Takes `count` steps, waiting for the device only at the end."""
     calls, results = [count] if step.loops else [1] * count, []
     for steps in calls:
-        state, sums = compiled(state, feed(), step.devices.replicate(np.int32(steps)))
+        state, sums = compiled(*arrived((state, feed(), step.devices.replicate(np.int32(steps)))))
         results.append(sums)
     results = step.devices.fetch(results)
     for index, sums in enumerate(results):

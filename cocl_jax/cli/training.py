@@ -1,0 +1,49 @@
+"""What `cocl train` does with its flags."""
+
+from argparse import Namespace
+
+from etils import epath
+from ml_collections import ConfigDict
+
+from cocl_jax.classifier.batching import local_placement
+from cocl_jax.cli import process
+from cocl_jax.encoders import backbones
+from cocl_jax.errors import UserError
+from cocl_jax.runs import config as configs
+from cocl_jax.runs import files, folder
+from cocl_jax.runs.settings import Settings
+from cocl_jax.support.compiling import in_background
+
+
+def _recipe(flags: Namespace, path: epath.Path) -> tuple[ConfigDict, folder.Origin]:
+    """The config that is named. A stored run also resumes with none, or with one that is gone."""
+    try:
+        if not flags.config:
+            raise UserError("Give --config, such as photos, or the --workdir of a run to resume.")
+        base = configs.base_config(flags.config)
+    except UserError:
+        if not (path / "config.json").exists():
+            raise
+        run = folder.Run.open(path)
+        if flags.config and run.origin.shipped != flags.config.replace(":", "_"):
+            raise
+        return run.config, run.origin._replace(keys=[*{*run.origin.keys, *flags.overrides}])
+    return base, folder.Origin(configs.shipped_name(flags.config), [*flags.overrides])
+
+
+def train(flags: Namespace) -> None:
+    process.compute_in_this_thread()
+    workdir = flags.workdir or f"runs/{flags.config and configs.name_of(flags.config)}"
+    base, origin = _recipe(flags, path := files.absolute(workdir))
+    config = configs.resolve(base, flags.overrides)
+    # A CPU's kernels may have to be built, which can go on beside the slow imports and the reading.
+    model = Settings.of(config).model
+    in_background(backbones.of(model).build, model, local_placement())
+    with process.importing():
+        from cocl_jax.cli.commands import show_metrics
+        from cocl_jax.experiments import single
+
+    options = {"origin": origin, "overwrite": flags.overwrite}
+    done = single.run(config, path, process.stop_on_signal, flags.profile, **options)
+    if done and done.metrics:
+        show_metrics(done.metrics, f"Report: {workdir.rstrip('/')}/report.html")
