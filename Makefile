@@ -5,7 +5,7 @@ OLD_RUNTIME := $(VENV)-onnxruntime/bin/python
 PYTEST := $(BIN)/pytest -n 2 --dist=worksteal
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test test-all test-lowest test-kernels lint wheel bench bench-device accept-device
+.PHONY: demo test test-all test-lowest test-kernels lint wheel bench bench-device accept-device preflight
 
 demo: $(VENV)/.core
 	$(BIN)/python train.py --config=demo
@@ -48,6 +48,12 @@ bench-device: $(VENV)/.$(or $(EXTRA),core)
 # make accept-device EXTRA=cuda ARGS=--config.data.dir=FOLDER
 accept-device: $(VENV)/.$(or $(EXTRA),core)
 	$(BIN)/python -m benchmarks.acceptance $(ARGS)
+
+# make preflight ARGS="--config=imagenetlt --device=h100 --hosts=4 --devices=8"
+# It needs no GPU. XLA's compiler for one takes 5 GB, and so gets an environment of its own.
+preflight:
+	@$(MAKE) --no-print-directory --silent $(VENV)-cuda/.cuda VENV=$(VENV)-cuda
+	$(VENV)-cuda/bin/python -m benchmarks.preflight $(ARGS)
 
 # An export must open in a runtime that is two years old.
 $(OLD_RUNTIME): | $(BIN)/uv

@@ -74,11 +74,15 @@ def _gpu_step(rounds: int) -> Table:
 
 
 def _gpu_photos(rounds: int) -> Table:
-    contestants, images = {}, {"count": 1024}
+    rows = []
     for name, width in (("dinov2_small", 384), ("dinov2_base", 768)):
-        contestants[f"cocl-jax, {name}"] = ("ours", "encoding", images | {"name": name})
-        contestants[f"PyTorch, {name}"] = ("pytorch", "encoding", images | {"width": width})
-    return race("Features of 1,024 decoded photos at 280 pixels, in bfloat16", contestants, rounds)
+        contestants = {
+            f"cocl-jax, {name}": ("ours", "encoding", {"name": name, "count": 1024}),
+            f"PyTorch, {name}": ("pytorch", "encoding", {"width": width, "count": 1024}),
+        }
+        table = race("Features of 1,024 decoded photos at 280 pixels", contestants, rounds)
+        rows += table.rows
+    return table._replace(rows=rows)
 
 
 def _tables(flags: argparse.Namespace) -> Iterator[Table]:

@@ -18,7 +18,7 @@ from pathlib import Path
 from cocl_jax.cli import flags
 
 _PAPERS_STEPS = 8400
-_GOALS = {"pytorch_time_over_ours": 1.25, "seconds_for_100_epochs": 120}
+_GOALS = {"pytorch_time_over_ours": 1.25, "seconds_for_100_epochs": 80}
 
 
 class Failure(Exception):

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from benchmarks import device
+from benchmarks import device, layer_check
 from benchmarks.ours import setting
-from cocl_jax import Classifier, base_config
+from cocl_jax import Classifier, __version__, base_config
 from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.pipeline import splits
@@ -20,9 +20,10 @@ from cocl_jax.support import hosts
 from cocl_jax.support.compiling import full_precision
 from cocl_jax.training import parallel
 
-# The most that the loss and the gradient may differ from the reference, relative to its size.
+# The most that the whole step's loss and gradient may differ from the reference, relative to size.
 # A unit that rounding moves across a ReLU changes its whole gradient, so that is the looser one.
-_TOLERANCES = {"float32": (1e-4, 2e-2), "bfloat16": (2e-2, 0.6)}
+_LOSS_TOLERANCES = {"float32": 1e-4, "bfloat16": 2e-2}
+_GRADIENT_TOLERANCE = 2e-2  # in float32. `layer_check` has bfloat16's gradients
 _PLAIN = {"model.cpu_convolution": False}
 
 
@@ -38,23 +39,25 @@ def _loss_and_gradient(devices: list, overrides: dict) -> tuple[float, np.ndarra
 
 
 def gradients() -> dict:
-    packages = ("cocl-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint")
+    packages = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint")
     found = {
         "devices": hosts.describe_devices(),
         "runtime": " ".join(jax.devices()[0].client.platform_version.split()),
         "system": f"{platform.platform()}, Python {platform.python_version()}",
-        "versions": {name: importlib.metadata.version(name) for name in packages},
+        "versions": {"cocl-jax": __version__}
+        | {x: importlib.metadata.version(x) for x in packages},
         "ok": True,
     }
     loss, gradient = _loss_and_gradient(jax.devices("cpu")[:1], _PLAIN | {"model.dtype": "float32"})
     for dtype in ["float32"] + ["bfloat16"] * (jax.default_backend() != "cpu"):
         ours = _loss_and_gradient(jax.local_devices(), {"model.dtype": dtype})
-        errors = (
-            abs(ours[0] - loss) / loss,
-            float(np.linalg.norm(ours[1] - gradient) / np.linalg.norm(gradient)),
-        )
-        found[dtype] = {"loss_error": errors[0], "gradient_error": errors[1]}
-        found["ok"] &= bool(np.less(errors, _TOLERANCES[dtype]).all())
+        error, layers = abs(ours[0] - loss) / loss, layer_check.check(dtype)
+        found[dtype] = {"loss_error": error, "layers": layers}
+        found["ok"] &= error < _LOSS_TOLERANCES[dtype] and layers["ok"]
+        if dtype == "float32":
+            error = float(np.linalg.norm(ours[1] - gradient) / np.linalg.norm(gradient))
+            found[dtype]["gradient_error"] = error
+            found["ok"] &= error < _GRADIENT_TOLERANCE
     return found
 
 

@@ -33,8 +33,8 @@ def bytes_of(shapes: str) -> int:
 
 
 def _attribute(name: str, line: str) -> str:
-    found = re.search(rf'{name}=(?:"(.*?)"|([^, ]*))', line)
-    return found[1] or found[2] or "" if found else ""
+    found = re.search(rf'{name}=(".*?"|[^, ]*)', line)
+    return found[1].strip('"') if found else ""
 
 
 def _kind(operation: str, line: str) -> str:

@@ -1,4 +1,4 @@
-"""The PyTorch side: COCL on ResNet-18, written from the paper. Its step has no augmentation."""
+"""The PyTorch side: COCL's `released` variant on ResNet-18. Its step has no augmentation."""
 
 import math
 import random
@@ -44,29 +44,28 @@ class Network(nn.Module):
         )
         last = widths[-1]
         self.classifier = nn.Linear(last, CLASSES + 1)
-        self.projection = nn.Sequential(nn.Linear(last, last), nn.ReLU(), nn.Linear(last, 128))
-        self.prototypes = nn.Parameter(torch.randn(TAIL, 128))
+        self.prototypes = nn.Parameter(torch.randn(TAIL, last))
 
     def forward(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         features = self.body(x).mean((2, 3))
-        return self.classifier(features).float(), self.projection(features).float()
+        return self.classifier(features).float(), features.float()
 
 
-def cocl_loss(logits, embeddings, labels, prototypes):
+def _by_halves(x: torch.Tensor) -> torch.Tensor:
+    return functional.normalize(x.unflatten(1, (2, -1)), dim=2).flatten(1)
+
+
+def cocl_loss(logits, features, labels, prototypes):
     """No shape depends on the labels, so that a GPU never waits for one."""
     count = len(labels)
-    known, outliers = functional.normalize(embeddings).split([count, len(logits) - count])
-    rivals, is_tail = (
-        torch.cat([functional.normalize(prototypes), outliers]),
-        labels >= CLASSES - TAIL,
-    )
-    targets = (labels - CLASSES + TAIL).clamp(min=0)
-    each = functional.cross_entropy(known @ rivals.T / 0.07, targets, reduction="none")
+    known, outliers = features.split([count, len(logits) - count])
+    similarities = _by_halves(known) @ _by_halves(torch.cat([prototypes, outliers])).T
+    is_tail, targets = labels >= CLASSES - TAIL, (labels - CLASSES + TAIL).clamp(min=0)
+    each = functional.cross_entropy(similarities / 0.07, targets, reduction="none")
     draws = torch.rand(len(outliers), count, device=labels.device) + (labels < HEAD)
-    farthest = outliers[(outliers @ outliers.T).argmin(1)]
-    gap = (outliers - farthest).square().sum(1) - (outliers - known[draws.argmax(1)]).square().sum(
-        1
-    )
+    products = outliers @ outliers.T
+    farthest = outliers[(products.diagonal() - 2 * products).argmax(1)]
+    gap = (outliers - farthest).norm(dim=1) - (outliers - known[draws.argmax(1)]).norm(dim=1)
     return (
         functional.cross_entropy(logits[:count], labels)
         - 0.05 * logits[count:].log_softmax(1)[:, -1].mean()
@@ -124,7 +123,8 @@ def device_steps(count: int, graphs: bool = False) -> Callable[[], object]:
 
 def compiled_step_time() -> dict:
     count, rounds = (50, 7) if DEVICE == "cuda" else (1, 2)
-    seconds = timeit.repeat(device_steps(count), number=1, repeat=1 + rounds)[1:]
+    work = device_steps(count, graphs=DEVICE == "cuda")
+    seconds = timeit.repeat(work, number=1, repeat=1 + rounds)[1:]
     return {"device": DEVICE, "torch": torch.__version__, "seconds": np.median(seconds) / count}
 
 

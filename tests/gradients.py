@@ -1,11 +1,16 @@
-"""Saves one step's gradients on 1 and on 4 devices, in both modes. Needs a process of its own."""
+"""Saves one step's gradients on 1 and on 4 devices, in both modes. Needs a process of its own.
+
+"plain" is one device, with automatic differentiation in place of our own gradients.
+"""
 
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from cocl_jax.encoders import convolution, layers
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
 from cocl_jax.training import parallel, plan, states
@@ -14,8 +19,15 @@ from cocl_jax.training.trainer import build_step
 from tests.helpers import noise
 
 
-def gradients(method, mode, count):
-    model = {"name": "stem_only", "width": 4, "cpu_convolution": False}
+def plain_batch_norm(x, scale, bias, shortcut, relu, axis_name):
+    mean, variance = x.mean((0, 1, 2)), x.var((0, 1, 2))
+    y = (x - mean) / jnp.sqrt(variance + 1e-5) * scale + bias
+    y = y if shortcut is None else y + shortcut
+    return jax.nn.relu(y) if relu else y, jnp.stack([mean, variance])
+
+
+def gradients(method, network, mode, count):
+    model = {"name": network, "width": 4, "cpu_convolution": False}
     train = {"batch_size": 8, "outlier_batch_size": 12}
     resolved = Settings.of(resolve({"model": model, "train": train}, {"method.name": method}))
     devices, counts = parallel.spread(mode, jax.devices()[:count]), np.array([4, 4, 4, 4, 4])
@@ -31,6 +43,9 @@ def gradients(method, mode, count):
 
 
 if __name__ == "__main__":
-    method, file = sys.argv[1:]
+    method, network, file = sys.argv[1:]
     layouts = [(mode, count) for mode in ("jit", "pmap") for count in (1, 4)]
-    np.savez(file, **{f"{mode} {count}": gradients(method, mode, count) for mode, count in layouts})
+    found = {f"{mode} {n}": gradients(method, network, mode, n) for mode, n in layouts}
+    layers.batch_norm = plain_batch_norm
+    convolution.convolve = lambda x, kernel, stride: (convolution.plain(x, kernel, stride), x)
+    np.savez(file, plain=gradients(method, network, "jit", 1), **found)

@@ -6,21 +6,26 @@ import os
 import re
 import subprocess
 import sys
+from concurrent import futures
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 from etils import epath
 
+import cocl_jax
 from cocl_jax import Classifier, base_config
+from cocl_jax.classifier import batching
 from cocl_jax.cli import process
+from cocl_jax.encoders import backbones, vit
 from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.setup import prepare
 from cocl_jax.support.compiling import dtype_for
-from cocl_jax.training import loop, parallel, plan, states
-from cocl_jax.training.step import Data, Step
+from cocl_jax.training import loop, parallel, plan, states, trainer
+from cocl_jax.training.step import Data, State, Step
 from cocl_jax.training.trainer import Trainer, build_step
 from tests import helpers
 
@@ -70,12 +75,17 @@ def test_many_steps_a_call_compile_once_move_no_images_and_end_the_same(
         with jax.transfer_guard_host_to_device("allow"):
             return replicate(self, tree)
 
+    def in_this_thread(function):
+        (future := futures.Future()).set_result(function())
+        return future
+
     def guarded(*arguments):
         with jax.transfer_guard_host_to_device("disallow_explicit"):
             return advance(*arguments)
 
     monkeypatch.setattr(parallel.Jit, "replicate", counting)
     monkeypatch.setattr(loop, "advance", guarded)
+    monkeypatch.setattr(trainer, "in_background", in_this_thread)  # where compiling is logged
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         Trainer(
             prepare(resolve(base_config(f"{photos}/tiny.py"), {}), epath.Path(tmp_path))
@@ -145,3 +155,95 @@ def test_a_fall_back_to_the_cpu_is_said_with_its_cause(tmp_path):
     assert "THIS RUNS ON THE CPU" in result.stderr and "driver too old" in result.stderr
     assert result.stdout == "0\n"  # a host with an accelerator's plugin keeps its allocator
     assert process.expects_cpu({"JAX_PLATFORMS": "cpu"})
+
+
+def test_an_accelerators_step_has_no_inner_loop_and_draws_what_a_cpus_does():
+    keys = {"model.name": "stem_only", "model.cpu_convolution": False, "model.dtype": "float32"}
+    keys |= {"train.batch_size": 4, "train.outlier_batch_size": 4}
+    resolved, counts = Settings.of(resolve(base_config("cifar10lt"), keys)), np.array([5, 3, 1])
+    (phase,) = plan.plan(resolved.method, resolved.train, 9)
+    data = Data(helpers.noise(9, 8, 8, 3), np.arange(9) % 3, helpers.noise(9, 8, 8, 3, seed=1))
+    state, found = State(np.int32(3), jax.random.PRNGKey(0), {}, {}, {}), {}
+    for platform in ("cpu", "gpu"):
+        devices = dataclasses.replace(parallel.spread("jit"), platform=platform)
+        inputs = jax.jit(build_step(resolved, phase, counts, devices).inputs)
+        found[platform] = inputs(state, data)
+    assert (
+        "stablehlo.while"
+        not in jax.export.export(inputs, platforms=["cuda"])(state, data).mlir_module()
+    )
+    for ours, expected in zip(found["gpu"], found["cpu"], strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "more", [[], ["--config.data.device_megabytes=0"], ["--config.data.balance=1"]]
+)
+def test_a_command_compiles_the_step_once_and_the_scoring_once(tiny, tmp_path, more):
+    flags = (
+        f"--workdir={tmp_path}",
+        "--config.data.validation=test",
+        "--config.train.validate_every=20",
+    )
+    environment = {"JAX_LOG_COMPILES": "1", "COCL_DEBUG": "1"}
+    said = helpers.finish(helpers.start("train", tiny, *flags, *more, env=environment)).err
+    of_images = re.findall(r"Compiling .*uint8\[\d+,(?:1,)?8,8,3\].*", said)
+    assert "Validation: " in said and len(of_images) == 2
+
+
+def test_the_next_batch_is_sent_before_the_last_is_fetched(monkeypatch):
+    events, get, double = [], jax.device_get, batching.jitted(lambda factor, x: factor * x)
+    monkeypatch.setattr(jax, "device_get", lambda x: events.append("fetch") or get(x))
+    batched = batching.Batched(lambda *x: events.append("send") or double(*x), 2, per_device=4)
+    np.testing.assert_array_equal(batched(np.arange(10)), 2 * np.arange(10))
+    assert events == ["send", "send", "fetch", "send", "fetch"]
+
+
+def test_fused_attention_gives_the_features_of_the_plain_one():
+    variant, x = vit.Variant(64, 2, 2, 256), helpers.noise(3, 42, 42, 3) / np.float32(255)
+    plain, fused = (vit.VisionTransformer(variant, fused=name) for name in (None, "xla"))
+    variables = jax.jit(plain.init, static_argnums=2)(jax.random.key(0), x, False)
+    variables = jax.tree.map(lambda x: 5 * x, variables)  # so that the attention is not uniform
+    found = [jax.jit(net.apply, static_argnums=2)(variables, x, False) for net in (plain, fused)]
+    np.testing.assert_allclose(*found, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("capability", "dtype", "expected"),
+    [
+        ("9.0", "auto", "cudnn"),
+        ("12.0", "auto", "cudnn"),
+        ("9.0", "float32", None),
+        ("7.5", "auto", None),
+        ("gfx90a", "auto", None),
+    ],
+)
+def test_attention_is_fused_where_cudnn_can(capability, dtype, expected, monkeypatch):
+    model = helpers.settings("photos:fast", {"model.dtype": dtype}).model
+    gpu = SimpleNamespace(compute_capability=capability)
+    monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
+    assert backbones.of(model).build(model, Placement("gpu")).fused == expected
+
+
+@pytest.mark.parametrize(("command", "expected"), [("serve", "false"), ("train", None)])
+def test_only_training_reserves_a_gpus_memory(command, expected, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"JAX_PLATFORMS": "cpu"})
+    process.configure(command)
+    assert os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") == expected
+
+
+@pytest.mark.slow
+def test_64_bits_in_the_callers_jax_change_nothing(photos, tmp_path):
+    config = base_config(f"{photos}/tiny.py")
+    config.model.cpu_convolution, config.data.color_jitter = True, True
+    usual = cocl_jax.train_and_evaluate(config, tmp_path / "32")
+    verdicts = Classifier.load(tmp_path / "32").predict(photos / "ood")
+    jax.config.update("jax_enable_x64", True)
+    try:
+        assert cocl_jax.train_and_evaluate(config, tmp_path / "64") == usual
+        classifier = Classifier.load(tmp_path / "64")
+        assert classifier.predict(photos / "ood") == verdicts
+        classifier.export(tmp_path / "model.onnx")
+    finally:
+        jax.config.update("jax_enable_x64", False)

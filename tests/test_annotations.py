@@ -282,10 +282,10 @@ def test_boxes_are_predicted_and_a_bad_one_is_named(trained, photos, tmp_path):
     (tmp_path / "a.csv").write_text(text)
     classifier = Classifier.load(trained)
     *rows, outside = classifier.predict(tmp_path / "a.csv")
-    expected = [pytest.approx(row[1:], abs=1e-4) for row in classifier.predict(files)]
-    assert [row[1:] for row in rows] == expected and "outside the 24x12" in outside.error
+    expected = [pytest.approx(row[1:-1], abs=1e-4) for row in classifier.predict(files)]
+    assert [row[1:-1] for row in rows] == expected and "outside the 24x12" in outside.error
     assert rows[1].path.endswith("s.png#xywh=12,0,12,12")
-    assert classifier.predict(rows[1].path)[0][1:] == expected[1]
+    assert classifier.predict(rows[1].path)[0][1:-1] == expected[1]
 
 
 def test_a_box_follows_the_exif_turn_and_notices_another_shape():

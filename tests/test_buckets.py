@@ -123,6 +123,22 @@ def test_one_process_resumes_a_copied_run_and_evaluates_predicts_and_exports(
     assert (out / "model.onnx").stat().st_size > 1000
 
 
+def test_a_second_run_in_one_folder_is_refused(bucket, tiny):
+    command = "train", tiny, "--workdir=gs://pod/run", "--config.train.epochs=100000"
+    first = start(*command, "--config.train.checkpoint_seconds=1")
+    try:
+        while not complete_steps(bucket, "run"):
+            assert first.poll() is None, first.communicate()
+            time.sleep(0.05)
+        said = start(*command).communicate(timeout=200)[1]
+        assert "error: Another run is still using gs://pod/run." in said
+        first.terminate()
+        assert "The same command continues" in finish(first).err
+    finally:
+        first.kill()
+    assert not list(bucket.list_blobs(prefix="run/.leases"))
+
+
 def test_a_mistyped_bucket_gets_one_line(bucket, tiny):
     said = start("train", tiny, "--workdir=gs://pdo/run").communicate()[1]
     assert said.startswith("error: Cannot open gs://pdo: it does not exist.")

@@ -1,10 +1,12 @@
 import json
 import subprocess
 import sys
+import time
 
 import pytest
 
 from cocl_jax.cli import flags
+from cocl_jax.support import progress
 from tests import helpers
 from tests.helpers import refusal
 
@@ -91,8 +93,20 @@ def test_a_normal_run_prints_no_library_chatter(tiny, tmp_path):
         helpers.start("train", tiny, f"--workdir={tmp_path}", env={"COCL_TEST_PLOTS": "1"})
     )
     lines = [line for line in result.err.splitlines() if line.strip()]
-    assert [
-        line
-        for line in lines
-        if not line.startswith(("Training", "Scoring", "Read", "Looking", "Checking"))
-    ] == []
+    phases = "Opening", "Read", "Looking", "Checking", "Compiling", "Training", "Scoring"
+    phases += "Computing", "Writing"
+    assert [line for line in lines if not line.startswith(phases)] == []
+
+
+def test_a_long_wait_shows_a_clock_and_a_short_one_nothing(monkeypatch, capsys, caplog):
+    caplog.set_level("INFO", "cocl_jax")
+    with progress.clock("Blinking"):
+        pass
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_SECONDS_IN_A_LOG", 0)
+    said = ""
+    with progress.bar("Training", 10), progress.clock("Compiling"):
+        for _ in range(300):
+            if "Compiling: " not in (said := said + capsys.readouterr().err):
+                time.sleep(0.1)
+    assert "Compiling: " in said and "Blinking" not in said

@@ -42,6 +42,12 @@ def test_without_a_flag_only_the_hosts_of_a_pod_join(environment, expected):
         (srun("4", place=3) | {"CUDA_VISIBLE_DEVICES": "3"}, [0]),
         (srun("4", place=3) | {"CUDA_VISIBLE_DEVICES": "0,1", "SLURM_GPUS_PER_TASK": "2"}, []),
         (srun("2") | {"CUDA_VISIBLE_DEVICES": "0,1", "SLURM_TRES_PER_TASK": "gres/gpu=2"}, []),
+        # With --gpu-bind=none, each sees all the GPUs of its node.
+        (srun("8", place=5) | EIGHT | {"SLURM_GPUS_PER_TASK": "1"}, [5]),
+        (srun("4", place=1) | EIGHT | {"SLURM_GPUS_PER_TASK": "h100:2"}, [2, 3]),
+        (srun("2", place=1) | EIGHT | {"SLURM_TRES_PER_TASK": "cpu=12,gres/gpu=2"}, [2, 3]),
+        (srun("2", place=1) | EIGHT | {"SLURM_TRES_PER_TASK": "gres/gpu:h100:4"}, [4, 5, 6, 7]),
+        (srun("2", place=1) | EIGHT | {"SLURM_TRES_PER_TASK": "cpu=12"}, [4, 5, 6, 7]),
         (srun("1(x2)") | EIGHT | {"JAX_LOCAL_DEVICE_IDS": "2,3"}, [2, 3]),
     ],
 )

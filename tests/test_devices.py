@@ -1,11 +1,15 @@
 """Several simulated devices, and several real processes on loopback."""
 
 import csv
+import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
+from benchmarks import hlo
 from tests import helpers
 from tests.helpers import cocl, finish, start
 
@@ -17,12 +21,29 @@ SHORT += ("--config.model.name=stem_only",)  # several processes have no compila
 STREAMED = "--config.data.device_megabytes=0", "--config.data.crop=resized"
 
 
-@pytest.mark.parametrize("method", ["cocl", "pascl"])
-def test_gradients_terms_and_statistics_do_not_depend_on_the_devices(tmp_path, method):
-    finish(start(method, tmp_path / "gradients.npz", devices=4, module="tests.gradients"))
-    results = np.load(tmp_path / "gradients.npz")
-    for layout in ("jit 4", "pmap 1", "pmap 4"):
-        np.testing.assert_allclose(results[layout], results["jit 1"], 1e-5, 1e-5, err_msg=layout)
+@pytest.mark.parametrize(("method", "network"), [("cocl", "tiny"), ("pascl", "stem_only")])
+def test_gradients_terms_and_statistics_are_the_plain_ones_on_any_devices(
+    tmp_path, method, network
+):
+    finish(start(method, network, tmp_path / "found.npz", devices=4, module="tests.gradients"))
+    results = np.load(tmp_path / "found.npz")
+    for layout in ("jit 1", "jit 4", "pmap 1", "pmap 4"):
+        np.testing.assert_allclose(results[layout], results["plain"], 1e-5, 1e-5, err_msg=layout)
+
+
+def test_several_devices_only_add_up_and_gather_what_the_loss_needs():
+    script = (
+        "from benchmarks.ours import setting; from tests import helpers\n"
+        "from cocl_jax.training import parallel\n"
+        "keys = {'model.name': 'stem_only', 'model.width': 4}\n"
+        "step, state, data = setting('cifar100lt', keys, parallel.spread('jit'))\n"
+        "print(step.devices.compile(step.one).lower(state, data).compile().as_text())"
+    )
+    options = {"env": os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, "cwd": helpers.ROOT, "text": True}
+    program = subprocess.check_output([sys.executable, "-c", script], **options)
+    kinds = [x.kind for x in hlo.launches_of_a_step(program, False, set()) if x.is_collective]
+    assert set(kinds) == {"all-reduce", "all-gather"}
+    assert kinds.count("all-gather") <= 3  # the labels, the logits and the features
 
 
 def test_a_batch_that_the_devices_cannot_share(tiny, tmp_path):

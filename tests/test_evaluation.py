@@ -90,10 +90,10 @@ def test_other_scores_follow_their_formula_and_leave_the_thresholds(run, by_form
 
 
 def test_all_scores_are_ranked_on_one_pass(run, trained, by_formula, monkeypatch):
-    passes, extract = [], Encoder.extract
-    monkeypatch.setattr(Encoder, "extract", lambda *x: passes.append(x[2]) or extract(*x))
+    passes, extract = [], Encoder.extract_each
+    monkeypatch.setattr(Encoder, "extract_each", lambda *x: passes.extend(x[1]) or extract(*x))
     assert "Tail AUROC" in cocl("evaluate", f"--workdir={run}", "--score=all").out
-    assert sorted(passes) == ["cifar", "test", "training"]
+    assert sorted(role for role, _ in passes) == ["cifar", "test", "training"]
     found = helpers.metrics(run)
     ranked = found.pop("scores")
     assert not found.pop("skipped_scores") and found == helpers.metrics(trained)

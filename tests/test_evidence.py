@@ -56,7 +56,7 @@ def test_images_that_a_long_tailed_cut_drops_set_the_threshold(photos):
 
 def test_an_acceptance_that_the_photos_cannot_reach_is_refused(trained, photos):
     said = refusal("predict", f"--workdir={trained}", photos / "ood", "--acceptance=0.995")
-    assert "at least 199 different photos" in said and "has 85" in said
+    assert "at least 199 different photos" in said and "has 103" in said
 
 
 def jpeg(image, **options):

@@ -225,3 +225,18 @@ def test_noise_sets_have_the_papers_values():
     blobs = values("blobs")
     assert set(np.unique(blobs > 0.49)) == {False, True}
     np.testing.assert_allclose(blobs[blobs <= 0.49], -1, atol=0.01)
+
+
+@pytest.mark.parametrize("extra", ["nothing", "transparency", "exif"])
+def test_a_png_of_the_wanted_size_is_read_as_one_of_any_other_size_is(extra):
+    pixels, exif = np.random.default_rng(0).integers(0, 256, (8, 8, 3), np.uint8), Image.Exif()
+    exif[0x0112] = 3
+    options = {
+        "transparency": {"transparency": tuple(pixels[0, 0].tolist())},
+        "exif": {"exif": exif},
+    }
+    Image.fromarray(pixels).save(file := io.BytesIO(), "PNG", **options.get(extra, {}))
+    expected = pixels[::-1, ::-1] if extra == "exif" else pixels.copy()
+    if extra == "transparency":
+        expected[0, 0] = 128
+    np.testing.assert_array_equal(image_io.resized(file.getvalue(), 8, "squash"), expected)

@@ -215,3 +215,19 @@ def test_adjusted_with_and_without_outliers():
     blended = make("adjusted", outlier_score=True, outlier_logit_weight=0.25)[0]
     expected = known[:, 5] / 4 - logsumexp(known[:, :5], axis=1)
     np.testing.assert_allclose(blended.score(known, COUNTS), expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "variant", "weights"),
+    [
+        ("cifar10lt", "released", (0.05, 0.05, 0.1)),
+        ("stand_in:cifar100lt", "released", (0.05, 0.05, 0.1)),
+        ("imagenetlt", "released", (0.02, 0.01, 0.01)),
+        ("imagenetlt:paper", "paper", (0.05, 0.05, 0.1)),
+        ("small:cifar10lt", "paper", (0.05, 0.05, 0.1)),
+    ],
+)
+def test_the_variant_and_weights_of_each_config(name, variant, weights):
+    method = helpers.settings(name).method
+    assert method.variant == variant
+    assert (method.outlier_weight, method.tail_weight, method.head_weight) == weights

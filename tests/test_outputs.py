@@ -60,7 +60,7 @@ def test_every_detector_and_a_report(arrays, evaluated, tmp_path, drawn_plots):
     energy = found["scores"]["energy"]["ood"]["far_away"]
     assert energy["auroc"] == auroc(arrays, lambda z: -logsumexp(z, 1))
     assert set(found["scores"]) == set(detectors.names())
-    assert found["classes"]["<b>"]["training"] == 8 and not found["thresholds"]["held_out"]
+    assert found["classes"]["<b>"]["training"] == 8 and found["thresholds"]["cross_fitted"]
     page = (tmp_path / "net.html").read_text()
     assert "Every score" in page and "<td>&lt;b&gt;</td>" in page and "image/svg" in page
 
@@ -85,12 +85,11 @@ def test_an_outlier_class_and_held_out_images(arrays, evaluated):
     assert found["ood"]["far_away"]["auroc"] == auroc(arrays, lambda z: softmax(z, 1)[:, 4])
 
 
-def test_the_advice_on_rejected_known_images_follows_where_the_threshold_was_set(arrays, evaluated):
+def test_training_images_that_were_learnt_by_heart_never_set_the_threshold(arrays, evaluated):
     arrays = without(arrays, "_features")
     arrays["train_logits"] = 20 * np.eye(4)[arrays["train_labels"]]  # learnt by heart
-    said = evaluated(arrays)[1].out
-    assert "Only 0% of known images" in said and "data.calibration" in said
-    assert "data.groups" not in said
+    found, said = evaluated(arrays)
+    assert found["accepted"]["all"] > 90 and "from 60 test images" in said.out
     arrays |= {f"calibration_{kind}": arrays[f"train_{kind}"] for kind in ("logits", "labels")}
     said = evaluated(arrays)[1].out
     assert "Only 0% of known images" in said and "data.groups" in said

@@ -31,7 +31,7 @@ def test_fit_on_arrays_gives_the_commands_model(photos, trained, tmp_path):
 def test_fit_on_a_folder_keeps_nothing_unless_asked(photos, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("cocl_jax.runs.files.replacing", None)
-    overrides = {"train.steps": 2}
+    overrides = {"train.steps": 2, "data.test": "train"}
     classifier = cocl_jax.fit(photos / "test", config=photos / "tiny.py", overrides=overrides)
     assert classifier.class_counts.tolist() == [23, 20, 20, 20, 20] and not [*tmp_path.iterdir()]
     layer, images = classifier.weights["variables"]["params"]["classifier"], photos / "ood"

@@ -52,6 +52,19 @@ def test_a_file_is_hashed_once(photos, monkeypatch):
     assert contents.fingerprint(images) == first
 
 
+@pytest.mark.slow
+def test_a_stored_run_of_the_papers_config_keeps_its_variant(photos, tmp_path):
+    keys = {"data.dir": photos, "data.train": "train", "data.test": "test", "data.ood": ""}
+    keys |= {"data.outliers": "outliers", "data.image_size": 8, "model.name": "stem_only"}
+    flags = [f"--config.{key}={x}" for key, x in keys.items()]
+    command = "train", "--config=cifar100lt", f"--workdir={tmp_path}", *flags
+    helpers.cocl(*command, "--config.method.variant=paper", "--config.train.steps=2")
+    edit(tmp_path, lambda record: record["origin"]["keys"].remove("method.variant"))
+    said = helpers.cocl(*command, "--config.train.steps=3").err
+    assert "keeps its own method.variant" in said and "Resuming from step 2 " in said
+    assert "projection_hidden" in Classifier.load(tmp_path).weights["variables"]["params"]
+
+
 def test_a_run_keeps_its_settings_when_the_shipped_config_changes(keys, photos, tmp_path, log):
     fit(photos / "train", workdir=tmp_path, overrides=keys)
     edit(tmp_path, lambda record: record["config"]["data"].update(resize="center_crop"))

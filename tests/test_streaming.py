@@ -78,7 +78,7 @@ def test_imagenetlt_on_a_miniature_tree(tmp_path):
         (tmp_path / folder / f"{name}.txt").write_text("\n".join(lines))
     settings = {"data.dir": tmp_path, "model.width": 2, "model.cpu_convolution": False}
     settings |= {"train.batch_size": 2, "train.outlier_batch_size": 2, "train.steps": 2}
-    settings["eval.acceptance"] = 0.8  # Seven images cannot show a higher rate.
+    settings["eval.acceptance"] = 0.7  # Three images cannot show a higher rate.
     flags = [f"--config.{key}={value}" for key, value in settings.items()]
     result = helpers.cocl("train", "--config=imagenetlt", f"--workdir={tmp_path}/run", *flags)
     found = helpers.metrics(tmp_path / "run")

@@ -130,8 +130,10 @@ def test_a_damaged_log_does_not_stop_a_run(paused, tmp_path):
 @pytest.mark.slow
 def test_names_that_are_not_unicode(tiny, photos, tmp_path):
     train, name = shutil.copytree(photos / "train", tmp_path / "train"), os.fsdecode(b"m\xe9sange")
-    (train / "robin").rename(train / name)
-    data = f"--config.data.train={train}", f"--config.data.test={train}"
+    test = shutil.copytree(photos / "test", tmp_path / "test")
+    for folder in (train, test):
+        (folder / "robin").rename(folder / name)
+    data = f"--config.data.train={train}", f"--config.data.test={test}"
     cocl("train", tiny, *data, f"--workdir={tmp_path}/run")
     assert name in Classifier.load(tmp_path / "run").class_names
     cocl("predict", f"--workdir={tmp_path}/run", train / name, f"--output={tmp_path}/p.csv")
@@ -179,7 +181,7 @@ def test_moved_data_resumes_but_changed_data_does_not(tiny, photos, run, tmp_pat
 @pytest.mark.slow
 def test_two_equal_classes_a_broken_file_and_less_than_a_batch(tiny, tmp_path):
     train = helpers.write_classes(tmp_path / "train", {"10": 1, "2": 1})
-    test = helpers.write_classes(tmp_path / "test", {"10": 1, "2": 1})
+    test = helpers.write_classes(tmp_path / "test", {"10": 1, "2": 1}, seed=1)
     whole = helpers.save(tmp_path / "whole.jpg", helpers.noise(64, 64, 3)).read_bytes()
     (train / "2" / "cut.jpg").write_bytes(whole[:900])
     data = (

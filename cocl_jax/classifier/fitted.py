@@ -36,7 +36,9 @@ class Fitted(NamedTuple):
             "usual": calibration.usual._asdict() if calibration.usual else {},
         }
         arrays = {f"{part}.{name}": x for part, own in parts.items() for name, x in own.items()}
-        arrays["test_set"] = np.frombuffer(calibration.test_set.encode(), np.uint8)
+        if calibration.test_set:
+            arrays["test.set"] = np.frombuffer(calibration.test_set.encode(), np.uint8)
+            arrays["test.cross_fitted"] = calibration.cross_fitted
         return arrays | {x: vars(calibration)[x] for x in ("counts", "held_out", "is_fixed")}
 
     @classmethod
@@ -54,7 +56,8 @@ class Fitted(NamedTuple):
             bool(arrays["is_fixed"]),
             arrays.get("candidates.floors"),
             Usual(**part("usual.")) if part("usual.") else None,
-            bytes(arrays.get("test_set", b"")).decode(),
+            bytes(arrays.get("test.set", b"")).decode(),
+            arrays.get("test.cross_fitted"),
         )
         head = Discriminant(**part("head.")) if part("head.") else None
         return cls(head, part("method."), detector.replace(**part("detector.")), calibration)

@@ -14,8 +14,7 @@ from cocl_jax.classifier.extractor import EncodedSet, Extracted, Layer
 from cocl_jax.classifier.fitted import Fitted
 from cocl_jax.encoders.network import Outputs
 from cocl_jax.methods.base import Batch
-from cocl_jax.openset import calibration, heads, rebalancing
-from cocl_jax.openset.calibration import Calibration
+from cocl_jax.openset import calibration, heads, p_values, rebalancing
 from cocl_jax.openset.estimator import OpenSetClassifier
 from cocl_jax.runs.settings import EvalSettings
 from cocl_jax.support import partition
@@ -107,14 +106,8 @@ def of_estimator(model: OpenSetClassifier) -> Fitted:
     return Fitted(model.head_.discriminant, None, model.head_.detector, model.calibration_)
 
 
-def _calibration(decider: Decider, held_out: EncodedSet, is_test: bool) -> Calibration:
-    (images, outputs), settings, counts = held_out, decider.settings, decider.class_counts
-    scores, logits = decider.compiled(outputs).ood_score, decider.corrected(outputs).for_verdict
-    confidence = rebalancing.identity(len(counts))
-    if not is_test:
-        confidence = rebalancing.fit(logits, images.labels, counts, settings.rebalance)
-    about = images.labels, counts, images.groups
-    return calibration.fit(scores, logits, *about, confidence, settings.coverage)
+def _scores_and_logits(decider: Decider, outputs: Extracted) -> tuple[np.ndarray, np.ndarray]:
+    return decider.compiled(outputs).ood_score, decider.corrected(outputs).for_verdict
 
 
 def fit(decider: Decider, sets: FittingSets, model: OpenSetClassifier | None = None) -> Decider:
@@ -129,15 +122,28 @@ def fit(decider: Decider, sets: FittingSets, model: OpenSetClassifier | None = N
     decider = fit_detector(_fit_method(decider, sets) if decider.method.fits else decider, sets)
     if not sets.calibration:
         return decider
-    return decider.having(calibration=_calibration(decider, sets.calibration, is_test=False))
+    (images, outputs), settings, counts = sets.calibration, decider.settings, decider.class_counts
+    scores, logits = _scores_and_logits(decider, outputs)
+    confidence = rebalancing.fit(logits, images.labels, counts, settings.rebalance)
+    held_out = scores, logits, images.labels, counts, images.groups
+    return decider.having(calibration=calibration.fit(*held_out, confidence, settings.coverage))
 
 
-def on_test_images(decider: Decider, test: EncodedSet, fingerprint: str) -> Decider:
+def on_test_images(
+    decider: Decider, test: EncodedSet, is_unseen: np.ndarray, fingerprint: str
+) -> Decider:
     """The last resort, since training images score far lower than any that a model will meet.
 
     Neither a class nor a confidence is fitted on them, so no figure but the acceptance gains.
     """
     if decider.settings.rebalance:
         _log.warning("eval.rebalance does nothing, since no images are held out for it.")
-    found = _calibration(decider, test.take(test.images.unseen_rows()), is_test=True)
-    return decider.having(calibration=found.replace(test_set=fingerprint))
+    images, counts = test.images.take(is_unseen), decider.class_counts
+    scores, logits = _scores_and_logits(decider, test.outputs)
+    unseen = scores[is_unseen], logits[is_unseen], images.labels, counts, images.groups
+    found = calibration.fit(*unseen, rebalancing.identity(len(counts)), decider.settings.coverage)
+    cross_fitted = np.empty(len(scores), np.float32)
+    cross_fitted[is_unseen] = p_values.cross_fitted(*unseen)
+    cross_fitted[~is_unseen] = found.reference.p_value(scores[~is_unseen], logits[~is_unseen])
+    found = found.replace(test_set=fingerprint, cross_fitted=cross_fitted)
+    return decider.having(calibration=found)

@@ -172,10 +172,6 @@ class ImageSet:
     def __len__(self) -> int:
         return len(self.refs)
 
-    def unseen_rows(self) -> np.ndarray:
-        """Those of which training has neither the group nor the photo."""
-        return np.arange(len(self)) if self.is_seen is None else np.flatnonzero(~self.is_seen)
-
     def take(self, rows: np.ndarray) -> "ImageSet":
         """The images at the given indices, or under the given mask."""
         rows = np.arange(len(self))[rows]

@@ -119,13 +119,19 @@ def assess(decider: Decider, parts: EncodedSets, every_score: bool = False) -> A
         examples = sets.examples.thinned()
         decider = fitting.fit(decider, sets, model)
         if not decider.fitted.calibration:
-            decider = fitting.on_test_images(decider, parts.test, parts.test_fingerprint)
+            decider = fitting.on_test_images(
+                decider, parts.test, parts.is_unseen, parts.test_fingerprint
+            )
     test, ood = _scored(decider, parts, model)
     zeros, fitted = np.zeros_like(test.outputs.logits[:1]), decider.fitted.calibration
     shift = jax.jit(lambda x: decider.method.calibrate(x, decider.class_counts))(zeros)
     is_shifted = not np.array_equal(shift, zeros)
     is_rebalanced = bool(fitted and np.any(fitted.rebalancing.offsets))
-    is_own_test = bool(fitted and fitted.test_set == parts.test_fingerprint)
+    is_own_test = bool(
+        fitted
+        and fitted.test_set == parts.test_fingerprint
+        and len(fitted.cross_fitted) == len(test.images)
+    )
     judged = scoring.cross_fitted(decider, test) if is_own_test else test
     metrics: Metrics = figures_of_merit.compute(decider, judged, ood) | {
         "score": decider.settings.score,

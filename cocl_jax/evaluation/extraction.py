@@ -1,7 +1,9 @@
 """Passes each image of an evaluation through the network, once."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from cocl_jax.classifier import fitting
 from cocl_jax.classifier.classifier import Classifier
@@ -20,6 +22,7 @@ class EncodedSets(NamedTuple):
     ood: dict[str, EncodedSet]
     fitting_sets: fitting.FittingSets | None  # None if there is nothing to fit, or no data
     test_fingerprint: str = "unknown"
+    is_unseen: Any = None  # a mask of the test images that may set the threshold, if they must
 
 
 def _to_fit_on(classifier: Classifier, sets: Sets, every_score: bool) -> dict[str, ImageSet]:
@@ -74,4 +77,8 @@ def extract(classifier: Classifier, sets: Sets, every_score: bool = False) -> En
     for_fitting = {role: next(encoded) for role in to_fit_on}
     test, ood = next(encoded), {name: next(encoded) for name in sets.ood}
     fitting_sets = _fitting_sets(classifier, for_fitting) if for_fitting else None
-    return EncodedSets(test, ood, fitting_sets, contents.fingerprint(sets.test))
+    found = EncodedSets(test, ood, fitting_sets, contents.fingerprint(sets.test))
+    if not fitting_sets or fitting_sets.is_untrained or fitting_sets.calibration:
+        return found
+    unseen = {ref.name for ref in sets.unseen_test.refs}
+    return found._replace(is_unseen=np.array([ref.name in unseen for ref in test.images.refs]))

@@ -109,4 +109,5 @@ def parse(arrays: Mapping[str, np.ndarray]) -> EncodedSets:
     train, has_calibration = part("train"), any(key.startswith("calibration_") for key in arrays)
     calibration = part("calibration") if has_calibration else None
     fitting_sets = FittingSets(train, calibration, score_layer=reader.layer(train.outputs))
-    return EncodedSets(part("test"), {name: part(f"ood_{name}") for name in ood}, fitting_sets)
+    test, others = part("test"), {name: part(f"ood_{name}") for name in ood}
+    return EncodedSets(test, others, fitting_sets, is_unseen=np.ones(len(test.images), bool))

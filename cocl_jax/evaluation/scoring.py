@@ -40,10 +40,8 @@ def out_of_fold(decider: Decider, train: EncodedSet, unseen: Unseen) -> Scored:
 
 
 def cross_fitted(decider: Decider, test: Scored) -> Scored:
-    """For test images that set the threshold: each is judged by one that the others set."""
-    rows, is_unknown = test.images.unseen_rows(), test.decision.is_unknown.copy()
-    images, logits = test.images.take(rows), decider.corrected(test.outputs).for_verdict
-    about = images.labels, decider.class_counts, images.groups
-    found = p_values.cross_fitted(test.scores[rows], logits[rows], *about)
-    is_unknown[rows] = p_values.is_unknown(found, decider.settings.acceptance)
+    """For the test images that set the threshold: each is judged by one that the others set."""
+    assert decider.fitted.calibration
+    found = decider.fitted.calibration.cross_fitted
+    is_unknown = p_values.is_unknown(found, decider.settings.acceptance)
     return test._replace(decision=test.decision._replace(is_unknown=is_unknown))

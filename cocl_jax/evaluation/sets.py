@@ -1,6 +1,7 @@
 """The images that an evaluation needs."""
 
 import dataclasses
+import functools
 import itertools
 import logging
 
@@ -25,6 +26,14 @@ class Sets:
     train: ImageSet | None = None
     calibration: ImageSet | None = None
     unlabeled: ImageSet | None = None
+
+    @functools.cached_property
+    def unseen_test(self) -> ImageSet:
+        """The test images of which training has no copy, and nothing of the same group."""
+        trained = set(contents.identities(self.train.refs if self.train else []))
+        is_copy = np.array([x in trained for x in contents.identities(self.test.refs)], bool)
+        is_seen = False if self.test.is_seen is None else self.test.is_seen
+        return self.test.take(~(is_copy | is_seen))
 
 
 def _with_pool(sets: Sets, data: datasets.SetSettings) -> Sets:

@@ -16,7 +16,6 @@ from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.fitted import FILE
 from cocl_jax.classifier.storage import Kept
 from cocl_jax.data.audit import shortcuts
-from cocl_jax.data.holding_out import Known
 from cocl_jax.data.pipeline import groups
 from cocl_jax.data.sources import corrections
 from cocl_jax.data.sources.names import InMemorySets
@@ -31,7 +30,6 @@ from cocl_jax.runs import files, folder, weights
 from cocl_jax.runs.settings import Settings
 from cocl_jax.runs.setup import Setup, prepare
 from cocl_jax.support import compiling, hosts, progress
-from cocl_jax.training import parallel
 
 _log = logging.getLogger(__name__)
 
@@ -66,17 +64,20 @@ def _with_notes(setup: Setup) -> Setup:
     return dataclasses.replace(setup, notes=tuple(dict.fromkeys([*notes, *setup.known.notes])))
 
 
-def _require_evidence(known: Known, settings: Settings) -> None:
+def _require_evidence(known: sets.Sets, settings: Settings) -> None:
     """Before any training, that the model will be able to say "unknown"."""
     if settings.train.epochs:
-        parts = [known.calibration or known.test.take(known.test.unseen_rows())]
+        parts = [known.calibration or known.unseen_test]
     else:
         parts = [x for x in (known.calibration, known.train) if x]
     count, acceptance = sum(x.photo_count() for x in parts), settings.eval.acceptance
     if count < (fewest := p_values.fewest(acceptance)):
         more = f"Add at least {fewest - count} photos"
         if settings.train.epochs:
-            more = "Give that many as data.calibration, raise data.calibration_share"
+            more = (
+                "Training images do not count. Give others as data.calibration, hold some out "
+                "with data.calibration_share"
+            )
         raise UserError(
             f"{p_values.too_few(count, acceptance)} Copies and bursts count as one. {more}, or "
             "lower eval.acceptance."
@@ -141,16 +142,18 @@ def run(
 ) -> Classifier | None:
     """Returns None if it was asked to stop before the end. With no `path`, it writes nothing."""
     if config.train.epochs:
+        from cocl_jax.training import parallel
+
         parallel.require_divisible_batches(Settings.of(config), jax.device_count())
     with progress.clock("Opening the data"):
         setup = prepare(config, path, in_memory, origin, overwrite)
-    _require_evidence(setup.known, setup.settings)
+        to_score = sets.around(setup.known, setup.settings.sets)
+        _require_evidence(to_score, setup.settings)
     if path:
         splits = ["split.csv"] * setup.known.is_split + [folder.CORRECTIONS] * bool(
             config.data.corrections
         )
         folder.results_of(path, overwrite).require(*evaluate.RESULTS, FILE, examples.FILE, *splits)
-    to_score = sets.around(setup.known, setup.settings.sets)
     with files.exclusive(path) if path and hosts.is_first() else contextlib.nullcontext():
         if config.train.epochs:
             setup, bare = _trained(setup, stopper, profile_dir)

@@ -19,8 +19,9 @@ class Calibration(struct.PyTreeNode):
     is_fixed: bool = struct.field(pytree_node=False, default=False)  # its p-values are 0 or 1
     floors: Any = None  # (K,): the least probability that makes each class a candidate
     usual: drift.Usual | None = None
-    # The fingerprint of the test images, if it was fitted on those.
+    # If test images set it: their fingerprint, and each one's p-value among the other folds.
     test_set: str = struct.field(pytree_node=False, default="")
+    cross_fitted: Any = None
 
     def limits(self, acceptance: float) -> np.ndarray:
         """(K,): the highest score that each class accepts; infinite if images were too few."""

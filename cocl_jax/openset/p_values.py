@@ -131,6 +131,8 @@ def cross_fitted(
     groups: np.ndarray | None = None,
 ) -> np.ndarray:
     """(N,) p-values, each from a `fit` on the other folds, which hold none of the row's group."""
+    if not len(labels):
+        return np.ones(0)
     groups = np.arange(len(labels)) if groups is None else groups
     fold_of, found = partition.by_group(labels, groups, [1] * _FOLDS), np.ones(len(labels))
     for fold in np.unique(fold_of):

@@ -11,6 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 _SECONDS_IN_A_LOG = 5  # between lines, where standard error is a file
+_PATIENCE = 2  # seconds, before a clock appears
 _bars: weakref.WeakSet[tqdm] = weakref.WeakSet()
 
 
@@ -38,12 +39,16 @@ def clock(description: str) -> Iterator[None]:
 
     It gives way to any bar that opens meanwhile.
     """
-    done = threading.Event()
+    done, earlier = threading.Event(), _bars.copy()
 
     def tick() -> None:
-        with bar(description, None, bar_format="{desc}: {elapsed}", miniters=0) as shown:
-            while not done.wait(0.25):
-                if all(other is shown or other.disable for other in _bars.copy()):
+        if done.wait(_PATIENCE):
+            return
+        style = {"bar_format": "{desc}: {n} s", "miniters": 0, "initial": _PATIENCE}
+        with bar(description, None, " s", **style) as shown:
+            while not done.wait(1):
+                shown.n += 1
+                if all(other is shown or other.disable for other in _bars.copy() - earlier):
                     shown.update(0)
 
     (ticking := threading.Thread(target=tick)).start()
