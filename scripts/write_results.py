@@ -1,6 +1,6 @@
 """Writes the tables of docs/results.md from docs/results.csv, which has a line for each run.
 
-Given the folder and config of a sweep or a single run, it first adds or replaces their lines.
+Given a sweep or a single run, and where it ran, it first adds or replaces their lines.
 """
 
 import argparse
@@ -24,6 +24,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 RUNS = PAGE.with_suffix(".csv")
 Line = dict[str, str]
 Seeds = dict[int, Line]
+CPU, H100 = "two CPU cores", "one H100"
 
 # A table's headings, and their columns in the CSV.
 ACCURACY = {"Accuracy": "accuracy.all", "Tail accuracy": "accuracy.tail"}
@@ -67,19 +68,31 @@ TABLES = {
     "plus_cifar100": Claim(CIFAR100, "plus", rows=(*RECIPES, *SCORES)),
     "plus_tin": Claim(CIFAR10, "plus", rows=(*RECIPES, "without source hiding", *SCORES)),
 }
-# Single runs at full size, by their lines' config and settings, and the tables that show them.
-SINGLE = {
-    f"{data.upper()}-LT, {title}": (f"stand_in:{recipe}{data}lt", settings)
-    for data in ("cifar100", "cifar10")
-    for title, recipe, settings in (
-        ("COCL", "", ""),
-        ("COCL without Eq. 8", "", "method.tau=0.0"),
-        ("the speed run", "speed_run:", ""),
-    )
-}
+# Single runs at full size: a row's title, and its lines' recipe, settings and hardware.
+RECIPE_ROWS = (
+    ("COCL", "", "", H100),
+    ("COCL as printed", "", "method.variant=paper", H100),
+    (
+        "COCL as printed, at half the temperature",
+        "",
+        "method.temperature=0.035 method.variant=paper",
+        H100,
+    ),
+    ("OCL", "", "method.name=ocl", H100),
+    ("OE", "", "method.name=oe", H100),
+    ("the plus recipe", "plus:", "", H100),
+    ("the speed run, on a CPU", "speed_run:", "", CPU),
+)
+CURVE_ROWS = RECIPE_ROWS[0], *RECIPE_ROWS[-2:]
 OF_SINGLE = {
-    "full_size": ("Our figures", WHOLE),
-    "curves": ("The mean loss on known training images, in each tenth of the training", CURVE),
+    "full_cifar100": ("CIFAR100-LT", WHOLE, RECIPE_ROWS, "cifar100lt"),
+    "full_cifar10": ("CIFAR10-LT", WHOLE, RECIPE_ROWS, "cifar10lt"),
+    "curves": (
+        "The mean loss on known training images of CIFAR100-LT, in each tenth of the training",
+        CURVE,
+        CURVE_ROWS,
+        "cifar100lt",
+    ),
 }
 
 
@@ -110,13 +123,13 @@ def line_of(settings: dict[str, Any], metrics: dict[str, Any], config: str) -> L
     return line | {key: f"{value:.4f}" for key, value in figures.items() if value is not None}
 
 
-def read() -> dict[tuple[str, str, int], Line]:
+def read() -> dict[tuple[str, str, str, int], Line]:
     with RUNS.open(newline="") as file:
         return {key_of(line): line for line in csv.DictReader(file)}
 
 
-def key_of(line: Line) -> tuple[str, str, int]:
-    return line["config"], line["settings"], int(line["seed"])
+def key_of(line: Line) -> tuple[str, str, str, int]:
+    return line["config"], line["settings"], line["hardware"], int(line["seed"])
 
 
 def curve(lines: list[history.Line]) -> Line:
@@ -180,7 +193,7 @@ def text_of(claim: Claim) -> str:
     study, runs = Study.load(str(file), config, claim.seeds), read()
     found: dict[str, Seeds] = {row: {} for row in study.rows}
     for cell in study.cells:
-        key = claim.config, words(settings_of(cell.config), claim.config), cell.config.seed
+        key = claim.config, words(settings_of(cell.config), claim.config), CPU, cell.config.seed
         if key in runs:
             found[cell.row][cell.config.seed] = runs[key]
     names, columns = study.rows if claim.rows is None else claim.rows, claim.columns.values()
@@ -201,13 +214,12 @@ def text_of(claim: Claim) -> str:
     return Table(title, ["", "Seeds", *claim.columns], rows, tuple(notes)).as_markdown()
 
 
-def of_single_runs(title: str, columns: dict[str, str]) -> str:
-    runs = {key: line for key, line in read().items() if all(map(line.get, columns.values()))}
-    rows = [
-        [name, str(len(seeds)), *(figure(seeds, column) for column in columns.values())]
-        for name, wanted in SINGLE.items()
-        if (seeds := {key[2]: line for key, line in runs.items() if key[:2] == wanted})
-    ]
+def of_single_runs(title: str, columns: dict[str, str], recipes: tuple, data: str) -> str:
+    runs, rows = read(), []
+    for name, recipe, settings, hardware in recipes:
+        wanted = f"stand_in:{recipe}{data}", settings, hardware
+        seeds = {key[3]: line for key, line in runs.items() if key[:3] == wanted}
+        rows.append([name, str(len(seeds)), *(figure(seeds, x) for x in columns.values())])
     return Table(title, ["", "Seeds", *columns], rows).as_markdown()
 
 
@@ -226,11 +238,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workdir", nargs="?", type=Path, help="a sweep's or a run's folder")
     parser.add_argument("--config", help="its config, such as small_protocol:cifar10")
+    parser.add_argument("--commit", help="that it ran at")
+    parser.add_argument("--hardware", default=CPU, help=f"that it ran on (default: {CPU})")
     arguments = parser.parse_args()
-    if bool(arguments.workdir) != bool(arguments.config):
-        parser.error("Give both a folder and its --config, or neither.")
+    if len({bool(x) for x in (arguments.workdir, arguments.config, arguments.commit)}) > 1:
+        parser.error("Give a folder with its --config and --commit, or none of them.")
     if arguments.workdir:
         if not (found := lines_in(arguments.workdir, arguments.config)):
             parser.error(f"{arguments.workdir} has no metrics.json and no results/*.json.")
-        add(found)
+        add([x | {"hardware": arguments.hardware, "commit": arguments.commit} for x in found])
     PAGE.write_text(page())
