@@ -1,6 +1,5 @@
 """The parts of `acceptance` that need JAX. The reference is XLA's plain convolution on the CPU."""
 
-import dataclasses
 import importlib.metadata
 import platform
 
@@ -11,9 +10,10 @@ from jax.flatten_util import ravel_pytree
 from benchmarks import device, layer_check
 from benchmarks.ours import setting
 from cocl_jax import Classifier, __version__, base_config
-from cocl_jax.data import datasets
+from cocl_jax.classifier.reopened import Reopened
+from cocl_jax.data import datasets, splits
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.pipeline import splits
+from cocl_jax.data.manifest import Dataset
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
@@ -77,7 +77,10 @@ def smaller(overrides: dict, count: int, folder: str) -> dict:
         return file
 
     test = splits.at_most(datasets.open_labelled(settings.sets, "test"), count)
-    ood = {name: x.take(~x.is_known) for name, x in datasets.open_ood(settings.sets)[0].items()}
+    ood = {
+        name: x.take(~x.is_known)
+        for name, x in datasets.with_ood(Dataset(test), settings.sets).ood.items()
+    }
     files = [f"{name}={saved(name, splits.at_most(x, count))}" for name, x in ood.items()]
     return {
         "data.test": saved("known", test, labels=np.array(test.classes())),
@@ -89,10 +92,7 @@ def verdicts(run: str, is_reference: bool) -> dict:
     classifier = Classifier.load(run)
     settings = classifier.settings
     if is_reference:
-        plain = dataclasses.replace(settings.model, cpu_convolution=False)
-        classifier = dataclasses.replace(
-            classifier, settings=dataclasses.replace(settings, model=plain)
-        )
+        classifier = Reopened.open(run, {"model.cpu_convolution": False}).load()
     test = splits.at_most(datasets.open_labelled(settings.sets, "test"), 200)
     batches = settings.decoder.batches(test.refs)
     rows = classifier.predict(np.concatenate([batch.pixels for batch in batches]))

@@ -23,7 +23,7 @@ from cocl_jax.training import feeds, states
 
 def main(train: str, test: str, ood: str) -> None:
     settings = Settings.of(resolve(base_config("custom"), {"data.train": train, "data.test": test}))
-    network = build_network(settings.model, Method(), np.ones(2), local_placement())
+    network = build_network(settings.model, Method(), np.ones(2)).placed(local_placement())
     backbone = pretrained.load_backbone(settings.model, may_download=True)
     encode = Batched(
         jitted(lambda variables, x: network.apply(variables, x / 255).features),

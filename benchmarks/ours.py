@@ -7,10 +7,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from cocl_jax import Classifier, base_config, priors
-from cocl_jax.classifier.batching import local_placement
+from cocl_jax import Classifier, base_config, priors, steps
 from cocl_jax.cli import process
-from cocl_jax.data.pipeline.decoding import Decoder
+from cocl_jax.data.decoding import Decoder
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.encoders.kernels import library
 from cocl_jax.encoders.network import Outputs
@@ -106,8 +105,13 @@ def all_but_the_network() -> Callable[[], object]:
 
 def _untrained(settings: Settings) -> Classifier:
     counts, names = priors.long_tailed_counts(500, 100, 100), tuple(map(str, range(100)))
-    network = Classifier(settings, names, counts, {}).encoder.extractor(local_placement()).network
-    return Classifier(settings, names, counts, {"variables": states.initial_variables(network, 0)})
+    network = steps.build_network(settings.model, settings.method, counts)
+    weights, head = (
+        {"variables": states.initial_variables(network, 0)},
+        steps.build_head(settings, counts),
+    )
+    encoder = steps.Encoder(network, weights, settings.decoder, counts)
+    return Classifier(settings, names, head.suited(encoder), head)
 
 
 def scoring(count: int) -> Callable[[], object]:

@@ -147,13 +147,11 @@ def features(options: argparse.Namespace) -> Table:
 
 def fit_made_up(count: int, classes: int) -> None:
     """All that follows the network, as a run with no test set does it."""
-    from cocl_jax import base_config
-    from cocl_jax.classifier.classifier import Classifier
-    from cocl_jax.classifier.extractor import EncodedSet, Extracted
-    from cocl_jax.classifier.fitting import FittingSets
+    from cocl_jax import base_config, steps
+    from cocl_jax.classifier.extractor import Extracted
+    from cocl_jax.classifier.features import FeatureEncoder
     from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
-    from cocl_jax.evaluation import assessment, extraction
-    from cocl_jax.openset import folds
+    from cocl_jax.evaluation.outputs_file import StoredOutputs
     from cocl_jax.reports import report
     from cocl_jax.runs.config import resolve
     from cocl_jax.runs.settings import Settings
@@ -166,18 +164,21 @@ def fit_made_up(count: int, classes: int) -> None:
     x = rng.standard_normal((count, 768), np.float32)
     for label, centre in enumerate(rng.standard_normal((classes, 768), np.float32)):
         x[labels == label] += centre
-    images = ImageSet.of([ImageRef(str(n), store, n) for n in range(count)], [*map(str, labels)])
-    images = dataclasses.replace(images, groups=folds.look_alikes(x, images.labels))
-    train, settings = (
-        EncodedSet(images, Extracted(None, None, x, x)),
-        Settings.of(resolve(base_config("photos:fast"), {})),
+    refs = [ImageRef(str(n), store, ("train", n)) for n in range(count)]
+    images = dataclasses.replace(
+        ImageSet.of(refs, [*map(str, labels)]), hashes=np.full(count, "", object)
     )
-    decider = Classifier(settings, images.class_names, images.counts(), {}).decider
-    found = assessment.assess(
-        decider, extraction.EncodedSets(train.take(np.arange(0)), {}, FittingSets(train))
+    settings, data = Settings.of(resolve(base_config("photos:fast"), {})), steps.Dataset(images)
+
+    class MadeUp(StoredOutputs):
+        _EXTRACTOR = FeatureEncoder._EXTRACTOR
+
+    encoder = MadeUp(
+        None, {}, settings.decoder, images.counts(), parts={"train": Extracted(x)}, layer=None
     )
-    context = {"step": 0, "method": ""}
-    report.of_assessment("", found._replace(metrics=found.metrics | context), {})
+    model = steps.fit(encoder, steps.build_head(settings, images.counts()), data, settings)
+    found = steps.evaluate(model, data)
+    report.of_evaluation("", found, {})
     print(found.metrics["accepted"]["all"])
 
 

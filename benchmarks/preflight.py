@@ -5,6 +5,7 @@ The exit status is 1 if the step will not fit.
 """
 
 import argparse
+import dataclasses
 import importlib.util
 import os
 import sys
@@ -69,7 +70,7 @@ def sizes_of(settings: Settings) -> tuple[np.ndarray, int]:
     """The classes' sizes and the number of outliers. The paper's need not be on this machine."""
     with_outliers = settings.trains_on_outliers()
     try:
-        known, outliers = datasets.open_for_training(settings.sets, with_outliers)
+        data = datasets.read(dataclasses.replace(settings.sets, ood=""))
     except MissingData:
         names = [name for name in _PAPERS_SIZES if settings.sets.train.startswith(name)]
         if not names:
@@ -78,7 +79,7 @@ def sizes_of(settings: Settings) -> tuple[np.ndarray, int]:
         largest, classes, imbalance, outlier_count = _PAPERS_SIZES[names[0]]
         counts = priors.long_tailed_counts(largest, classes, settings.sets.imbalance or imbalance)
         return counts, outlier_count if with_outliers else 0
-    return known.train.counts(), len(outliers or ())
+    return data.train.counts(), len(data.outliers) if with_outliers else 0
 
 
 def absent_devices(gpu: Gpu, hosts: int, each: int) -> parallel.Jit:

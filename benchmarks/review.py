@@ -22,9 +22,8 @@ from sklearn.model_selection import cross_val_predict
 import cocl_jax
 from benchmarks.photos import cocl
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.evaluation import findings
 from cocl_jax.experiments import review
-from cocl_jax.openset import folds
+from cocl_jax.openset import findings, folds
 from cocl_jax.reports import review as pages
 from cocl_jax.reports.tables import Table
 from cocl_jax.support import csv_text
@@ -104,7 +103,7 @@ def one_round(tasks: list[Path]) -> Table:
         row, names = [task.name, str(len(rejected))], np.array(classifier.class_names)
         for folder in ("test", "unknown"):
             images, outputs = part_of(run, task / folder)
-            truth, decision = np.array(images.classes()), classifier.decider.compiled(outputs)
+            truth, decision = np.array(images.classes()), classifier.head.judge(outputs)[0]
             counts = np.isin(truth, names) & ~np.isin([x.name for x in images.refs], paths[::2])
             rates = names[decision.label] == truth, ~decision.is_unknown
             row += [f"{100 * x[counts].mean():.1f}" for x in rates]

@@ -7,7 +7,6 @@ classes as unknown, cuts the others to a long tail in random order, and tests on
 """
 
 import argparse
-import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -15,16 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 import cocl_jax
-from cocl_jax.classifier.extractor import EncodedSet, Extracted
-from cocl_jax.classifier.fitting import FittingSets
-from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
+from cocl_jax import detectors
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.evaluation import novelty
 from cocl_jax.metrics import mean_by_class
-from cocl_jax.openset import folds
+from cocl_jax.openset import folds, novelty
 from cocl_jax.reports.tables import Table
-from cocl_jax.runs.config import resolve
-from cocl_jax.runs.settings import Settings
 
 
 class Draw(NamedTuple):
@@ -78,12 +72,9 @@ def rates(draw: Draw) -> tuple[float, float, float, float]:
 
 
 def estimated_range(draw: Draw) -> tuple[float, float]:
-    x, store = draw.train, InMemory({})
-    images = ImageSet.of([ImageRef("", store, 0)] * len(x), [*map(str, draw.labels)])
-    images = dataclasses.replace(images, groups=folds.look_alikes(x, draw.labels))
-    settings = Settings.of(resolve(cocl_jax.base_config("photos"), {}))
-    decider = cocl_jax.Classifier(settings, images.class_names, images.counts(), {}).decider
-    found = novelty.estimate(decider, FittingSets(EncodedSet(images, Extracted(None, None, x, x))))
+    x, photos = draw.train, np.arange(len(draw.train))
+    rows = novelty.Labelled(x, draw.labels, folds.look_alikes(x, draw.labels), photos)
+    found = novelty.estimate(rows, x[:0], detectors.get("method"), 0.95)
     return found["auroc"]["low"], found["auroc"]["high"]
 
 

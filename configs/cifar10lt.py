@@ -12,7 +12,7 @@ from cocl_jax import base_config
 
 def get_config() -> ConfigDict:
     config = base_config()
-    config.data.train = config.data.test = "cifar10"
+    config.data.train = config.data.test = config.eval.paper_test = "cifar10"
     config.data.outliers = "random300k"
     config.data.color_profiles = False  # the authors' code ignores them
     # SC-OOD's lists, as the authors test. Without them, three sets come from their publishers.

@@ -17,6 +17,7 @@ def get_config(variant: str = "released") -> ConfigDict:
     config = base_config()
     config.data.train = "imagenet/ImageNet_LT_train.txt"
     config.data.test = "imagenet/ImageNet_LT_val.txt"  # as the authors; PASCL uses _test.txt
+    config.eval.paper_test = config.data.test
     # The lists under the authors' names, or under shorter ones.
     config.data.outliers = (
         "imagenet10k/imagenet_extra_1k_wnid_list_picture.txt|imagenet10k/imagenet_extra.txt"

@@ -17,7 +17,7 @@ def get_config(name: str = "cifar100lt") -> ConfigDict:
     if (dataset := config.data.train) not in _OTHER_CIFAR:
         raise UserError(f"{name} does not train on CIFAR. Try stand_in:cifar100lt.")
     config.data.train = f"{dataset}_train_lt100.tar.gz"
-    config.data.test = f"{dataset}_test.tar.gz"
+    config.data.test = config.eval.paper_test = f"{dataset}_test.tar.gz"
     config.data.outliers = "aux_tin_main.tar.gz"
     if dataset == "cifar10":  # these outliers overlap the classes of CIFAR-100
         config.data.outliers += ",aux_tin_cifar10_only.tar.gz"

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from cocl_jax.data.decoding import Decoder
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.pipeline.decoding import Decoder
 from cocl_jax.data.sources.names import Sources
 
 TUNING_FRACTION = 0.3

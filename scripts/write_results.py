@@ -18,7 +18,7 @@ from cocl_jax.experiments.study import Study, settings_of
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import history
 from cocl_jax.runs.config import flatten, resolve
-from cocl_jax.runs.folder import Run
+from cocl_jax.runs.folder import StoredRun
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 RUNS = PAGE.with_suffix(".csv")
@@ -143,7 +143,7 @@ def curve(lines: list[history.Line]) -> Line:
 
 def lines_in(workdir: Path, config: str) -> list[Line]:
     if (metrics := workdir / "metrics.json").exists():
-        run = Run.open(workdir)
+        run = StoredRun.open(workdir)
         folder = f"{run.config.data.dir}/"  # a run stores its sources by their whole paths
         settings = {key: str(x).replace(folder, "") for key, x in settings_of(run.config).items()}
         line = line_of(settings, json.loads(metrics.read_text()), config)

@@ -61,7 +61,7 @@ def settings(name=None, overrides=()):
 def known(**data):
     """The labelled sets of a config with these keys of `data`."""
     sets = settings(None, {f"data.{key}": value for key, value in data.items()}).sets
-    return datasets.open_for_training(sets, with_outliers=False)[0]
+    return datasets.read(sets)
 
 
 def save(path, pixels, **options):

@@ -15,18 +15,17 @@ import pytest
 from etils import epath
 
 import cocl_jax
-from cocl_jax import Classifier, base_config
+from cocl_jax import Classifier, base_config, steps
 from cocl_jax.classifier import batching
 from cocl_jax.cli import process
 from cocl_jax.encoders import backbones, vit
 from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
-from cocl_jax.runs.setup import prepare
 from cocl_jax.support.compiling import dtype_for
 from cocl_jax.training import loop, parallel, plan, states, trainer
 from cocl_jax.training.step import Data, State, Step
-from cocl_jax.training.trainer import Trainer, build_step
+from cocl_jax.training.trainer import build_step
 from tests import helpers
 
 
@@ -86,10 +85,11 @@ def test_many_steps_a_call_compile_once_move_no_images_and_end_the_same(
     monkeypatch.setattr(parallel.Jit, "replicate", counting)
     monkeypatch.setattr(loop, "advance", guarded)
     monkeypatch.setattr(trainer, "in_background", in_this_thread)  # where compiling is logged
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        Trainer(
-            prepare(resolve(base_config(f"{photos}/tiny.py"), {}), epath.Path(tmp_path))
-        ).train()
+    with steps.Run.open(resolve(base_config(f"{photos}/tiny.py"), {}), epath.Path(tmp_path)) as run:
+        data, method = steps.read(run), run.settings.method
+        network = steps.build_network(run.settings.model, method, data.train.counts())
+        with jax.log_compiles(), caplog.at_level(logging.WARNING):
+            steps.train(network, method, data, run)
     assert len(re.findall(r"Compiling .*uint8\[85,8,8,3\]", caplog.text)) == 1
     assert uploads[0] == (85 + 40) * 8 * 8 * 3 + 85 * 4  # the data, then the state,
     assert uploads[2:] == [4] * 17  # and after that only each call's number of steps
@@ -120,7 +120,9 @@ def test_verdicts_and_exports_are_computed_in_full_precision_on_a_tpu(run):
     assert_exact_products(exported.mlir_module())
     classifier = Classifier.load(run)
     extractor = classifier.encoder.extractor(Placement("tpu"))
-    whole = jax.jit(lambda pixels: tuple(classifier.decider(extractor(classifier.weights, pixels))))
+    whole = jax.jit(
+        lambda pixels: tuple(classifier.head(extractor(classifier.encoder.weights, pixels))[0])
+    )
     lowered = jax.export.export(whole, platforms=["tpu"])(helpers.noise(2, 8, 8, 3))
     assert_exact_products(lowered.mlir_module())
 

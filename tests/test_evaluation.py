@@ -69,7 +69,7 @@ def by_formula(trained, photos):
     z, odds = logits[1][:, :5], [z[:, 5] - logsumexp(z[:, :5], axis=1) for z in logits]
     means = np.array([normalize(train)[labels == c].mean(axis=0) for c in range(5)])
     near = [(cdist(f, means, "cosine") - 0.4 / np.sqrt(counts)).min(axis=1) for f in (train, x)]
-    layer = classifier.weights["variables"]["params"]["classifier"]
+    layer = classifier.encoder.weights["variables"]["params"]["classifier"]
     clipped = x.clip(max=np.percentile(train, 90)) @ layer["kernel"] + layer["bias"]
     return {
         "energy": -logsumexp(z, axis=1),

@@ -12,8 +12,7 @@ from cocl_jax.data import datasets
 from cocl_jax.data.audit import near_copies
 from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
-from cocl_jax.evaluation import novelty
-from cocl_jax.openset import folds
+from cocl_jax.openset import folds, novelty
 from cocl_jax.reports import summary
 from tests import helpers
 from tests.helpers import cocl, refusal
@@ -31,12 +30,12 @@ def small_val(photos, tmp_path):
 
 def known(source, config="custom", **keys):
     overrides = {"data.train": source} | {f"data.{name}": x for name, x in keys.items()}
-    return datasets.open_for_training(helpers.settings(config, overrides).sets, False)[0]
+    return datasets.read(helpers.settings(config, overrides).sets)
 
 
 def test_a_small_val_folder_adds_to_the_folds(keys, small_val, photos):
     classifier = fit(small_val, overrides=keys)
-    assert classifier.fitted.calibration.counts.sum() == 85 + 5
+    assert classifier.head.calibration.counts.sum() == 85 + 5
     assert all(row.is_unknown for row in classifier.predict(photos / "ood"))
 
 
@@ -45,7 +44,6 @@ def test_a_small_val_folder_adds_to_the_split_and_a_large_one_replaces_it(small_
     given = [ref for ref in found.calibration.refs if "/val/" in ref.name]
     assert len(given) == 5 and len(found.calibration) >= 19
     assert len(known(photos / "train", test_share=0, calibration=photos / "test").train) == 85
-    assert len(known(small_val, test_share=0, reader=1).calibration) == 5  # a stored run's split
 
 
 def test_images_that_a_long_tailed_cut_drops_set_the_threshold(photos):

@@ -10,8 +10,7 @@ import pytest
 from PIL import Image
 
 from cocl_jax import UserError
-from cocl_jax.data import image_io, limits
-from cocl_jax.data.pipeline import splits
+from cocl_jax.data import image_io, limits, splits
 from cocl_jax.data.sources.names import Sources
 from tests.helpers import known, noise, save, write_classes
 

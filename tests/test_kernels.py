@@ -93,7 +93,7 @@ def test_so_has_every_convolution_of_the_shipped_networks(monkeypatch):
         for name in sorted({file.stem for file in SHIPPED.glob("*.py")} - {"plus"}):
             model = helpers.settings(name).model
             if model.name.startswith("resnet"):
-                network = build_network(model, Method(), np.ones(2), Placement("cpu"))
+                network = build_network(model, Method(), np.ones(2)).placed(Placement("cpu"))
                 x = np.zeros((3, model.image_size, model.image_size, 3), "f")
                 jax.eval_shape(network.init, jax.random.key(0), x)
     assert {((3, 4, 4, 512), 3, 1, 512), ((3, 7, 7, 2048), 1, 1, 512)} < shapes
@@ -195,7 +195,7 @@ def test_processes_that_start_together_build_once(tmp_path, monkeypatch):
 
 def backbone(platform="cpu", devices=1, **model):
     model = helpers.settings(None, {f"model.{key}": x for key, x in model.items()}).model
-    return build_network(model, Method(), np.ones(2), Placement(platform, devices)).backbone
+    return build_network(model, Method(), np.ones(2)).placed(Placement(platform, devices)).backbone
 
 
 @needs_a_compiler
@@ -245,5 +245,9 @@ def test_a_run_that_resumes_on_one_core_ends_on_the_same_bits(tiny, tmp_path):
         [*one_core, "train", *flags, f"--workdir={tmp_path}/parts"], check=True, cwd=helpers.ROOT
     )
     assert_close(
-        *(Classifier.load(tmp_path / run).weights["variables"] for run in ("whole", "parts")), 0
+        *(
+            Classifier.load(tmp_path / run).encoder.weights["variables"]
+            for run in ("whole", "parts")
+        ),
+        0,
     )

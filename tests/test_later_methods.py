@@ -175,9 +175,9 @@ def test_patt_resumes_with_its_class_means_and_predicts_as_it_was_evaluated(tiny
 def test_adaptod_tunes_only_its_last_layer(tiny, photos, tmp_path):
     command = "train", tiny, f"--workdir={tmp_path}", "--config.method.name=adaptod"
     cocl(*command, "--config.train.steps=51")  # the whole of the first stage
-    before = Classifier.load(tmp_path).weights["variables"]
+    before = Classifier.load(tmp_path).encoder.weights["variables"]
     cocl(*command)
-    after = Classifier.load(tmp_path).weights["variables"]
+    after = Classifier.load(tmp_path).encoder.weights["variables"]
     old, new = (variables["params"].pop("classifier")["kernel"] for variables in (before, after))
     np.testing.assert_equal(before, after)
     assert (old != new).any()

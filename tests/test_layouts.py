@@ -9,19 +9,16 @@ import unicodedata
 import pyarrow
 import pyarrow.parquet
 import pytest
-from etils import epath
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cocl_jax import UserError, base_config, priors
+from cocl_jax import UserError, base_config, priors, steps
 from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageRef, InMemory
 from cocl_jax.data.sources import class_names, layout, tables, trees
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.data.sources.rows import ReadOptions
 from cocl_jax.runs.config import resolve
-from cocl_jax.runs.setup import prepare
-from cocl_jax.training.trainer import Trainer
 from tests import helpers
 
 TRAIN, TEST = {"crow": ["1", "2"], "wren": ["3"]}, {"crow": ["4"], "wren": ["5"]}
@@ -86,10 +83,10 @@ def test_a_sources_own_test_split_needs_no_test_share(photos, tmp_path):
     for name in ("train", "test"):
         (tmp_path / name).symlink_to(photos / name)
     config = resolve(base_config(str(photos / "tiny.py")), {"data.test": "", "data.test_share": 0})
-    run = epath.Path(tmp_path / "run")
-    assert len(Trainer(prepare(resolve(config, {"data.train": tmp_path}), run)).known.test) == 103
-    with pytest.raises(UserError, match="needs test images"):
-        Trainer(prepare(config, run))
+    with steps.Run.open(resolve(config, {"data.train": tmp_path}), None) as run:
+        assert len(steps.read(run).test) == 103
+    with steps.Run.open(config, None) as run, pytest.raises(UserError, match="needs test images"):
+        steps.read(run)
 
 
 def test_an_unlabelled_test_folder_is_left_out(read, log):

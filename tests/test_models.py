@@ -3,14 +3,13 @@ import numpy as np
 import pytest
 
 from cocl_jax import Method
-from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.methods.networks import build_network
 from tests import helpers
 
 
 def shapes(**model):
     model = helpers.settings(None, {f"model.{key}": value for key, value in model.items()}).model
-    network = build_network(model, Method(), np.ones(1000), Placement("cpu"))
+    network = build_network(model, Method(), np.ones(1000))
     return jax.eval_shape(network.init, jax.random.key(0), np.zeros((1, 32, 32, 3), "f"))
 
 

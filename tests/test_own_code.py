@@ -55,7 +55,7 @@ def test_naming_one_file_does_not_permit_another(run, tmp_path):
         store(run, key, f"{tmp_path}/{name}:Own")
     with pytest.raises(UserError, match=r"model\.name is .*b\.py"):
         Classifier.load(run, method_file=tmp_path / "a.py")
-    assert Classifier.load(run, [tmp_path / "b.py", tmp_path / "a.py"]).fitted.calibration
+    assert Classifier.load(run, [tmp_path / "b.py", tmp_path / "a.py"]).head.calibration
 
 
 def distances_to_the_nearest_mean(classifier, photos):

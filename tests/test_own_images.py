@@ -16,7 +16,7 @@ from PIL import Image, ImageFilter
 
 from cocl_jax import Classifier, UserError
 from cocl_jax.classifier import export
-from cocl_jax.data.pipeline import splits
+from cocl_jax.data import splits
 from cocl_jax.encoders import pretrained
 from cocl_jax.encoders.kernels import library
 from cocl_jax.encoders.resnet import ResNet
@@ -59,7 +59,7 @@ def test_one_folder_is_split_and_the_run_says_what_it_did(birds, weights):
     assert found["accuracy"]["all"] > 90 and found["thresholds"]["held_out"]
     assert "features stands in for them" in (birds / "report.html").read_text()
     before = safetensors.numpy.load_file(weights)
-    after = Classifier.load(birds).weights["variables"]["params"]["backbone"]
+    after = Classifier.load(birds).encoder.weights["variables"]["params"]["backbone"]
     for block, is_frozen in (("layer1", True), ("layer4", False)):
         kernel = after[f"{block}_0"]["conv1"]["kernel"].transpose(3, 2, 0, 1)
         assert np.array_equal(kernel, before[f"{block}.0.conv1.weight"]) == is_frozen
@@ -92,11 +92,9 @@ def test_with_outliers_fully_tuned_or_augmented(custom, photos, tmp_path, flag):
         ("auto", 2, (False, False)),
         ("always", 2, (True, True)),
         ("always", 0, (True, False)),
-        ("if_streamed", 9, (False, True)),
-        ("if_streamed", 2, (True, False)),
     ],
 )
-def test_memory_picks_the_recipe_only_for_stored_runs(augment, megabytes, expected):
+def test_memory_never_picks_the_recipe(augment, megabytes, expected):
     keys = {"data.augment": augment, "data.device_megabytes": megabytes}
     assert feeds.route(helpers.settings("custom", keys).feed, 2**20, 2**22) == expected
 

@@ -206,7 +206,7 @@ def test_tuning_with_cocl_moves_the_last_block_alone_and_exports(train, keys, ph
         safetensors.numpy.load_file(keys["model.pretrained"]),
     )
     for n in (0, 1):
-        kernel = classifier.weights["variables"]["params"]["backbone"][f"block0{n}"]["fc1"][
+        kernel = classifier.encoder.weights["variables"]["params"]["backbone"][f"block0{n}"]["fc1"][
             "kernel"
         ]
         assert np.array_equal(kernel.T, before[f"encoder.layer.{n}.mlp.fc1.weight"]) == (n == 0)

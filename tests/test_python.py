@@ -34,7 +34,7 @@ def test_fit_on_a_folder_keeps_nothing_unless_asked(photos, tmp_path, monkeypatc
     overrides = {"train.steps": 2, "data.test": "train"}
     classifier = cocl_jax.fit(photos / "test", config=photos / "tiny.py", overrides=overrides)
     assert classifier.class_counts.tolist() == [23, 20, 20, 20, 20] and not [*tmp_path.iterdir()]
-    layer, images = classifier.weights["variables"]["params"]["classifier"], photos / "ood"
+    layer, images = classifier.encoder.weights["variables"]["params"]["classifier"], photos / "ood"
     logits = classifier.embed(images) @ layer["kernel"] + layer["bias"]
     np.testing.assert_allclose(logits, classifier.logits(images), atol=1e-5)
     assert pickle.loads(pickle.dumps(classifier)).predict(images) == classifier.predict(images)

@@ -9,8 +9,11 @@ import pytest
 
 from cocl_jax import Classifier, UserError, fit
 from cocl_jax.data import datasets
+from cocl_jax.data.image_set import NOTHING
+from cocl_jax.data.manifest import Dataset
 from cocl_jax.data.sources import corrections, tables
-from cocl_jax.evaluation import findings
+from cocl_jax.data.sources.names import Sources
+from cocl_jax.openset import findings
 from cocl_jax.reports import review as pages
 from tests import helpers
 from tests.helpers import cocl, refusal
@@ -87,7 +90,7 @@ def test_more_images_than_are_linked_still_find_their_cluster(monkeypatch):
 
 def test_a_page_keeps_its_size_and_says_what_it_left_out(site, monkeypatch):
     monkeypatch.setattr(pages, "_MOST_REJECTED", 10)
-    refs = datasets.Sources().open(str(site / "train")).refs
+    refs = Sources().open(str(site / "train")).refs
     found = [pages.Finding(ref, "rejected", 1 + (n > 64), "a", "a") for n, ref in enumerate(refs)]
     page = pages.as_page(pages.Review("run", ("a",), 68, found, {}, [], [])).decode()
     content = json.loads(page.split('type="application/json">')[1].split("</script>")[0])
@@ -241,5 +244,6 @@ def test_the_rest_of_a_class_that_was_named_no_longer_counts_as_unknown(site, tm
     rows = "".join(f"{site}/new/white/0{n}.png,label,snow\n" for n in range(3))
     (tmp_path / "c.csv").write_text(f"path,action,label\n{rows}{site}/unseen/00.png,label,Black\n")
     keys = {"data.ood": f"a={site}/new,b={site}/new/white", "data.corrections": tmp_path / "c.csv"}
-    found, missing = datasets.open_ood(helpers.settings("photos", keys).sets)
+    data = datasets.with_ood(Dataset(NOTHING), helpers.settings("photos", keys).sets)
+    found, missing = data.ood, [*data.missing_ood]
     assert {ref.name.split("/")[-2] for ref in found["a"].refs} == {"red"} and missing == ["b"]

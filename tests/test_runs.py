@@ -62,7 +62,7 @@ def test_a_stored_run_of_the_papers_config_keeps_its_variant(photos, tmp_path):
     edit(tmp_path, lambda record: record["origin"]["keys"].remove("method.variant"))
     said = helpers.cocl(*command, "--config.train.steps=3").err
     assert "keeps its own method.variant" in said and "Resuming from step 2 " in said
-    assert "projection_hidden" in Classifier.load(tmp_path).weights["variables"]["params"]
+    assert "projection_hidden" in Classifier.load(tmp_path).encoder.weights["variables"]["params"]
 
 
 def test_a_run_keeps_its_settings_when_the_shipped_config_changes(keys, photos, tmp_path, log):
@@ -157,7 +157,7 @@ def test_missing_weights_are_named_before_any_image_is_read(tmp_path):
 
 def test_outputs_that_overflow_are_named(trained, photos):
     classifier = Classifier.load(trained)
-    layer = classifier.weights["variables"]["params"]["classifier"]
+    layer = classifier.encoder.weights["variables"]["params"]["classifier"]
     layer["bias"] = np.full_like(layer["bias"], np.inf)
     with pytest.raises(UserError, match="outputs are not finite"):
         classifier.predict(photos / "ood")

@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 from PIL import Image, ImageCms
 
 from cocl_jax import Classifier, UserError, fit
-from cocl_jax.data import image_io
+from cocl_jax.data import decoding, image_io
 from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageRef, InMemory
-from cocl_jax.data.pipeline import decoding
 from cocl_jax.data.sources.inputs import as_images
 from tests import helpers
 from tests.test_pixels import encoded

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from cocl_jax import UserError
+from cocl_jax.data.decoding import Decoder
 from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
-from cocl_jax.data.pipeline.decoding import Decoder
 from cocl_jax.data.pipeline.streaming import Stream
 from cocl_jax.data.sources.names import Sources
 from tests import helpers

@@ -11,8 +11,7 @@ from scipy.stats import binomtest
 from benchmarks import thresholds as simulation
 from cocl_jax import OpenSetClassifier, UserError
 from cocl_jax.data import datasets
-from cocl_jax.evaluation import intervals
-from cocl_jax.openset import folds, p_values, rebalancing
+from cocl_jax.openset import folds, intervals, p_values, rebalancing
 from cocl_jax.reports import summary
 from tests import helpers
 
@@ -124,7 +123,7 @@ def bursts(tmp_path_factory):
 
 def parts_by(key, source, **keys):
     overrides = {"data.train": source} | {f"data.{name}": x for name, x in keys.items()}
-    known, _ = datasets.open_for_training(helpers.settings("custom", overrides).sets, False)
+    known = datasets.read(helpers.settings("custom", overrides).sets)
     assert known.train.counts().all()
     return [
         {ref.name.rsplit("/")[-1].split("_")[key] for ref in x.refs} for x in known.by_role.values()
@@ -166,14 +165,14 @@ def test_a_pattern_or_a_column_keeps_a_site_whole_across_classes(bursts, tmp_pat
 
 
 def test_a_class_with_too_few_groups_still_trains(bursts):
-    from cocl_jax.data.pipeline.groups import note
+    from cocl_jax.data.groups import note
 
     data = helpers.settings("custom", {"data.train": bursts, "data.groups": r"^a|_\d\d_"}).sets
-    known, _ = datasets.open_for_training(data, False)
+    known = datasets.read(data)
     assert known.train.counts()[0] == 50 and known.test.counts()[1:].all()
     assert "All images of a lie in one group" in note(known.train)
     with pytest.raises(UserError, match="none can be held out"):
-        datasets.open_for_training(dataclasses.replace(data, groups="^."), False)
+        datasets.read(dataclasses.replace(data, groups="^."))
 
 
 def test_rebalancing_undoes_a_known_bias_and_temperature():

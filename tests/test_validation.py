@@ -27,9 +27,9 @@ def test_validation_is_logged_and_leaves_the_weights_alone(tiny, photos, trained
 def test_only_images_that_are_neither_trained_nor_tested_on_stand_in(photos):
     def opened(**data):
         named = helpers.settings(f"{photos}/tiny.py", {f"data.{k}": data[k] for k in data}).sets
-        known, outliers = datasets.open_for_training(named, with_outliers=True)
-        spare = datasets.validation_known(named, known), datasets.validation_unknown(named, True)
-        sets = known.train, known.test, outliers, *spare
+        known = datasets.read(named)
+        spare = datasets.validation_known(named, known), datasets.validation_unknown(named, known)
+        sets = known.train, known.test, known.outliers, *spare
         return [{ref.name for ref in x.refs} if x else set() for x in sets]
 
     assert opened()[3:] == [set(), set()]

@@ -86,7 +86,7 @@ def test_a_failed_evaluation_leaves_a_finished_run_as_it_was(run, tiny, tmp_path
     before = helpers.contents(run)
     flags = f"--config.data.ood={tmp_path}/broken", "--config.eval.score=energy"
     assert "cannot be read" in refusal("train", tiny, f"--workdir={run}", *flags)
-    assert helpers.contents(run) == before and Classifier.load(run).fitted.calibration
+    assert helpers.contents(run) == before and Classifier.load(run).head.calibration
 
 
 def test_the_remedy_of_a_refusal_works_in_the_same_workdir(keys, photos, tmp_path):

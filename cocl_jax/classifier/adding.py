@@ -1,94 +1,97 @@
-"""Fits a classifier again with more images, from the features that it has kept of the others."""
+"""Fits a model again with more images, from the features that it has kept of the others."""
 
-from typing import TYPE_CHECKING
+import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
-from cocl_jax.classifier import album, fitting
-from cocl_jax.classifier.examples import Examples, Rows
+from cocl_jax.classifier import fitting
+from cocl_jax.classifier.examples import Examples, Rows, thumbnail
+from cocl_jax.classifier.model import AnyModel, Model
+from cocl_jax.data import contents, groups, splits
 from cocl_jax.data.audit import near_copies
 from cocl_jax.data.image_set import ImageSet, class_order, comparable
-from cocl_jax.data.pipeline import splits
+from cocl_jax.data.learnt import Learnt
 from cocl_jax.errors import UserError
 from cocl_jax.openset import folds
 
-if TYPE_CHECKING:
-    from cocl_jax.classifier.classifier import Classifier
+_SAME_FEATURES = 1e-4  # of the largest one
 
 
-def _unused(wanted: np.ndarray, taken: set[str]) -> np.ndarray:
-    """Images from memory are named by position, so two calls would give the same names."""
-    names = []
-    for name in wanted:
-        while name in taken:
-            name += "'"
-        names.append(name)
-        taken.add(name)
-    return np.array(names, object)
-
-
-def _without(rows: Rows, new: Rows) -> Rows:
-    """An image that is given again has only its new role and class. Its features tell it."""
-    closest = np.full(len(rows.names), np.inf)
-    for features in new.features:
-        near = np.flatnonzero(abs(rows.features[:, 0] - features[0]) < 1e-2)
-        gaps = abs(rows.features[near] - features).max(axis=1)
-        closest[near] = np.minimum(closest[near], gaps)
-    return rows.take(closest > 1e-4 * abs(new.features).max())
-
-
-def _grown(examples: Examples, new: Rows) -> Examples:
-    examples = examples._replace(**{k: _without(x, new) for k, x in examples.by_role.items()})  # type: ignore[arg-type]
-    old = examples.train
-    new = new._replace(
-        groups=new.photos + old.groups.max(initial=0) + 1,
-        photos=new.photos + old.photos.max(initial=0) + 1,
+def _with_known_spellings(images: ImageSet, known: tuple[str, ...]) -> ImageSet:
+    """Numbered by the known classes and the new ones together."""
+    spelt = {comparable(name): name for name in known}
+    given = [spelt.get(comparable(x), x) for x in images.classes() if x]
+    return images.relabelled(
+        given, known if {*given} <= {*known} else class_order([*known, *given])
     )
-    train = Rows(*map(np.concatenate, zip(old, new, strict=True)))
-    return examples._replace(train=train.take(np.argsort(train.labels, kind="stable")))
 
 
-def refitted(classifier: "Classifier", examples: Examples, names: tuple[str, ...]) -> "Classifier":
-    counts = np.bincount(examples.train.labels, minlength=len(names))
-    fitted = fitting.of_estimator(fitting.open_set(classifier.settings.eval, examples))
-    kept = classifier.kept._replace(examples=examples)
-    changed = {"class_names": names, "class_counts": counts, "fitted": fitted, "metrics": None}
-    return classifier.changed(**changed, kept=kept)
+def _new_rows(model: Model, images: ImageSet) -> tuple[ImageSet, Rows]:
+    """The readable images. One that lies in a group of the user's keeps that group's number."""
+    decoder, old = model.settings.decoder, model.examples.train
+    part = model.encoder.extract(contents.hashed(images), "new")
+    found = near_copies.find(part.images, decoder.pixel_rules)
+    images = groups.with_photos({"new": part.images}, found)["new"]
+    rows = Rows.of(part._replace(images=images))
+    is_named = np.isin(rows.groups, [*images.group_names])
+    thumbnails = [thumbnail(decoder.resized(ref.read()), lossless=True) for ref in images.refs]
+    return images, rows._replace(
+        groups=np.where(is_named, rows.groups, rows.photos + old.groups.max() + 1),
+        photos=rows.photos + old.photos.max() + 1,
+        thumbnails=np.array(thumbnails, object),
+    )
 
 
-def add(classifier: "Classifier", images: ImageSet) -> "Classifier":
-    settings = classifier.settings
-    if not (settings.eval.fits_head and classifier.examples.is_untrained):
+def _without(rows: Rows, copies: set[str], new: Rows) -> Rows:
+    """An image that is given again has only its new role and class."""
+    is_given = np.array([md5 in copies for md5 in rows.hashes], bool)
+    tolerance = _SAME_FEATURES * abs(new.features).max()
+    for features in new.features:  # the same pixels in any other file give the same features
+        near = np.flatnonzero(abs(rows.features[:, 0] - features[0]) <= tolerance)
+        is_given[near] |= abs(rows.features[near] - features).max(axis=1) <= tolerance
+    return rows.take(~is_given)
+
+
+def _renumbered(examples: Examples, numbers: np.ndarray) -> Examples:
+    """`numbers` has each class's new label, or -1 for a class that is gone."""
+    train, held_out = (x._replace(labels=numbers[x.labels]) for x in examples[:2])
+    return examples._replace(train=train, held_out=held_out.take(held_out.labels >= 0))
+
+
+def add(model: AnyModel, images: ImageSet, sources: Sequence[str]) -> AnyModel:
+    """`sources` are the paths that the images were named by, if any."""
+    if model.encoder.step or model.settings.eval.head == "network":
         raise UserError(
             "A trained network cannot take new images without training. Train it again with "
             "them, as in --config.data.train=OLD,NEW, or use --config=photos."
         )
-    spelt = {comparable(name): name for name in classifier.class_names}
-    images = splits.labelled(images, "The call of add")
-    given = [spelt.get(comparable(x), x) for x in images.classes() if x]
-    is_new = not {*given} <= {*classifier.class_names}
-    names = class_order([*classifier.class_names, *given]) if is_new else classifier.class_names
-    part = classifier.encoder.extract(images.relabelled(given, names), "new")
-    images = part.images
-    photos = near_copies.find(images, settings.decoder.pixel_rules).photos
-    new = Rows.of(part)._replace(photos=photos)
-    numbers, examples = np.array([*map(names.index, classifier.class_names)]), classifier.examples
-    train, held_out = (x._replace(labels=numbers[x.labels]) for x in examples[:2])
-    new = new._replace(names=_unused(new.names, {*_without(train, new).names}))
-    examples = _grown(examples._replace(train=train, held_out=held_out), new)
+    rules, old = model.settings.decoder.pixel_rules, model.examples.train
+    images = _with_known_spellings(splits.labelled(images, "The call of add"), model.class_names)
+    if pattern := model.settings.sets.groups:
+        images = groups.by_pattern(images, pattern, sources, is_training=False)
+    images, new = _new_rows(model, images)
+    copies = model.learnt.copies(images, rules) if model.learnt else []
+    group_of = dict(zip(old.hashes, old.groups, strict=True))
+    for row, md5 in copies:
+        new.groups[row] = group_of.get(md5, new.groups[row])
 
-    present, labels = np.unique(examples.train.labels, return_inverse=True)
-    train = examples.train._replace(labels=labels)  # a class may have been renamed as a whole
-    held_out = examples.held_out.take(np.isin(examples.held_out.labels, present))
-    held_out = held_out._replace(labels=np.searchsorted(present, held_out.labels))
-    if examples.finds_groups:
-        alike = folds.groups_of(train.features, labels, train.photos)
-        train = train._replace(groups=alike)
-    examples = examples._replace(train=train, held_out=held_out)
-    grown = refitted(classifier, examples, tuple(names[label] for label in present))
-    thumbnails = {
-        name: album.thumbnail(settings.decoder.resized(ref.read()), lossless=True)
-        for name, ref in zip(new.names, images.refs, strict=True)
-    }
-    kept = grown.kept._replace(thumbnails={**grown.kept.thumbnails, **thumbnails})
-    return grown.changed(kept=kept)
+    names = images.class_names
+    examples = _renumbered(model.examples, np.array([*map(names.index, model.class_names)]))
+    examples = examples.map(lambda rows: _without(rows, {md5 for _, md5 in copies}, new))
+    train = Rows(*map(np.concatenate, zip(examples.train, new, strict=True)))
+    examples = examples._replace(train=train.take(np.argsort(train.labels, kind="stable")))
+    is_left = np.bincount(train.labels, minlength=len(names)) > 0  # a whole class may be renamed
+    examples = _renumbered(examples, np.where(is_left, np.cumsum(is_left) - 1, -1))
+    if examples.finds_groups and not images.group_names:
+        train = examples.train
+        alike = folds.groups_of(train.features, train.labels, train.photos)
+        examples = examples._replace(train=train._replace(groups=alike))
+
+    grown = dataclasses.replace(
+        model,
+        class_names=tuple(np.array(names, object)[is_left]),
+        learnt=model.learnt and model.learnt + Learnt.of([images], rules),
+    )
+    finds_groups = examples.finds_groups and not images.group_names
+    return fitting.refit(grown, examples._replace(finds_groups=finds_groups))

@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from cocl_jax.classifier.encoder import Encoder
+from cocl_jax.classifier.features import FeatureEncoder
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.backbones.joined import Member
@@ -19,14 +19,13 @@ _WORTH = 0.002  # of merit, that a further encoder must add
 _HARM = 0.02
 
 
-def _of_each(encoder: Encoder, images: ImageSet) -> tuple[ImageSet, dict[Member, np.ndarray]]:
+def _of_each(
+    encoder: FeatureEncoder, images: ImageSet
+) -> tuple[ImageSet, dict[Member, np.ndarray]]:
     """The readable images, and their features from each encoder with each number of views."""
     apart = dataclasses.replace(encoder, keeps_views_apart=True)
-    (images, outputs), found, start = (
-        apart.extract(images, "training"),
-        dict[Member, np.ndarray](),
-        0,
-    )
+    images, outputs = apart.extract(images, "training")
+    found, start = dict[Member, np.ndarray](), 0
     for (name, most), own in apart.members.items():
         stop = start + most * own.width
         views = outputs.features[:, start:stop].reshape(len(images), most, -1)
@@ -35,14 +34,14 @@ def _of_each(encoder: Encoder, images: ImageSet) -> tuple[ImageSet, dict[Member,
     return images, found
 
 
-def choose(encoder: Encoder, train: ImageSet) -> str:
+def choose(encoder: FeatureEncoder, train: ImageSet, finds_groups: bool) -> str:
     """The name of the best part of this encoder."""
     each = np.clip(_SAMPLE // len(train.class_names), _FEWEST_OF_A_CLASS, _MOST_OF_A_CLASS)
     rows = np.sort(partition.rows_of_each_class(train.labels, each))
     sample = train.take(rows[: 2 * _SAMPLE])  # of very many classes, the first will do
     images, features = _of_each(encoder, sample)
     labels, groups = np.unique(images.labels, return_inverse=True)[1], images.groups
-    if encoder.settings.sets.plan.find_groups and not images.group_names:
+    if finds_groups and not images.group_names:
         groups = folds.groups_of(next(iter(features.values())), labels, groups)
 
     def worth(members: tuple[Member, ...]) -> float:
@@ -60,5 +59,5 @@ def choose(encoder: Encoder, train: ImageSet) -> str:
 
 def note(chosen: str, offered: str) -> str:
     members = joined.members(chosen) or [Member(chosen)]
-    words = [x.name + f" on {x.views} turned views" * (x.views > 1) for x in members]
+    words = [f"{x.name} on {x.views} turned views" if x.views > 1 else x.name for x in members]
     return f"Features: {' and '.join(words)}, chosen from {offered} by cross-validation."

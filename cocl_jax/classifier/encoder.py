@@ -1,35 +1,33 @@
-"""A network with its weights and preprocessing: from images to features, and any logits."""
+"""A network with its weights and preprocessing: from images to features and logits."""
 
 import dataclasses
 import functools
-import itertools
 import operator
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
+from cocl_jax.classifier import extractor
 from cocl_jax.classifier.batching import Batched, images_per_device, jitted, local_placement
-from cocl_jax.classifier.extractor import EncodedSet, Extracted, Extractor, Weights
+from cocl_jax.classifier.extractor import EncodedSet, Extracted, FeatureExtractor, Layer, Weights
+from cocl_jax.data.decoding import Decoder
 from cocl_jax.data.image_set import ImageRef, ImageSet
-from cocl_jax.data.pipeline import decoding
-from cocl_jax.encoders import backbones, feature_cache
-from cocl_jax.encoders.backbones import joined
+from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones.base import Placement
-from cocl_jax.encoders.backbones.joined import Member
+from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Method
-from cocl_jax.methods.networks import build_network
-from cocl_jax.runs.settings import Settings
 from cocl_jax.support import allocator, hosts, progress
+from cocl_jax.support.compiling import fields_of
 
-_BATCHES_PER_LOOKUP = 16  # in the cache
 # Equal networks share one program, so that validation, evaluation and a study's runs compile once.
 _shared = functools.lru_cache(maxsize=4)(jitted)
 
 
-def _rows_per_call(size: int) -> int:
+def rows_per_call(size: int) -> int:
     """An accelerator gets several batches at once, so that one travels while one is computed."""
     return size if jax.default_backend() == "cpu" else 4 * size
 
@@ -44,29 +42,61 @@ class Encoded(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Encoder:
-    settings: Settings
-    class_counts: np.ndarray
-    weights: Weights
-    trained_by: Method
-    keeps_views_apart: bool = False  # side by side, in place of their mean
+    """A network with its weights and preprocessing.
 
-    def extractor(self, placement: Placement, **changes: Any) -> Extractor:
+    Attributes:
+        network: the Flax module.
+        weights: its variables, under "variables".
+        class_counts: (K,) readable training images in each class.
+        step: how many steps it has trained on those. With 0, it has never seen them.
+    """
+
+    network: Network
+    weights: Weights
+    decoder: Decoder
+    class_counts: np.ndarray
+    step: int = 0
+    method: Method = dataclasses.field(default_factory=Method)
+
+    _EXTRACTOR: ClassVar[type[FeatureExtractor]] = extractor.LogitExtractor
+    __getstate__ = fields_of
+
+    @property
+    def has_features(self) -> bool:
+        return True
+
+    @classmethod
+    def like(cls, other: "Encoder", method: Method) -> "Encoder":
+        """An encoder of this type on the same weights."""
+        if other._EXTRACTOR is cls._EXTRACTOR and other.method == method:
+            return other  # with all that it has compiled
+        return cls(
+            other.network, other.weights, other.decoder, other.class_counts, other.step, method
+        )
+
+    def extractor(self, placement: Placement, **changes: Any) -> FeatureExtractor:
         """In float32 unless the backbone says not, so that a verdict is the same on any device."""
-        settings = self.settings
-        if backbones.of(settings.model).predicts_in_float32:
+        if backbones.of(self.network.settings).predicts_in_float32:
             changes["dtype"] = "float32"
-        model = dataclasses.replace(settings.model, **changes)
-        network = build_network(model, self.trained_by, self.class_counts, placement)
-        return Extractor(network, settings.method, settings.eval.fits_head)
+        return self._EXTRACTOR(self.network.placed(placement, **changes), self.method)
+
+    @property
+    def last_layer(self) -> Layer | None:
+        """The linear layer that makes `score_logits` of the features, if there is one."""
+        if self.network.settings.classifier != "linear":
+            return None
+        return self.method.adjust_classifier(
+            extractor.for_score(self.weights)["params"]["classifier"]
+        )
 
     @functools.cached_property
     def _batched(self) -> Batched:
-        size = images_per_device(self.settings.decoder.size)
+        size = images_per_device(self.decoder.size)
         return Batched(_shared(self.extractor(local_placement())), self.weights, size)
 
     def batched(self, in_bulk: bool) -> Batched:
         """`in_bulk` is for whole sets, which suit a larger batch."""
-        return self._batched.resized(images_per_device(self.settings.decoder.size, in_bulk))
+        return self._batched.resized(images_per_device(self.decoder.size, in_bulk))
 
     def _forward(self, pixels: np.ndarray, in_bulk: bool = False) -> Extracted:
         outputs = self.batched(in_bulk)(pixels)
@@ -78,123 +108,70 @@ class Encoder:
             )
         return outputs
 
-    @functools.cached_property
-    def members(self) -> dict[Member, "Encoder"]:
-        """Each of the backbones that are joined, as an encoder of its own."""
-        model, found = self.settings.model, {}
-        for member in joined.members(model.name):
-            together = {key: x["backbone"] for key, x in self.weights["variables"].items()}
-            own = {key: {"backbone": x} for key, x in joined.part(together, member.name).items()}
-            alone = dataclasses.replace(model, name=member.name)
-            found[member] = dataclasses.replace(
-                self,
-                settings=dataclasses.replace(self.settings, model=alone),
-                weights={"variables": own},
-            )
-        return found or {Member(model.name): self}
-
-    @functools.cached_property
-    def _identity(self) -> str:
-        variables = self.weights.get("detector", self.weights["variables"])
-        return feature_cache.identity(self.settings.model, variables)
-
-    def _of_view(self, number: int, pixels: np.ndarray) -> np.ndarray:
-        return self._forward(joined.view(pixels, number)).features
-
-    def _joined(self, of_each_view: Iterable[np.ndarray]) -> np.ndarray:
-        rest = iter(of_each_view)
-        own = [[*itertools.islice(rest, member.views)] for member in self.members]
-        if self.keeps_views_apart:
-            return np.concatenate([*itertools.chain(*own)], axis=-1)
-        return np.concatenate([np.mean(x, axis=0) for x in own], axis=-1)
-
-    def _views(self) -> list[tuple["Encoder", int]]:
-        return [(own, n) for member, own in self.members.items() for n in range(member.views)]
-
     def of_pixels(self, pixels: np.ndarray) -> Extracted:
-        """For uint8 images of the decoder's size. It passes the cache by."""
-        if not self.settings.eval.fits_head:
-            return self._forward(pixels)
-        features = self._joined(own._of_view(n, pixels) for own, n in self._views())
-        return Extracted(None, None, features, features)
+        """For uint8 images of the decoder's size."""
+        return self._forward(pixels)
 
     def nothing(self) -> Extracted:
         """The outputs of no image."""
-        return self.of_pixels(self.settings.decoder.blank(0))
-
-    @functools.cached_property
-    def width(self) -> int:
-        """Of the features. Nothing is compiled to find it."""
-        blank = self.settings.decoder.blank(1)
-        return jax.eval_shape(
-            self.extractor(local_placement()), self.weights, blank
-        ).features.shape[1]
+        return self.of_pixels(self.decoder.blank(0))
 
     @functools.cached_property
     def _batched_patches(self) -> Batched:
         return Batched(jitted(self.extractor(local_placement()).patches), self.weights, 2)
 
     def patches(self, pixels: np.ndarray) -> np.ndarray | None:
-        """(N, rows, columns, D), from the first backbone. None if it has no stages."""
-        first = next(iter(self.members.values()))
-        return first._batched_patches(pixels) if backbones.of(first.settings.model).stages else None
+        """(N, rows, columns, D). None if the backbone has no stages."""
+        return self._batched_patches(pixels) if backbones.of(self.network.settings).stages else None
 
-    def _cached(self, refs: list[ImageRef], size: int) -> Encoded:
-        computations = {
-            f"{own._identity}, view {n}": functools.partial(own._of_view, n)
-            for own, n in self._views()
-        }
-        results = feature_cache.features(refs, self.settings.decoder, computations, size)
-        rows = [self._joined(x) for x in results if not isinstance(x, str)]
-        width = len(rows[0]) if rows else self.nothing().features.shape[1]
-        errors = [x if isinstance(x, str) else None for x in results]
-        features = np.zeros((len(refs), width), np.float32)
-        features[[x is None for x in errors]] = np.reshape(rows, (-1, width))
-        return Encoded([x.name for x in refs], errors, Extracted(None, None, features, features))
+    def _batches(self, refs: Iterable[ImageRef], in_bulk: bool) -> Iterator[Encoded]:
+        size = rows_per_call(self.batched(in_bulk).size)
+        for names, pixels, errors in self.decoder.batches(refs, size):
+            yield Encoded(names, errors, self._forward(pixels, in_bulk))
 
     def batches(self, refs: Iterable[ImageRef], in_bulk: bool = False) -> Iterator[Encoded]:
         with allocator.keeping_freed_memory(jax.default_backend()):
             yield from self._batches(refs, in_bulk)
 
-    def _batches(self, refs: Iterable[ImageRef], in_bulk: bool) -> Iterator[Encoded]:
-        decoder = self.settings.decoder
-        if not self.settings.eval.fits_head:
-            size = _rows_per_call(self.batched(in_bulk).size)
-            for names, pixels, errors in decoder.batches(refs, size):
-                yield Encoded(names, errors, self._forward(pixels, in_bulk))
-            return
-        size = _rows_per_call(images_per_device(decoder.size) * jax.local_device_count())
-        rest = iter(refs)
-        while some := [*itertools.islice(rest, _BATCHES_PER_LOOKUP * size)]:
-            yield self._cached(some, size)
+    def _on_all_hosts(self, refs: list[ImageRef]) -> tuple[Extracted, list[str | None]]:
+        mine, pieces, errors = [refs[row] for row in hosts.my_rows(len(refs))], [], []
+        with progress.bar("Scoring", len(mine)) as bar:
+            for batch in self.batches(mine, in_bulk=True):
+                pieces.append(batch.outputs)
+                errors += batch.errors
+                bar.update(len(batch.errors))
+        pieces = pieces or [self.nothing()]
+        outputs = jax.tree.map(lambda *parts: hosts.concatenate(np.concatenate(parts)), *pieces)
+        return outputs, [error for part in hosts.collect(errors) for error in part]
+
+    @functools.cached_property
+    def _extracted(self) -> weakref.WeakKeyDictionary[ImageSet, tuple[Extracted, np.ndarray]]:
+        """So that test images which set the threshold pass the network only once."""
+        return weakref.WeakKeyDictionary()
+
+    def _encoded(self, images: ImageSet) -> EncodedSet:
+        if images:
+            outputs, readable = self._extracted[images]
+            return EncodedSet(images, outputs).take(readable)
+        # Any outputs give the shapes, for which the network need then not be compiled.
+        like = next(iter(self._extracted.values()), None) or [self.nothing()]
+        return EncodedSet(images, jax.tree.map(lambda x: x[:0], like[0]))
+
+    def extract_each(self, sets: Sequence[tuple[str, ImageSet]]) -> list[EncodedSet]:
+        """The outputs for the readable images of some sets, which come with their roles.
+
+        They pass as one, so that only one batch is padded.
+        """
+        new = [(role, images) for role, images in sets if images and images not in self._extracted]
+        if new:
+            outputs, errors = self._on_all_hosts([ref for _, images in new for ref in images.refs])
+        start = 0
+        for role, images in new:
+            rows = slice(start, start + len(images))
+            readable = self.decoder.readable_rows(images, errors[rows], role)
+            self._extracted[images] = jax.tree.map(operator.itemgetter(rows), outputs), readable
+            start = rows.stop
+        return [self._encoded(images) for _, images in sets]
 
     def extract(self, images: ImageSet, role: str) -> EncodedSet:
         return self.extract_each([(role, images)])[0]
-
-    def extract_each(self, sets: Sequence[tuple[str, ImageSet]]) -> list[EncodedSet]:
-        """The outputs for the readable images of some sets, each from exactly one host.
-
-        The sets come with their roles. They pass as one, so that only one batch is padded.
-        """
-        refs = [ref for _, images in sets for ref in images.refs]
-        mine, pieces, problems = [refs[row] for row in hosts.my_rows(len(refs))], [], []
-        with progress.bar("Scoring", len(mine)) as bar:
-            for _, errors, outputs in self.batches(mine, in_bulk=True):
-                pieces.append(outputs)
-                problems += errors
-                bar.update(len(errors))
-        pieces = pieces or [self.nothing()]
-        if pieces[0].logits is None:  # keep one copy of the features
-            pieces = [x._replace(embeddings=None) for x in pieces]
-        outputs = jax.tree.map(lambda *parts: hosts.concatenate(np.concatenate(parts)), *pieces)
-        if outputs.logits is None:
-            outputs = outputs._replace(embeddings=outputs.features)
-        problems = [problem for part in hosts.collect(problems) for problem in part]
-        found, start, limit = [], 0, self.settings.decoder.max_unreadable
-        for role, images in sets:
-            rows = slice(start, start + len(images))
-            start = rows.stop
-            readable = decoding.readable_rows(images, problems[rows], role, limit)
-            own = EncodedSet(images, jax.tree.map(operator.itemgetter(rows), outputs))
-            found.append(own if readable.all() else own.take(readable))
-        return found

@@ -1,35 +1,43 @@
-"""The features that a classifier was fitted on. It keeps them to explain itself, and to grow."""
+"""What a model keeps of the images that it was fitted on, to explain itself and to grow."""
 
-import json
+import base64
+import io
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from PIL import Image
 
 from cocl_jax.classifier.extractor import EncodedSet
+from cocl_jax.data import decoding
+from cocl_jax.data.image_set import ImageRef, InMemory
+from cocl_jax.data.manifest import Finder
+from cocl_jax.data.set_settings import SetSettings
+from cocl_jax.openset.heads import HeldOut
 
-FILE = "examples.safetensors"
-_MOST_UNLABELED = 10_000
-
-
-def text_as_array(content: Any) -> np.ndarray:
-    """Safetensors has no strings."""
-    return np.frombuffer(json.dumps(content).encode(), np.uint8)
+ROLES = ("train", "held_out", "outliers", "unlabeled")
 
 
 class Rows(NamedTuple):
-    names: np.ndarray  # of objects
+    names: np.ndarray  # of objects, as are the hashes and the thumbnails
     features: np.ndarray
     labels: np.ndarray
     groups: np.ndarray
     photos: np.ndarray  # the same for copies and bursts
+    hashes: np.ndarray
+    thumbnails: np.ndarray  # files in Base64, or empty where the image is to be found by its name
 
     @classmethod
     def of(cls, part: EncodedSet) -> "Rows":
-        images, alone = part.images, np.arange(len(part.images))
+        images, count = part.images, len(part.images)
         names = np.array([ref.name for ref in images.refs], object)
-        numbers = (alone if x is None else x for x in (images.groups, images.photos))
-        return cls(names, part.outputs.features, images.labels, *numbers)
+        groups, photos = (
+            np.arange(count) if x is None else x for x in (images.groups, images.photos)
+        )
+        blank = np.full(count, "", object)
+        return cls(
+            names, part.outputs.features, images.labels, groups, photos, images.hashes, blank
+        )
 
     def take(self, rows: Any) -> "Rows":
         return Rows(*(column[rows] for column in self))
@@ -40,33 +48,39 @@ class Examples(NamedTuple):
     held_out: Rows
     outliers: Rows
     unlabeled: Rows
-    is_untrained: bool  # the network has never seen the training images
-    finds_groups: bool  # the groups are look-alikes, and not the user's
+    finds_groups: bool = False  # the groups are look-alikes, and not the user's
+    out_of_fold: HeldOut | None = None  # the training rows, as the heads of the folds scored them
+    summary: Mapping[str, Any] = {}  # what else the fit found, for `metrics.json`
 
-    @property
-    def by_role(self) -> dict[str, Rows]:
-        return {role: x for role, x in self._asdict().items() if isinstance(x, Rows)}
+    def map(self, change: Any) -> "Examples":
+        """With `change` of the rows of each role."""
+        return self._replace(**{role: change(getattr(self, role)) for role in ROLES})
 
-    def thinned(self) -> "Examples":
-        """With no more unlabelled rows than are worth storing."""
-        rows = np.random.default_rng(0).permutation(len(self.unlabeled.names))[:_MOST_UNLABELED]
-        return self._replace(unlabeled=self.unlabeled.take(np.sort(rows)))
 
-    def renamed(self, names: Mapping[str, np.ndarray]) -> "Examples":
-        parts: Any = {role: x._replace(names=names[role]) for role, x in self.by_role.items()}
-        return self._replace(**parts)
+def thumbnail(pixels: np.ndarray, lossless: bool = False) -> str:
+    """Of an image as the network sees it, and so with none of its metadata."""
+    kind = "PNG" if lossless or len(pixels) < 100 else "JPEG"
+    Image.fromarray(pixels).save(buffer := io.BytesIO(), kind, quality=85)
+    return base64.b64encode(buffer.getvalue()).decode()
 
-    def to_arrays(self) -> dict[str, Any]:
-        return self._asdict() | {
-            role: rows._asdict() | {"names": text_as_array(rows.names.tolist())}
-            for role, rows in self.by_role.items()
-        }
 
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any]) -> "Examples":
-        def field(x: Any) -> Any:
-            if not isinstance(x, dict):
-                return bool(x)
-            return Rows(**x | {"names": np.array(json.loads(x["names"].tobytes()), object)})
+class Originals:
+    """Finds the images of a model's examples: among their thumbnails, or where they lay."""
 
-        return cls(*(field(arrays[name]) for name in cls._fields))
+    def __init__(self, data: SetSettings) -> None:
+        self._finder, self._decoder = Finder(data), data.decoder
+
+    def refs(self, rows: Rows) -> list[ImageRef]:
+        """Reading one fails if its image is gone or has changed."""
+        refs = self._finder.refs(rows.names, rows.hashes)
+        for row in np.flatnonzero(rows.thumbnails):
+            store = InMemory([base64.b64decode(rows.thumbnails[row])])
+            refs[row] = ImageRef(rows.names[row], store, 0)
+        return refs
+
+    def pixels(self, rows: Rows) -> list[np.ndarray | None]:
+        """As the network saw them, or None."""
+        plain = decoding.Decoder(self._decoder.size)  # a thumbnail has been through the rules once
+        pairs = zip(self.refs(rows), rows.thumbnails, strict=True)
+        found = (decoding.attempt(x, (plain if own else self._decoder).resized) for x, own in pairs)
+        return [None if isinstance(x, str) else x for x in found]

@@ -1,20 +1,17 @@
 """Why an image got its class and verdict: its nearest training images, and a heat map."""
 
-import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from cocl_jax.classifier import patches
+from cocl_jax.classifier.model import Model, Prediction
 from cocl_jax.data import image_io
 from cocl_jax.data.image_set import ImageRef
-from cocl_jax.openset.discriminant import unit
-
-if TYPE_CHECKING:
-    from cocl_jax.classifier.classifier import Classifier, Prediction
+from cocl_jax.openset.discriminant import Discriminant, unit
 
 _CLASSES, _OF_EACH = 3, 3
 _LONGEST_SIDE = 1024
@@ -46,7 +43,7 @@ class Explanation(NamedTuple):
             None if the class's training images are gone, or the backbone has no patches.
     """
 
-    prediction: "Prediction"
+    prediction: Prediction
     neighbors: list[Neighbor]
     heatmap: np.ndarray | None
 
@@ -62,52 +59,60 @@ def _laid_over(heat: np.ndarray, size: tuple[int, int], rule: str) -> np.ndarray
     return np.array(whole)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Explainer:
-    classifier: "Classifier"
-    banks: dict[str, patches.Bank]  # by class, as far as they have been needed
+    def __init__(self, model: Model) -> None:
+        self._model, self._banks = model, dict(model.banks)  # by class, as far as they were needed
 
     def _placed(self, features: np.ndarray) -> np.ndarray:
-        head = self.classifier.fitted.head
-        return unit(head.whitened(features) if head else features)
+        head = self._model.head.learned
+        return unit(head.whitened(features) if isinstance(head, Discriminant) else features)
 
     @functools.cached_property
     def _training(self) -> np.ndarray:
-        return self._placed(self.classifier.examples.train.features)
+        return self._placed(self._model.examples.train.features)
 
-    def bank(self, label: int) -> patches.Bank | None:
-        classifier, train = self.classifier, self.classifier.examples.train
-        name, classes = classifier.class_names[label], len(classifier.class_names)
-        if name not in self.banks and len(rows := np.flatnonzero(train.labels == label)):
+    def _bank(self, label: int) -> patches.Bank | None:
+        model, train = self._model, self._model.examples.train
+        name, classes = model.class_names[label], len(model.class_names)
+        if name not in self._banks and len(rows := np.flatnonzero(train.labels == label)):
             count = patches.images_for_a_bank(classes)
-            chosen = train.names[rows[patches.spread_rows(self._training[rows], count)]]
-            pixels = [x for x in map(classifier.album.pixels, chosen) if x is not None]
-            if pixels and (found := classifier.encoder.patches(np.stack(pixels))) is not None:
-                self.banks[name] = patches.bank(found, classes)
-        return self.banks.get(name)
+            chosen = train.take(rows[patches.spread_rows(self._training[rows], count)])
+            pixels = [x for x in model.originals.pixels(chosen) if x is not None]
+            if pixels and (found := model.encoder.patches(np.stack(pixels))) is not None:
+                self._banks[name] = patches.bank(found, classes)
+        return self._banks.get(name)
+
+    def all_banks(self) -> dict[str, patches.Bank]:
+        names = enumerate(self._model.class_names)
+        return {name: bank for label, name in names if (bank := self._bank(label))}
 
     def _neighbors(self, features: np.ndarray, classes: np.ndarray) -> Iterator[Neighbor]:
-        train, names = self.classifier.examples.train, self.classifier.class_names
+        train, names = self._model.examples.train, self._model.class_names
         similarities = self._training @ self._placed(features)
         for label in classes:
             rows = np.flatnonzero(train.labels == label)
             for row in rows[np.argsort(-similarities[rows])[:_OF_EACH]]:
                 yield Neighbor(train.names[row], names[label], float(similarities[row].clip(-1, 1)))
 
+    def _heatmap(self, ref: ImageRef, label: int) -> np.ndarray | None:
+        if not (known := self._bank(label)):
+            return None
+        encoder, raw = self._model.encoder, ref.read()
+        own = encoder.patches(encoder.decoder.resized(raw)[None])
+        assert own is not None
+        size = image_io.size_of(raw, encoder.decoder.pixel_rules)
+        return _laid_over(patches.heat(own[0], known), size, encoder.decoder.rule)
+
     def __call__(self, refs: list[ImageRef]) -> Iterator[Explanation]:
-        classifier, decoder = self.classifier, self.classifier.settings.decoder
-        rest = iter(refs)
-        for batch in classifier.encoder.batches(refs):
-            ranks = np.argsort(-classifier.decider.correct(batch.outputs).for_label, axis=1)
-            rows = classifier.rows(batch)
-            for row, features, best in zip(rows, batch.outputs.features, ranks, strict=True):
-                ref, heatmap = next(rest), None
+        model, rest = self._model, iter(refs)
+        for batch in model.encoder.batches(refs):
+            ranks = np.argsort(-model.head.judge(batch.outputs)[1].for_label, axis=1)
+            for row, features, best in zip(
+                model.rows(batch), batch.outputs.features, ranks, strict=True
+            ):
+                ref = next(rest)
                 if row.error:
                     yield Explanation(row, [], None)
-                    continue
-                if known := self.bank(best[0]):
-                    own = classifier.encoder.patches(decoder.resized(raw := ref.read())[None])
-                    assert own is not None
-                    size = image_io.size_of(raw, decoder.pixel_rules)
-                    heatmap = _laid_over(patches.heat(own[0], known), size, decoder.rule)
-                yield Explanation(row, [*self._neighbors(features, best[:_CLASSES])], heatmap)
+                else:
+                    neighbors = [*self._neighbors(features, best[:_CLASSES])]
+                    yield Explanation(row, neighbors, self._heatmap(ref, best[0]))

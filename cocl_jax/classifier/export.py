@@ -7,7 +7,7 @@ import json
 import logging
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,16 +16,16 @@ from PIL import Image
 from cocl_jax import __version__
 from cocl_jax.classifier import quantizing
 from cocl_jax.classifier.extractor import Extracted
+from cocl_jax.classifier.head import DiscriminantHead
+from cocl_jax.classifier.model import Model
 from cocl_jax.data.image_io import CENTER_CROP_FRACTION, GROUND
 from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.errors import UserError, require_extra
 from cocl_jax.runs import files
 from cocl_jax.runs.outputs import Outputs
 
-if TYPE_CHECKING:
-    from cocl_jax.classifier.classifier import Classifier
-
 OUTPUTS = ("label", "confidence", "ood_score", "is_unknown", "logits", "p_value")
+_COMPARED, _MOST_DIFFERING = 16, 0.15  # images, and the fraction whose verdict rounding may change
 _OPSET = 18  # old enough for the runtimes that people have deployed
 _RESIZE_RULES = {
     "squash": "resize the whole picture to {size}x{size}",
@@ -36,12 +36,12 @@ _log = logging.getLogger(__name__)
 Function = Callable[[Any], Any]
 
 
-def metadata(classifier: "Classifier") -> dict[str, str]:
-    decoder = classifier.settings.decoder
+def metadata(model: Model) -> dict[str, str]:
+    decoder = model.settings.decoder
     rules, resampling = decoder.pixel_rules, decoder.interpolation.upper()
     rule = _RESIZE_RULES[decoder.rule].format(size=decoder.size)
     return {
-        "class_names": json.dumps(classifier.class_names),
+        "class_names": json.dumps(model.class_names),
         "image_size": str(decoder.size),
         "resize": f"turn upright by EXIF; convert to RGB; {rule} (Pillow's {resampling})",
         "resampling": resampling,
@@ -50,24 +50,21 @@ def metadata(classifier: "Classifier") -> dict[str, str]:
         "bands": json.dumps(rules.bands or None),  # from 1; null for the first three
         "color_profiles": json.dumps(rules.color_profiles),  # whether to convert to sRGB
         "crop_fraction": str(CENTER_CROP_FRACTION if decoder.rule == "center_crop" else 0),
-        "acceptance": str(classifier.settings.eval.acceptance),
-        "outputs": json.dumps(OUTPUTS if classifier.has_p_values else OUTPUTS[:-1]),
+        "acceptance": str(model.settings.eval.acceptance),
+        "outputs": json.dumps(OUTPUTS if model.has_p_values else OUTPUTS[:-1]),
         "cocl_jax_version": __version__,
     }
 
 
-def _portable(classifier: "Classifier") -> tuple[Function, Function]:
+def _portable(model: Model) -> tuple[Function, Function]:
     """The encoder, with the ordinary convolution whatever this machine would use, and the rest."""
-    extractor = classifier.encoder.extractor(
-        Placement("cpu"), cpu_convolution=False, dtype="float32"
-    )
-    weights, fitted = jax.tree.map(jax.numpy.asarray, (classifier.weights, classifier.fitted))
-    decider = dataclasses.replace(classifier.decider, fitted=fitted)
+    extractor = model.encoder.extractor(Placement("cpu"), cpu_convolution=False, dtype="float32")
+    weights, arrays = jax.tree.map(jax.numpy.asarray, (model.encoder.weights, model.head.arrays))
+    head = dataclasses.replace(model.head, **arrays)
 
     def decide(outputs: Extracted) -> tuple[jax.Array, ...]:
-        outputs = decider.with_logits(outputs)
-        *decision, p_value = decider(outputs)
-        return *decision, outputs.logits, *[p_value] * (p_value is not None)
+        (*decision, p_value), logits = head(outputs)
+        return (*decision, logits.raw, p_value) if model.has_p_values else (*decision, logits.raw)
 
     return functools.partial(extractor, weights), decide
 
@@ -109,25 +106,27 @@ def _onnx(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, 
     return _finished(_graph(function, "images", shape, np.uint8, outputs), notes)
 
 
-def _in_8_bits(classifier: "Classifier") -> tuple[bytes, Function, Function]:
+def _in_8_bits(model: Model) -> tuple[bytes, Function, Function]:
     """The file, a function that runs it, and one that says what it should give."""
-    from cocl_jax.classifier import adding
+    from cocl_jax.classifier import fitting  # scikit-learn is slow to import
 
-    settings, encode = classifier.settings, _portable(classifier)[0]
-    if not settings.eval.fits_head or settings.model.name.startswith("resnet"):
+    settings, encode = model.settings, _portable(model)[0]
+    if not isinstance(model.head, DiscriminantHead) or settings.model.name.startswith("resnet"):
         raise UserError(
             "--int8 is for transformers, as in --config=photos:fast. A ResNet is already small, "
             "so export it without."
         )
-    shape, notes = (settings.decoder.size,) * 2 + (3,), metadata(classifier)
+    shape, notes = (settings.decoder.size,) * 2 + (3,), metadata(model)
     one = _graph(lambda x: encode(x[None]).features[0], "image", shape, np.uint8, ["row"])
     encoder = quantizing.quantized(one)
     features = _finished(encoder, {})[1]
-    examples = quantizing.reencoded(lambda x: features(x)[0], classifier.examples, classifier.album)
-    decide = _portable(adding.refitted(classifier, examples, classifier.class_names))[1]
+    examples = quantizing.reencoded(lambda x: features(x)[0], model.examples, model.originals)
+    refitted = fitting.refit(model, examples)
+    refitted.require_verdicts()
+    decide = _portable(refitted)[1]
 
     def head(x: Any) -> Any:
-        return decide(Extracted(None, None, x, x))
+        return decide(Extracted(x))
 
     shape = "batch", examples.train.features.shape[1]  # type: ignore[assignment]
     rest = _graph(head, "features", shape, np.float32, json.loads(notes["outputs"]))
@@ -145,7 +144,12 @@ def _stablehlo(function: Function, size: int, notes: dict[str, str]) -> tuple[by
 
     named.__name__ = json.dumps(notes)  # the format's only place for text
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"batch, {size}, {size}, 3"), np.uint8)
-    exported = jax.export.export(jax.jit(named), platforms=("cpu", "cuda", "tpu"))(shape)
+    frames = jax.config.values["jax_traceback_in_locations_limit"]
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # they name this machine's files
+    try:
+        exported = jax.export.export(jax.jit(named), platforms=("cpu", "cuda", "tpu"))(shape)
+    finally:
+        jax.config.update("jax_traceback_in_locations_limit", frames)
     content = bytes(exported.serialize())
     call = jax.jit(jax.export.deserialize(bytearray(content)).call)
     return content, lambda pixels: [call(pixels)[name] for name in outputs]
@@ -177,7 +181,27 @@ def _verify(exported: Function, function: Function, size: int) -> float:
     return worst
 
 
-def export(classifier: "Classifier", output: str, overwrite: bool, int8: bool) -> None:
+def _compare_verdicts(exported: Function, model: Model) -> None:
+    """With those of `predict`, which may compute in bfloat16 or by other kernels."""
+    images = [*_test_images(model.settings.decoder.size)]
+    if model.kept:
+        rows = np.random.default_rng(0).permutation(len(model.kept.train.names))[:_COMPARED]
+        images += [x for x in model.originals.pixels(model.kept.train.take(rows)) if x is not None]
+    pixels = np.stack(images[-_COMPARED:])
+    ours, (label, _, _, is_unknown, *_) = (
+        model.head.judge(model.encoder.of_pixels(pixels))[0],
+        exported(pixels),
+    )
+    differs = (ours.is_unknown != is_unknown) | (~ours.is_unknown & (ours.label != label))
+    said = (
+        f"{differs.sum()} of {len(pixels)} images get another class or verdict than from `predict`"
+    )
+    if differs.sum() > max(1, _MOST_DIFFERING * len(pixels)):
+        raise UserError(f"{said}, so no file was written. Train with --config.model.dtype=float32.")
+    _log.info("%s.", said)
+
+
+def export(model: Model, output: str, overwrite: bool, int8: bool) -> None:
     path = files.absolute(output)
     convert = {".onnx": _onnx, ".stablehlo": _stablehlo}.get(path.suffix.lower())
     if convert is None:
@@ -185,17 +209,17 @@ def export(classifier: "Classifier", output: str, overwrite: bool, int8: bool) -
             f"Cannot tell the format of {output}. End it in .cocl, .onnx or .stablehlo."
         )
     outputs = Outputs.at(path, overwrite)
-    classifier.require_verdicts()
-    (encode, decide), size = _portable(classifier), classifier.settings.decoder.size
+    model.require_verdicts()
+    (encode, decide), size = _portable(model), model.settings.decoder.size
 
     def function(pixels: jax.Array) -> tuple[jax.Array, ...]:
         return decide(encode(pixels))
 
     try:
         if int8:
-            content, exported, expected = _in_8_bits(classifier)
+            content, exported, expected = _in_8_bits(model)
         else:
-            content, exported = convert(function, size, metadata(classifier))
+            content, exported = convert(function, size, metadata(model))
             expected = jax.jit(function)
     except UserError:
         raise
@@ -203,4 +227,6 @@ def export(classifier: "Classifier", output: str, overwrite: bool, int8: bool) -
         cause = str(error).strip().partition("\n")[0][:200]
         raise UserError(f"This model does not convert ({cause}). Try the other format.") from error
     _log.info("The export's results match JAX's to %.0e.", _verify(exported, expected, size))
+    if not int8:  # which is another model
+        _compare_verdicts(exported, model)
     outputs.write({path.name: content})

@@ -1,4 +1,4 @@
-"""From pixels to logits and features: the first half of the one path to a verdict."""
+"""From pixels to features and logits, as pure functions."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -23,12 +23,12 @@ Layer = dict[str, Any]
 
 
 class Extracted(NamedTuple):
-    """A row for each image, as the network gives it."""
+    """A row for each image. An encoder of features alone leaves the rest to its head."""
 
-    logits: Any  # (N, K), or (N, K+1) with an outlier class. None if a fitted head gives them
-    score_logits: Any  # the same, unless other weights give the score and all that follows
     features: Any  # (N, D)
-    embeddings: Any  # the projection's output, or else the features
+    logits: Any = None  # (N, K), or (N, K+1) with an outlier class
+    score_logits: Any = None  # the same, unless other weights give the score and the features
+    embeddings: Any = None  # the projection's output, or else the features
 
 
 class EncodedSet(NamedTuple):
@@ -38,40 +38,47 @@ class EncodedSet(NamedTuple):
     outputs: Extracted
 
     def take(self, rows: np.ndarray) -> "EncodedSet":
+        if rows.dtype == bool and rows.all():
+            return self
         return EncodedSet(self.images.take(rows), jax.tree.map(lambda x: x[rows], self.outputs))
 
 
+def for_score(weights: Weights) -> Variables:
+    return weights.get("detector", weights["variables"])
+
+
 @dataclasses.dataclass(frozen=True)
-class Extractor:
+class FeatureExtractor:
+    """Its `pixels` are (N, H, W, 3) uint8."""
+
     network: Network
     method: Method
-    features_only: bool = False
 
     @full_precision
     def patches(self, weights: Weights, pixels: Array) -> Array:
-        variables = weights.get("detector", weights["variables"])
-        return self.network.patches(variables, pixels.astype(jnp.float32) / 255)
+        return self.network.patches(for_score(weights), pixels.astype(jnp.float32) / 255)
+
+    def _extract(self, weights: Weights, x: Array) -> Extracted:
+        return Extracted(self.network.encode(for_score(weights), x).astype(jnp.float32))
 
     @full_precision
     def __call__(self, weights: Weights, pixels: Array) -> Extracted:
-        """`pixels` is (N, H, W, 3) uint8."""
-
-        x = pixels.astype(jnp.float32) / 255
-
-        def apply(variables: Variables) -> Any:
-            layer = self.method.adjust_classifier(variables["params"]["classifier"])
-            params = variables["params"] | {"classifier": layer}
-            return self.network.apply(variables | {"params": params}, x)
-
         try:
-            if self.features_only:
-                features = self.network.encode(weights.get("detector", weights["variables"]), x)
-                return Extracted(None, None, *[features.astype(jnp.float32)] * 2)
-            for_class = apply(weights["variables"])
-            for_score = apply(weights["detector"]) if "detector" in weights else for_class
+            return self._extract(weights, pixels.astype(jnp.float32) / 255)
         except FlaxError as error:
             raise UserError(
                 "The weights do not fit the network and classes in the run's config.json. "
                 "Undo any edit of it."
             ) from error
-        return Extracted(for_class.logits, *for_score)
+
+
+class LogitExtractor(FeatureExtractor):
+    def _extract(self, weights: Weights, x: Array) -> Extracted:
+        def apply(variables: Variables) -> Any:
+            layer = self.method.adjust_classifier(variables["params"]["classifier"])
+            params = variables["params"] | {"classifier": layer}
+            return self.network.apply(variables | {"params": params}, x)
+
+        of_class = apply(weights["variables"])
+        of_score = apply(weights["detector"]) if "detector" in weights else of_class
+        return Extracted(of_score.features, of_class.logits, of_score.logits, of_score.embeddings)

@@ -1,149 +1,198 @@
-"""Fits a decider on a network's outputs: the method's part, the detector, then a calibration."""
+"""Fits a model's head on its encoder's outputs, and sets its threshold."""
 
+import dataclasses
 import logging
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cocl_jax import detectors
-from cocl_jax.classifier.decider import Decider
 from cocl_jax.classifier.examples import Examples, Rows
 from cocl_jax.classifier.extractor import EncodedSet, Extracted, Layer
-from cocl_jax.classifier.fitted import Fitted
+from cocl_jax.classifier.head import Head, NetworkHead
+from cocl_jax.classifier.model import AnyModel, Model
+from cocl_jax.data import groups, splits
+from cocl_jax.data.image_set import NOTHING, ImageSet
+from cocl_jax.data.manifest import Dataset
 from cocl_jax.encoders.network import Outputs
+from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Batch
-from cocl_jax.openset import calibration, heads, p_values, rebalancing
+from cocl_jax.openset import calibration, findings, folds, heads, novelty, p_values, rebalancing
 from cocl_jax.openset.estimator import OpenSetClassifier
-from cocl_jax.runs.settings import EvalSettings
 from cocl_jax.support import partition
 from cocl_jax.support.compiling import full_precision
 
+_MOST_UNLABELED = 10_000  # that are worth keeping
 _log = logging.getLogger(__name__)
 
 
-class FittingSets(NamedTuple):
-    """What a decider is fitted on. It never holds test images."""
-
-    train: EncodedSet
-    calibration: EncodedSet | None = None
-    outliers: EncodedSet | None = None  # for a head, or a method that `fits`
-    trained_layer: Layer | None = None  # for such a method
-    score_layer: Layer | None = None  # what made `score_logits` of `features`
-    is_untrained: bool = False  # the network has never seen the training images
-    unlabeled: EncodedSet | None = None
-    finds_groups: bool = False  # the training images' groups are look-alikes, and not the user's
-
-    @property
-    def examples(self) -> Examples:
-        nothing = self.train.take(np.arange(0))
-        parts = self.train, self.calibration, self.outliers, self.unlabeled
-        train, held_out, outliers, unlabeled = (Rows.of(x or nothing) for x in parts)
-        return Examples(train, held_out, outliers, unlabeled, self.is_untrained, self.finds_groups)
+def lacking(model: Model, has_training: bool) -> str | None:
+    """What the model's detector needs, and cannot have."""
+    detector, encoder = model.head.detector, model.encoder
+    if detector.needs_features and not encoder.has_features:
+        return "features"
+    if not (detector.is_fitted or has_training):
+        return "the run's training images"
+    if detector.needs_last_layer and encoder.last_layer is None:
+        return "a linear last layer (classifier_weight)"
+    return None
 
 
-def training_rows(decider: Decider, labels: np.ndarray) -> np.ndarray:
-    """Those that the decider is fitted on: a sample of each class, where that will do."""
-    if decider.method.fits:
-        return np.arange(len(labels))
-    return heads.training_rows(decider.detector, labels, len(decider.class_counts))
-
-
-@full_precision
-def _fit_method(decider: Decider, sets: FittingSets) -> Decider:
-    assert sets.outliers and sets.trained_layer
-    known, outliers = (
-        Outputs(part.outputs.logits, part.outputs.features, part.outputs.embeddings)
-        for part in (sets.train, sets.outliers)
-    )
-    labels = jnp.asarray(sets.train.images.labels)
-    batch = Batch(known, labels, outliers, decider.drawn_counts, jax.random.key(0))
-    found = decider.method.fit(sets.trained_layer, batch)
-    return decider.having(method={name: np.asarray(x, np.float32) for name, x in found.items()})
-
-
-def _corrected_layer(decider: Decider, layer: Layer) -> tuple[np.ndarray, np.ndarray]:
+def _corrected_layer(head: Head, layer: Layer) -> tuple[np.ndarray, np.ndarray]:
     """The weight and bias that give the corrected logits. Every shipped correction is affine."""
     kernel = np.asarray(layer["kernel"])
     probes = np.eye(len(kernel) + 1, len(kernel), dtype=np.float32)  # the last one is zero
     logits = probes @ kernel + np.asarray(layer["bias"])
-    corrected = decider.correct(Extracted(logits, logits, probes, probes))
-    responses = np.asarray(decider.detector_logits(corrected))
+    responses = np.asarray(head.detector_logits(head.logits(Extracted(probes, logits, logits))))
     return (responses[:-1] - responses[-1]).T, responses[-1]
 
 
-def fit_detector(decider: Decider, sets: FittingSets) -> Decider:
-    if decider.detector.is_fitted:
-        return decider.having(detector=decider.detector)
-    images, outputs = sets.train.take(training_rows(decider, sets.train.images.labels))
-    logits, layer = decider.detector_logits(decider.correct(outputs)), sets.score_layer
-    last = _corrected_layer(decider, layer) if layer and decider.detector.needs_last_layer else ()
-    return decider.having(
-        detector=decider.detector.fit(outputs.features, logits, images.labels, *last)
+def with_detector(head: Head, train: EncodedSet, layer: Layer | None) -> Head:
+    if head.detector.is_fitted:
+        return head
+    rows = heads.training_rows(head.detector, train.images.labels, len(head.class_counts))
+    images, outputs = train.take(rows)
+    logits = head.detector_logits(head.logits(outputs))
+    last = _corrected_layer(head, layer) if layer and head.detector.needs_last_layer else ()
+    detector = head.detector.fit(outputs.features, logits, images.labels, *last)
+    return dataclasses.replace(head, detector=detector)
+
+
+@full_precision
+def _with_method(head: NetworkHead, layer: Layer, train: EncodedSet, outliers: Extracted) -> Head:
+    known, others = (Outputs(x.logits, x.features, x.embeddings) for x in (train.outputs, outliers))
+    labels = jnp.asarray(train.images.labels)
+    found = head.method.fit(
+        layer, Batch(known, labels, others, head.drawn_counts, jax.random.key(0))
+    )
+    return dataclasses.replace(
+        head, learned={k: np.asarray(x, np.float32) for k, x in found.items()}
     )
 
 
-def open_set(settings: EvalSettings, examples: Examples) -> OpenSetClassifier:
-    """The head, its detector and their calibration, from the training images' features."""
-    model = OpenSetClassifier(
+def _fit_network_head(model: AnyModel, head: NetworkHead, data: Dataset) -> AnyModel:
+    sample, outliers, counts = data.train, NOTHING, head.class_counts
+    if head.method.fits:
+        outliers = splits.for_a_statistic(data.outliers)
+    elif sample:
+        sample = sample.take(heads.training_rows(head.detector, sample.labels, len(counts)))
+    sets = [("training", sample), ("calibration", data.calibration), ("outlier", outliers)]
+    train, held_out, others, unlabeled = model.encoder.extract_each([*sets, ("", NOTHING)])
+    fitted: Head = head
+    if head.method.fits:
+        layer = model.encoder.weights["variables"]["params"]["classifier"]
+        fitted = _with_method(head, layer, train, others.outputs)
+    fitted = with_detector(fitted, train, model.encoder.last_layer)
+    if images := held_out.images:
+        (decision, logits), settings = fitted.judge(held_out.outputs), model.settings.eval
+        confidence = rebalancing.fit(logits.for_verdict, images.labels, counts, settings.rebalance)
+        scored = decision.ood_score, logits.for_verdict, images.labels, counts, images.groups
+        found = calibration.fit(*scored, confidence, settings.coverage)
+        fitted = dataclasses.replace(fitted, calibration=found)
+    kept = Examples(Rows.of(train), Rows.of(held_out), Rows.of(others), Rows.of(unlabeled))
+    return dataclasses.replace(model, head=fitted, kept=kept)
+
+
+def _of_pool(head: Head, examples: Examples, estimator: OpenSetClassifier) -> dict[str, int]:
+    """Counts of the unlabelled images. The clusters are those that a review shows."""
+    pool, found, train = examples.unlabeled.features, estimator.unlabeled_, examples.train
+    assert found
+    rejected = pool[head.judge(Extracted(pool))[0].is_unknown]
+    return {
+        "images": len(pool),
+        "strangers": int(found.is_stranger.sum()),
+        "familiar": int(found.is_familiar.sum()),
+        "shifted": int(found.is_shifted.sum()),
+        "rejected": len(rejected),
+        "clusters": len(np.unique(findings.clusters(rejected, train.features, train.labels))),
+    }
+
+
+def refit(model: AnyModel, examples: Examples) -> AnyModel:
+    """A model with a discriminant and its calibration, from features alone."""
+    settings, train, held_out = model.settings.eval, examples.train, examples.held_out
+    estimator = OpenSetClassifier(
         settings.acceptance,
         detector=detectors.get(settings.score),
         rebalance=settings.rebalance,
         coverage=settings.coverage,
     )
-    train, held_out, groups = examples.train, examples.held_out, examples.train.groups
-    if partition.groups_by_class(train.labels, groups, 0).max() == 1:
-        groups = np.arange(len(groups))
+    has_several = partition.groups_by_class(train.labels, train.groups, 0).max() > 1
+    own_groups = train.groups if has_several else np.arange(len(train.groups))
     others = (x.features if len(x.names) else None for x in (examples.outliers, examples.unlabeled))
-    model.fit(train.features, train.labels, groups, *others)
+    estimator.fit(train.features, train.labels, own_groups, *others)
+    # A network that has trained on these images scores them too well, even out of fold.
+    folds_count = not model.encoder.step
     if len(held_out.names):
-        model.calibrate(held_out.features, held_out.labels, held_out.groups, examples.is_untrained)
-    return model
+        estimator.calibrate(held_out.features, held_out.labels, held_out.groups, folds_count)
+    head = dataclasses.replace(
+        model.head,
+        class_counts=estimator.class_counts_,
+        learned=estimator.head_.discriminant,
+        detector=estimator.head_.detector,
+        calibration=estimator.calibration_ if folds_count or len(held_out.names) else None,
+    )
+    summary = {"unlabeled": _of_pool(head, examples, estimator)} if estimator.unlabeled_ else {}
+    sample = np.random.default_rng(0).permutation(len(examples.unlabeled.names))[:_MOST_UNLABELED]
+    kept = examples._replace(
+        unlabeled=examples.unlabeled.take(np.sort(sample)),
+        out_of_fold=estimator.out_of_fold_ if folds_count else None,
+        summary=summary,
+    )
+    return dataclasses.replace(model, head=head, kept=kept)
 
 
-def of_estimator(model: OpenSetClassifier) -> Fitted:
-    return Fitted(model.head_.discriminant, None, model.head_.detector, model.calibration_)
+def _fit_discriminant(model: AnyModel, data: Dataset) -> AnyModel:
+    sets = [("training", data.train), ("calibration", data.calibration)]
+    sets += [("outlier", splits.for_a_statistic(data.outliers)), ("unlabelled", data.unlabeled)]
+    (images, outputs), *others = model.encoder.extract_each(sets)
+    splits.require_every_class(images)
+    finds_groups = model.settings.sets.find_groups and not images.group_names
+    if finds_groups:
+        alike = folds.groups_of(outputs.features, images.labels, images.groups)
+        images = dataclasses.replace(images, groups=alike)
+    train, held_out, outliers, unlabeled = map(Rows.of, (EncodedSet(images, outputs), *others))
+    model = refit(model, Examples(train, held_out, outliers, unlabeled, finds_groups))
+    detector, rows = detectors.get(model.settings.eval.score), novelty.Labelled(*train[1:5])
+    estimate = novelty.estimate(rows, outliers.features, detector, model.head.acceptance)
+    summary = {**model.examples.summary, "estimate": estimate, "groups": groups.note(images)}
+    return dataclasses.replace(model, kept=model.examples._replace(summary=summary))
 
 
-def _scores_and_logits(decider: Decider, outputs: Extracted) -> tuple[np.ndarray, np.ndarray]:
-    return decider.compiled(outputs).ood_score, decider.corrected(outputs).for_verdict
+def may_set_threshold(test: ImageSet, is_learnt: np.ndarray) -> np.ndarray:
+    return ~is_learnt if test.is_seen is None else ~is_learnt & ~test.is_seen
 
 
-def fit(decider: Decider, sets: FittingSets, model: OpenSetClassifier | None = None) -> Decider:
-    """`model` is what `open_set` gives, if the caller has that already.
-
-    A trained network with nothing held out gets no calibration. See `on_test_images`.
-    """
-    if decider.settings.fits_head:
-        fitted = of_estimator(model or open_set(decider.settings, sets.examples))
-        is_held_out = sets.is_untrained or sets.calibration
-        return decider.having(**fitted._asdict() | ({} if is_held_out else {"calibration": None}))
-    decider = fit_detector(_fit_method(decider, sets) if decider.method.fits else decider, sets)
-    if not sets.calibration:
-        return decider
-    (images, outputs), settings, counts = sets.calibration, decider.settings, decider.class_counts
-    scores, logits = _scores_and_logits(decider, outputs)
-    confidence = rebalancing.fit(logits, images.labels, counts, settings.rebalance)
-    held_out = scores, logits, images.labels, counts, images.groups
-    return decider.having(calibration=calibration.fit(*held_out, confidence, settings.coverage))
-
-
-def on_test_images(
-    decider: Decider, test: EncodedSet, is_unseen: np.ndarray, fingerprint: str
-) -> Decider:
+def _with_threshold_of(test: ImageSet, model: AnyModel) -> AnyModel:
     """The last resort, since training images score far lower than any that a model will meet.
 
     Neither a class nor a confidence is fitted on them, so no figure but the acceptance gains.
     """
-    if decider.settings.rebalance:
+    settings, counts = model.settings.eval, model.class_counts
+    if settings.rebalance:
         _log.warning("eval.rebalance does nothing, since no images are held out for it.")
-    images, counts = test.images.take(is_unseen), decider.class_counts
-    scores, logits = _scores_and_logits(decider, test.outputs)
-    unseen = scores[is_unseen], logits[is_unseen], images.labels, counts, images.groups
-    found = calibration.fit(*unseen, rebalancing.identity(len(counts)), decider.settings.coverage)
-    cross_fitted = np.empty(len(scores), np.float32)
-    cross_fitted[is_unseen] = p_values.cross_fitted(*unseen)
-    cross_fitted[~is_unseen] = found.reference.p_value(scores[~is_unseen], logits[~is_unseen])
-    found = found.replace(test_set=fingerprint, cross_fitted=cross_fitted)
-    return decider.having(calibration=found)
+    encoded = model.encoder.extract(test, "test")
+    images, outputs = encoded.take(
+        may_set_threshold(encoded.images, model.has_learnt(encoded.images))
+    )
+    decision, logits = model.head.judge(outputs)
+    scored = decision.ood_score, logits.for_verdict, images.labels, counts, images.groups
+    found = calibration.fit(*scored, rebalancing.identity(len(counts)), settings.coverage)
+    cross_fitted = dict(zip(images.hashes, p_values.cross_fitted(*scored).tolist(), strict=True))
+    head = dataclasses.replace(model.head, calibration=found)
+    return dataclasses.replace(model, head=head, cross_fitted=cross_fitted)
+
+
+def fit(model: AnyModel, data: Dataset) -> AnyModel:
+    """`model` has a head that is yet to be fitted."""
+    head, needed = model.head, lacking(model, bool(data.train))
+    if not data.train and not (isinstance(head, NetworkHead) and not head.method.fits):
+        needed = "the run's training images"
+    if needed:
+        raise UserError(f"This score needs {needed}. Provide that, and run this again.")
+    if isinstance(head, NetworkHead):
+        model = _fit_network_head(model, head, data)
+    else:
+        model = _fit_discriminant(model, data)
+    return model if model.head.calibration else _with_threshold_of(data.test, model)

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cocl_jax.classifier.album import Album
-from cocl_jax.classifier.examples import Examples, Rows
+from cocl_jax.classifier.examples import ROLES, Examples, Originals, Rows
 from cocl_jax.errors import UserError
 from cocl_jax.support import progress
 
@@ -60,23 +59,22 @@ def followed_by(encoder: Any, head: Any) -> Any:
     return compose.merge_models(encoder, head, [("features", "head/features")])
 
 
-def reencoded(encode: Callable[[Any], np.ndarray], examples: Examples, album: Album) -> Examples:
+def reencoded(encode: Callable[[Any], Any], examples: Examples, originals: Originals) -> Examples:
     """With the features that `encode` gives to a batch of pixels."""
-    names = [name for rows in examples.by_role.values() for name in rows.names]
-    found = {}
-    with progress.bar("Scoring in 8 bits", len(names)) as bar:
-        for name in names:
-            if (pixels := album.pixels(name)) is None:
-                raise UserError(
-                    f"An 8-bit model is calibrated on the training images, and {name} is not at "
-                    "hand. Export from the run's folder, with its images where they were."
-                )
-            found[name] = encode(pixels[None])[0]
-            bar.update()
 
     def again(rows: Rows) -> Rows:
-        features = np.array([found[name] for name in rows.names], np.float32)
-        return rows._replace(features=features.reshape(rows.features.shape))
+        features = np.empty_like(rows.features)
+        for row, name in enumerate(rows.names):
+            (pixels,) = originals.pixels(rows.take([row]))
+            if pixels is None:
+                raise UserError(
+                    f"An 8-bit model is calibrated on the training images, and {name} is not at "
+                    "hand, or has changed. Export from the run, with its images as they were."
+                )
+            features[row] = encode(pixels[None])[0]
+            bar.update()
+        return rows._replace(features=features)
 
-    parts: Any = {role: again(rows) for role, rows in examples.by_role.items()}
-    return examples._replace(**parts)
+    count = sum(len(getattr(examples, role).names) for role in ROLES)
+    with progress.bar("Scoring in 8 bits", count) as bar:
+        return examples.map(again)

@@ -1,139 +1,145 @@
-"""Reads a classifier's parts from a run folder or a `.cocl` file, and writes such a file."""
+"""A model as plain arrays, in a run's folder or in a `.cocl` file."""
 
-import contextlib
 import dataclasses
-import json
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
-import safetensors
-from flax.traverse_util import unflatten_dict
 
-from cocl_jax.classifier import album, examples
-from cocl_jax.classifier.examples import Examples, text_as_array
-from cocl_jax.classifier.fitted import FILE
+from cocl_jax.classifier.encoder import Encoder
+from cocl_jax.classifier.examples import ROLES, Examples, Rows, thumbnail
+from cocl_jax.classifier.explaining import Explainer
+from cocl_jax.classifier.head import Head, build_head
+from cocl_jax.classifier.model import AnyModel, Model
 from cocl_jax.classifier.patches import Bank
+from cocl_jax.data.learnt import Learnt
 from cocl_jax.errors import UserError
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, migrate, model_file, weights
-from cocl_jax.runs.defaults import DEFAULTS, PATH_KEYS
-from cocl_jax.runs.folder import Run
+from cocl_jax.methods.networks import build_network
+from cocl_jax.openset.calibration import Calibration
+from cocl_jax.openset.discriminant import Discriminant
+from cocl_jax.openset.drift import Usual
+from cocl_jax.openset.heads import HeldOut
+from cocl_jax.openset.p_values import Reference
+from cocl_jax.openset.rebalancing import Rebalancing
+from cocl_jax.runs import files, model_file
+from cocl_jax.runs.folder import StoredRun, record
+from cocl_jax.runs.keys import DEFAULTS, PATH_KEYS
+from cocl_jax.runs.model_file import Json
 from cocl_jax.runs.outputs import Outputs
-
-if TYPE_CHECKING:
-    from cocl_jax.classifier.classifier import Classifier
+from cocl_jax.runs.settings import Settings
 
 
-class Kept(NamedTuple):
-    """What a classifier keeps of its training images."""
-
-    examples: Examples | None = None
-    thumbnails: Mapping[str, bytes] = {}  # by the examples' names
-    banks: Mapping[str, Bank] = {}  # by class
-
-    def to_arrays(self) -> dict[str, Any]:
-        if self.examples is None:
-            return {}
-        banks = {
-            str(n): x._asdict() | {"name": text_as_array(name)}
-            for n, (name, x) in enumerate(self.banks.items())
-        }
-        thumbnails = album.to_arrays(self.thumbnails)
-        return {"examples": self.examples.to_arrays(), "thumbnails": thumbnails, "banks": banks}
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any]) -> "Kept":
-        if "examples" not in arrays:
-            return cls()
-        banks = {
-            json.loads(x.pop("name").tobytes()): Bank(**x) for x in arrays.get("banks", {}).values()
-        }
-        return cls(
-            Examples.from_arrays(arrays["examples"]), album.from_arrays(arrays["thumbnails"]), banks
-        )
+def _head_arrays(head: Head) -> dict[str, Any]:
+    assert head.calibration
+    learned = "head" if isinstance(head.learned, Discriminant) else "method"
+    return vars(head.calibration) | {learned: head.learned, "detector": head.detector.arrays}
 
 
-class Stored(NamedTuple):
-    step: int
-    checkpoint: dict[str, Any]
-    fitted: dict[str, np.ndarray]
-    metrics: dict[str, Any] | None
-    kept: Kept
+def _fitted(head: Head, arrays: Mapping[str, Any]) -> Head:
+    calibration = Calibration(
+        Reference(**arrays["reference"]),
+        Rebalancing(**arrays["rebalancing"]),
+        arrays["counts"],
+        bool(arrays["held_out"]),
+        bool(arrays["is_fixed"]),
+        arrays.get("floors"),
+        Usual(**arrays["usual"]) if "usual" in arrays else None,
+    )
+    learned = Discriminant(**arrays["head"]) if "head" in arrays else arrays.get("method")
+    detector = head.detector.replace(**arrays.get("detector", {}))
+    return dataclasses.replace(head, learned=learned, detector=detector, calibration=calibration)
 
 
-def _kept_in(run: Run, step: int) -> Kept:
-    """Nothing, if the file is absent, stale or damaged: the training command writes it again."""
-    with contextlib.suppress(OSError, KeyError, safetensors.SafetensorError):
-        if (run.path / examples.FILE).exists():
-            arrays = files.read_tensors(run.path / examples.FILE)
-            return Kept.from_arrays(arrays if arrays["step"] == step else {})
-    return Kept()
+def _examples(arrays: Mapping[str, Any]) -> Examples:
+    train, held_out, outliers, unlabeled = (Rows(**arrays[role]) for role in ROLES)
+    out_of_fold = HeldOut(**arrays["out_of_fold"]) if "out_of_fold" in arrays else None
+    finds_groups, summary = bool(arrays["finds_groups"]), arrays.get("summary", {})
+    return Examples(train, held_out, outliers, unlabeled, finds_groups, out_of_fold, summary)
 
 
-def read(run: Run) -> Stored:
-    if model_file.is_one(run.path):
-        record, arrays = model_file.record(run.path), files.read_tensors(run.path)
-        if not arrays.keys() >= {"weights", "fitted"}:
-            raise UserError(f"{run.path} is damaged. Save the model again.")
-        fitted, kept = migrate.fitted(arrays["fitted"]), Kept.from_arrays(arrays)
-        return Stored(record["step"], arrays["weights"], fitted, record["metrics"], kept)
-    if (newest := weights.newest(run.path)) is None:
-        raise UserError(f"{run.path} has no checkpoint yet. Let its training run longer.")
-    metrics = None
-    with contextlib.suppress(OSError, ValueError):  # an evaluation writes it again
-        metrics = json.loads((run.path / "metrics.json").read_bytes())
-    is_current = isinstance(metrics, dict) and metrics.get("step") == newest[0]
-    fitted = migrate.fitted(files.read_arrays(run.path / FILE))
-    return Stored(*newest, fitted, metrics if is_current else None, _kept_in(run, newest[0]))
+def load(kind: type[AnyModel], run: StoredRun, changes: Mapping[str, Any]) -> AnyModel:
+    """`changes` are config keys that do not bear on the model, such as where its images lie."""
+    stored, arrays = run.model()
+    settings, counts = stored.settings.changed(changes), stored.class_counts
+    network, head = (
+        build_network(settings.model, settings.method, counts),
+        build_head(settings, counts),
+    )
+    encoder = Encoder(network, arrays["weights"], settings.decoder, counts, int(arrays["step"]))
+    try:
+        head = _fitted(head, arrays["fitted"]) if "fitted" in arrays else head
+    except (KeyError, TypeError) as error:
+        raise UserError(
+            f"The calibration in {run.path} does not fit its detector ({error}). Repeat the "
+            "training command, which trains nothing again."
+        ) from error
+    banks = {x["name"]: Bank(x["patches"], x["usual"]) for x in arrays.get("banks", {}).values()}
+    learnt = Learnt(**arrays["learnt"]) if "learnt" in arrays else None
+    kept = _examples(arrays["examples"]) if "examples" in arrays else None
+    rest = learnt, kept, banks, stored.renamed, arrays.get("cross_fitted", {})
+    model = kind(settings, stored.class_names, head.suited(encoder), head, *rest)
+    return model.with_metrics(arrays.get("metrics"))
 
 
-def _to_send(classifier: "Classifier", with_thumbnails: bool) -> Kept:
+def write(model: Model, file: IO[bytes]) -> None:
+    banks = enumerate(model.banks.items())
+    arrays = {
+        "weights": model.encoder.weights,
+        "step": model.encoder.step,
+        "fitted": _head_arrays(model.head),
+        "learnt": model.learnt and model.learnt.arrays,
+        "examples": model.kept and model.kept._replace(summary=Json(model.kept.summary)),  # type: ignore[arg-type]
+        "banks": {str(n): bank._asdict() | {"name": Json(name)} for n, (name, bank) in banks},
+        "cross_fitted": Json(model.cross_fitted),
+        "metrics": Json(model.metrics),
+    }
+    about = record(model.settings.config, model.class_names, model.class_counts, model.renamed)
+    model_file.write(file, about, arrays)
+
+
+def _without_paths(settings: Settings) -> Settings:
+    changes = {key: DEFAULTS[key] for key in PATH_KEYS}
+    for key in ("name", "pretrained"):
+        value = settings.config.model[key]
+        if os.path.isabs(source := value.removeprefix("hf:")) and ".py:" not in source:
+            changes[f"model.{key}"] = value.removesuffix(source) + os.path.basename(source)
+    return settings.changed(changes)
+
+
+def _anonymous(model: Model, with_thumbnails: bool) -> Examples:
     """With no path, and with no image or file name unless thumbnails are wanted."""
-    if (own := classifier.kept.examples) is None:
-        return Kept()
-    names = {role: np.full(len(rows.names), "", object) for role, rows in own.by_role.items()}
-    seen, thumbnails = np.zeros(len(classifier.class_names), int), {}
-    for row, (path, label) in enumerate(zip(own.train.names, own.train.labels, strict=True)):
+
+    def blank(rows: Rows) -> Rows:
+        nothing = np.full(len(rows.names), "", object)
+        return rows._replace(names=nothing, thumbnails=nothing.copy())
+
+    examples, seen = model.examples.map(blank), np.zeros(len(model.class_names), int)
+    for row, (path, label) in enumerate(
+        zip(model.examples.train.names, examples.train.labels, strict=True)
+    ):
         seen[label] += 1
-        name = f"{classifier.class_names[label]} #{seen[label]}"
+        examples.train.names[row] = f"{model.class_names[label]} #{seen[label]}"
         if with_thumbnails:
-            if (pixels := classifier.album.pixels(path)) is None:
+            (pixels,) = model.originals.pixels(model.examples.train.take([row]))
+            if pixels is None:
                 raise UserError(
                     f"{path} is not at hand for its thumbnail. Put it back, or do without."
                 )
-            name += f"/{os.path.basename(path)}"
-            thumbnails[name] = album.thumbnail(pixels)
-        names["train"][row] = name
-    for label in range(len(seen)):
-        classifier.explainer.bank(label)
-    return Kept(own.renamed(names), thumbnails, classifier.explainer.banks)
+            examples.train.names[row] += f"/{os.path.basename(path)}"
+            examples.train.thumbnails[row] = thumbnail(pixels)
+    return examples
 
 
-def save(classifier: "Classifier", output: str, overwrite: bool, thumbnails: bool) -> None:
+def save(model: Model, output: str, overwrite: bool, thumbnails: bool) -> None:
+    """Such a file may be sent on, so it says nothing of where the images lie."""
     if (path := files.absolute(output)).suffix.lower() != model_file.SUFFIX:
         raise UserError(f"End the name of a saved model in {model_file.SUFFIX}, not as {output}.")
-    outputs, settings = Outputs.at(path, overwrite), classifier.settings
-    changes = {f"eval.{key}": x for key, x in dataclasses.asdict(settings.eval).items()}
-    changes |= {key: DEFAULTS[key] for key in PATH_KEYS}  # the file may be sent on
-    for key in ("name", "pretrained"):
-        value = vars(settings.model)[key]
-        if os.path.isabs(source := value.removeprefix("hf:")) and ".py:" not in source:
-            changes[f"model.{key}"] = value.removesuffix(source) + os.path.basename(source)
-    config = configs.acting(settings.config)
-    config |= {key: x for key, x in changes.items() if key in config}
-    record = {
-        "format": migrate.FORMAT,
-        "config": unflatten_dict(config, sep="."),
-        "class_names": classifier.class_names,
-        "class_counts": classifier.class_counts.tolist(),
-        "fingerprints": {},
-        "notes": [],
-        "step": classifier.step,
-        "metrics": classifier.metrics,
-    }
-    arrays = {"weights": classifier.weights, "fitted": classifier.fitted.to_arrays()}
-    arrays |= _to_send(classifier, thumbnails).to_arrays()
+    outputs = Outputs.at(path, overwrite)
+    kept = model.kept and _anonymous(model, thumbnails)
+    banks = Explainer(model).all_banks() if kept and thumbnails else {}
+    sent = dataclasses.replace(
+        model, settings=_without_paths(model.settings), kept=kept, banks=banks
+    )
     with outputs.open(path.name) as file:
-        files.write_tensors(file, arrays, model_file.metadata(record))
+        write(sent.with_metrics(model.metrics), file)

@@ -1,5 +1,6 @@
 """`cocl check`. It imports no training or plotting, so it starts soon."""
 
+import dataclasses
 import logging
 from argparse import Namespace
 
@@ -27,22 +28,17 @@ def check(flags: Namespace) -> None:
     config = configs.resolve(configs.base_config(flags.config), flags.overrides | sources)
     if not config.data.train:
         raise UserError("Name the images to check, as in: cocl check photos/")
-    settings, report, log = (
-        Settings.of(configs.pin_paths(config)),
-        _Report(),
-        logging.getLogger("cocl_jax"),
-    )
+    settings = Settings.of(configs.pin_paths(config))
+    report, log = _Report(), logging.getLogger("cocl_jax")
     log.handlers[0].setLevel(logging.WARNING)
     log.addHandler(report)
-    sets = datasets.open_given(settings.sets)
+    sets = datasets.open_given(dataclasses.replace(settings.sets, uses_outliers=True))
     print(checkup.class_table(sets).as_text(), end="\n\n", flush=True)
     notes, findings = checkup.examine(sets, settings.decoder, config.data.pixel_range == "auto")
     for note in notes:
         print(note, end="\n\n")
     for problem, advice, cases in findings:
-        print(
-            "\n  ".join([f"{problem}{f' ({len(cases)})' * bool(cases)}. {advice}", *cases]),
-            end="\n\n",
-        )
+        count = f" ({len(cases)})" if cases else ""
+        print("\n  ".join([f"{problem}{count}. {advice}", *cases]), end="\n\n")
     summary = f"Kinds of problem: {len(findings)}. Warnings: {report.warnings}."
     print(summary if findings or report.warnings else "No problems found.")

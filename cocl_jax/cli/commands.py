@@ -4,14 +4,16 @@ from argparse import Namespace
 
 from ml_collections import ConfigDict
 
+from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.cli import process
+from cocl_jax.data.image_set import MissingData
+from cocl_jax.encoders import pretrained
 from cocl_jax.errors import UserError
 from cocl_jax.evaluation.figures_of_merit import Metrics
-from cocl_jax.experiments import outside, preparation
+from cocl_jax.experiments import outside, scripts
 from cocl_jax.experiments import review as reviews
 from cocl_jax.experiments import sweep as sweeps
 from cocl_jax.experiments.comparison import Comparison
-from cocl_jax.experiments.evaluate import of_run
 from cocl_jax.experiments.study import Study
 from cocl_jax.reports import answers, summary
 from cocl_jax.reports.tables import Table
@@ -33,15 +35,8 @@ def _show(*parts: Table | str | None) -> None:
 
 
 def show_metrics(metrics: Metrics, where: str | None = None) -> None:
-    tables = summary.tables(metrics)
-    _show(
-        summary.headline(metrics),
-        *tables,
-        *summary.trust(metrics),
-        answers.as_text(metrics),
-        where,
-        summary.calibration_effect(metrics),
-    )
+    _show(summary.headline(metrics), *summary.tables(metrics), *summary.trust(metrics))
+    _show(f"\n{answers.as_text(metrics)}", where, summary.calibration_effect(metrics))
 
 
 def evaluate(flags: Namespace) -> None:
@@ -50,20 +45,36 @@ def evaluate(flags: Namespace) -> None:
         overrides["data.ood"] = ",".join(filter(None, flags.ood))
     if flags.score and flags.score != "all":
         overrides["eval.score"] = flags.score
-    arguments = overrides, flags.output, flags.score == "all"
+    options = {
+        "output": flags.output,
+        "every_score": flags.score == "all",
+        "overwrite": flags.overwrite,
+    }
     if flags.outputs is None:
-        show_metrics(of_run(flags.workdir, *arguments, flags.method_file, flags.overwrite))
+        run = Reopened.open(flags.workdir, overrides, flags.method_file, **options)
+        show_metrics(scripts.evaluate(run, flags.script).metrics)
     else:
         where = flags.output and f"Report: {outside.report_beside(flags.output)}"
-        show_metrics(outside.evaluate(flags.outputs, *arguments, flags.overwrite), where)
+        show_metrics(outside.evaluate(flags.outputs, overrides, **options), where)
 
 
 def prepare(flags: Namespace) -> None:
     settings = Settings.of(_config(flags))
-    table, missing = preparation.prepare(settings.sets, settings.model)
-    _show(table if table.rows else None)
+    sources, rows, missing = settings.sets.sources, [], dict[str, str]()
+    ood = {f"OOD {name}": source for name, source in sources.named(settings.sets.ood).items()}
+    for role, source in (settings.sets.by_role | ood).items():
+        try:
+            if source not in missing:
+                images = sources.open(source, "train" if role in ("train", "outliers") else "test")
+                rows.append([role, sources.chosen(source), str(len(images))])
+        except MissingData as error:
+            missing[source] = f"{role}: {error}"
+    if settings.model.pretrained:
+        pretrained.load_backbone(settings.model, sources.may_download)
+        rows.append(["weights", settings.model.pretrained, ""])
+    _show(Table("Ready", ["Set", "Source", "Images"], rows) if rows else None)
     if missing:
-        raise UserError("\n  ".join(["These must come by hand:", *missing]))
+        raise UserError("\n  ".join(["These must come by hand:", *missing.values()]))
 
 
 def review(flags: Namespace) -> None:
@@ -73,10 +84,8 @@ def review(flags: Namespace) -> None:
     rejected, doubted = found.of_kind("rejected"), found.of_kind("label")
     clusters = len({finding.cluster for finding in rejected})
     new = f"{len(rejected)} of {found.new_count} new images rejected, in {clusters} clusters; "
-    _show(
-        f"Wrote {flags.output}: {new * bool(found.new_count)}{len(doubted)} doubtful labels.",
-        *found.notes,
-    )
+    new = new if found.new_count else ""
+    _show(f"Wrote {flags.output}: {new}{len(doubted)} doubtful labels.", *found.notes)
 
 
 def sweep(flags: Namespace) -> None:

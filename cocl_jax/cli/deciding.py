@@ -3,7 +3,7 @@
 import itertools
 from argparse import Namespace
 
-from cocl_jax.classifier.classifier import Classifier
+from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.cli import serving
 from cocl_jax.data.sources.inputs import as_images
 from cocl_jax.errors import UserError
@@ -28,15 +28,13 @@ def explain(flags: Namespace) -> None:
     settings = classifier.settings
     every = as_images(flags.sources, settings.sets.sources)
     refs, more = [*itertools.islice(every, _MOST_EXPLAINED)], sum(1 for _ in every)
-    notes = [f"A page holds {_MOST_EXPLAINED} images, so {more} more are left out."] * bool(more)
-    with progress.bar("Explaining", len(refs)) as bar:
-        found = []
-        for pair in zip(refs, classifier.explainer(refs), strict=True):
-            found.append(pair)
-            bar.update()
+    notes = [f"A page holds {_MOST_EXPLAINED} images, so {more} more are left out."] if more else []
+    explained = zip(refs, classifier.explainer(refs), strict=True)
+    found = [*progress.bar("Explaining", len(refs), iterable=explained)]
     if all(x.prediction.error for _, x in found):
         raise UserError(f"No image could be read. {refs[0].name}: {found[0][1].prediction.error}")
-    about = classifier.album.find, settings.decoder.pixel_rules, settings.eval.acceptance, notes
+    training = {ref.name: ref for ref in classifier.originals.refs(classifier.examples.train)}
+    about = training.get, settings.decoder.pixel_rules, settings.eval.acceptance, notes
     page = explanation.as_page(files.absolute(flags.workdir).name, iter(found), *about)
     outputs.write({files.absolute(flags.output).name: page})
     print(f"Wrote {flags.output}.", *notes)
@@ -44,14 +42,15 @@ def explain(flags: Namespace) -> None:
 
 def threshold(flags: Namespace) -> None:
     outputs = _page(flags) if flags.output else None
-    classifier = Classifier.load(flags.workdir, flags.method_file)
+    classifier = Reopened.open(flags.workdir, {}, flags.method_file).own_model
     curve = classifier.cost_curve(flags.sources, flags.miss_cost, flags.unknown_share)
     said = costs.sentences(curve, flags.miss_cost, flags.unknown_share)
     table = costs.table(curve, classifier.settings.eval.acceptance)
     if outputs:
         page = costs.as_page(files.absolute(flags.workdir).name, curve, said, table)
         outputs.write({files.absolute(flags.output).name: page})
-    print(table.as_text(), "", *said, *[f"Wrote {flags.output}."] * bool(outputs), sep="\n")
+        said.append(f"Wrote {flags.output}.")
+    print(table.as_text(), "", *said, sep="\n")
 
 
 def compare(flags: Namespace) -> None:

@@ -1,17 +1,20 @@
 """The `cocl` command."""
 
+import errno
 import importlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from cocl_jax.cli import cluster, flags, process
 from cocl_jax.errors import UserError
 from cocl_jax.support import buckets
 
 
-def _run(arguments: Sequence[str]) -> None:
+def _run(arguments: Sequence[str], script: Callable[[Any], Any] | None) -> None:
     parsed = flags.parse(arguments)
+    parsed.script = script
     process.configure(parsed.command)
     cluster.join(parsed)
     # Only now, since JAX reads its settings as it is imported.
@@ -27,6 +30,8 @@ def _explain(error: Exception) -> str | None:
     """What to tell the user, unless the error is a fault of ours."""
     if isinstance(error, UserError):
         return str(error)
+    if isinstance(error, OSError) and error.errno == errno.ENOSPC and not error.filename:
+        return "No space is left on a disk. If it is that of the temporary folder, set TMPDIR."
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename or 'a file'}. Mend that, and run this again."
     if isinstance(error, UnicodeEncodeError) and sys.getfilesystemencoding() != "utf-8":
@@ -43,9 +48,15 @@ def _explain(error: Exception) -> str | None:
     return cluster.explain(error)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: Sequence[str] | None = None, script: Callable[[Any], Any] | None = None) -> int:
+    """Runs a `cocl` command, and returns its exit status.
+
+    Args:
+        arguments: such as `["train", "--config=demo"]`. By default, those of this process.
+        script: for `train` and `evaluate`, a function in place of the one in that `.py` file.
+    """
     try:
-        _run(sys.argv[1:] if arguments is None else arguments)
+        _run(sys.argv[1:] if arguments is None else arguments, script)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return cluster.leave(130)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
-from cocl_jax.classifier.classifier import Prediction
+from cocl_jax.classifier.model import Prediction
 from cocl_jax.errors import UserError
 from cocl_jax.runs import files
 from cocl_jax.runs.outputs import Outputs
@@ -63,4 +63,7 @@ def write(
             file.write(_as_csv(row) if suffix == ".csv" else json.dumps(cells) + "\n")
             counts["unreadable" if row.error else "unknown" if row.is_unknown else "known"] += 1
             bar.update()
+        if counts.keys() <= {"unreadable"}:  # here, so that an earlier output stays
+            cause = "".join(f" {row.path}: {row.error}" for row in first)
+            raise UserError(f"No image could be read.{cause}")
     return counts

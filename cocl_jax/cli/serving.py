@@ -7,7 +7,9 @@ import socket
 from argparse import Namespace
 from collections.abc import Iterator
 
-from cocl_jax.classifier.classifier import Classifier, Prediction
+from cocl_jax.classifier.classifier import Classifier
+from cocl_jax.classifier.model import Prediction
+from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.cli import predictions
 from cocl_jax.errors import UserError, require_extra
 from cocl_jax.runs import files
@@ -19,7 +21,10 @@ _log = logging.getLogger(__name__)
 
 
 def opened(flags: Namespace) -> Classifier:
-    classifier = Classifier.load(flags.workdir, flags.method_file)
+    if flags.command == "export":  # the file should say what it learnt from
+        classifier = Reopened.open(flags.workdir, {}, flags.method_file).own_model
+    else:
+        classifier = Classifier.load(flags.workdir, flags.method_file)
     return classifier if flags.acceptance is None else classifier.with_acceptance(flags.acceptance)
 
 
@@ -33,8 +38,6 @@ def predict(flags: Namespace) -> None:
             yield row
 
     counts = predictions.write(rows(), flags.output, outputs)
-    if counts.keys() <= {"unreadable"}:
-        raise UserError("No image could be read. The column `error` gives each one's cause.")
     kinds = ", ".join(f"{counts[kind]} {kind}" for kind in ("known", "unknown", "unreadable"))
     _log.info("%s%s.", f"Wrote {flags.output}: " if flags.output else "", kinds)
     if classifier.sees_drift and (drift := classifier.drift(latest)).is_found:
@@ -56,8 +59,9 @@ def export(flags: Namespace) -> None:
 def add(flags: Namespace) -> None:
     Outputs.at(files.absolute(flags.output), flags.overwrite, [flags.workdir])
     sources = flags.sources if flags.label is not None else ",".join(flags.sources)
-    old = Classifier.load(flags.workdir, flags.method_file)
-    (new := old.add(sources, flags.label)).save(flags.output, overwrite=flags.overwrite)
+    old = Reopened.open(flags.workdir, {}, flags.method_file).own_model
+    new, has_thumbnails = old.add(sources, flags.label), all(old.examples.train.thumbnails)
+    new.save(flags.output, thumbnails=has_thumbnails, overwrite=flags.overwrite)
     sizes = (x for each in (new, old) for x in (each.class_counts.sum(), len(each.class_names)))
     _log.info("Wrote %s: %d images in %d classes, where there were %d in %d.", flags.output, *sizes)
 
@@ -84,9 +88,8 @@ def serve(flags: Namespace) -> None:
     with _listening(flags.host, flags.port) as listener:
         address, port = listener.getsockname()[:2]
         shown, names = f"[{address}]" if ":" in address else address, ["*"]
-        if ipaddress.ip_address(
-            address
-        ).is_loopback:  # or a web page could reach us by its own name
+        if ipaddress.ip_address(address).is_loopback:
+            # Or a web page could reach us by its own name.
             names = ["localhost", flags.host, shown, shown.partition(":")[0]]
         else:
             _log.warning("Anyone who can reach %s can use this model. There is no password.", shown)

@@ -11,6 +11,7 @@ from cocl_jax.encoders import backbones
 from cocl_jax.errors import UserError
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files, folder
+from cocl_jax.runs.migrate import ANY_CONFIG
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support.compiling import in_background
 
@@ -24,8 +25,8 @@ def _recipe(flags: Namespace, path: epath.Path) -> tuple[ConfigDict, folder.Orig
     except UserError:
         if not (path / "config.json").exists():
             raise
-        run = folder.Run.open(path)
-        if flags.config and run.origin.shipped != flags.config.replace(":", "_"):
+        run = folder.StoredRun.open(path)
+        if flags.config and run.origin.shipped not in (flags.config.replace(":", "_"), ANY_CONFIG):
             raise
         return run.config, run.origin._replace(keys=[*{*run.origin.keys, *flags.overrides}])
     return base, folder.Origin(configs.shipped_name(flags.config), [*flags.overrides])
@@ -41,9 +42,9 @@ def train(flags: Namespace) -> None:
     in_background(backbones.of(model).build, model, local_placement())
     with process.importing():
         from cocl_jax.cli.commands import show_metrics
-        from cocl_jax.experiments import single
+        from cocl_jax.experiments import scripts
 
-    options = {"origin": origin, "overwrite": flags.overwrite}
-    done = single.run(config, path, process.stop_on_signal, flags.profile, **options)
+    options = {"origin": origin, "overwrite": flags.overwrite, "profile_dir": flags.profile}
+    done = scripts.train(config, path, flags.script, stopper=process.stop_on_signal, **options)
     if done and done.metrics:
         show_metrics(done.metrics, f"Report: {workdir.rstrip('/')}/report.html")

@@ -1,16 +1,40 @@
 """Knows images by their content. Each file is hashed once, until it changes."""
 
+import dataclasses
 import hashlib
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
+
+from cocl_jax.data import decoding
 from cocl_jax.data.boxes import Cropped
 from cocl_jax.data.image_io import Raw
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet
-from cocl_jax.data.pipeline import decoding
 from cocl_jax.support import buckets, cache, progress
 
+_CACHE = "md5s"  # entries of another form need another name, since versions share the folder
 _MEGABYTES = 512  # some four million files
 _AT_ONCE = 4096
+
+
+def md5(raw: Raw) -> bytes:
+    """MD5, since a bucket's listing gives that without a download."""
+    if isinstance(raw, Cropped):
+        raw = md5(raw.whole) + raw.box.fragment.encode()
+    content = raw if isinstance(raw, bytes) else raw.tobytes()
+    return hashlib.md5(content, usedforsecurity=False).digest()
+
+
+def _hash(ref: ImageRef) -> bytes:
+    store: Any = ref.store
+    if hasattr(store, "identity"):  # a set that never changes need not be read
+        return md5(ascii((store.identity, ref.key)).encode())
+    is_listed = isinstance(store, Files) and buckets.is_remote(ref.key)
+    if is_listed and (entry := store.entry(ref.key)) and entry.md5:
+        return entry.md5
+    found = decoding.attempt(ref, md5)
+    return found if isinstance(found, bytes) else b""
 
 
 def _version(ref: ImageRef) -> bytes | None:
@@ -20,59 +44,29 @@ def _version(ref: ImageRef) -> bytes | None:
         return None
 
 
-def _hashed(raw: Raw) -> bytes:
-    if isinstance(raw, Cropped):
-        raw = _hashed(raw.whole) + raw.box.fragment.encode()
-    content = raw if isinstance(raw, bytes) else raw.tobytes()
-    return hashlib.md5(content, usedforsecurity=False).digest()
-
-
-def _md5(ref: ImageRef) -> bytes | str:
-    """MD5, since a bucket's listing gives that without a download."""
-    is_listed = isinstance(ref.store, Files) and buckets.is_remote(ref.key)
-    if is_listed and (entry := ref.store.entry(ref.key)) and entry.md5:  # type: ignore[attr-defined]
-        return entry.md5
-    return decoding.attempt(ref, _hashed)
-
-
-def digests(refs: Sequence[ImageRef]) -> list[bytes | None]:
-    """None for an image that cannot be read, or that is not in a file or a tar of its own."""
-    store, versions = cache.Store("digests", _MEGABYTES), [*map(_version, refs)]
-    if not any(versions):
-        return [None] * len(refs)
+def _cached(refs: Sequence[ImageRef]) -> list[bytes]:
+    if hasattr(refs[0].store, "identity") or decoding.are_tiny(refs):  # faster than a look-up
+        return [*map(_hash, refs)]
+    store, versions = cache.Store(_CACHE, _MEGABYTES), [*map(_version, refs)]
     known = store.get([x for x in versions if x])
-    new = {x: ref for x, ref in zip(versions, refs, strict=True) if x and x not in known}
-    found = zip(new, decoding.each(_md5, [*new.values()]), strict=True)
-    hashed = {version: x for version, x in found if isinstance(x, bytes)}
-    if hashed:
-        store.put(hashed)
-    known |= hashed
-    return [known.get(x) if x else None for x in versions]
+    found = [known.get(x or b"", b"") for x in versions]
+    new = [row for row, x in enumerate(found) if not x]
+    for row, x in zip(new, decoding.each(_hash, [refs[row] for row in new]), strict=True):
+        found[row] = x
+    if fresh := {version: found[row] for row in new if (version := versions[row]) and found[row]}:
+        store.put(fresh)
+    return found
 
 
-def identities(refs: Sequence[ImageRef]) -> list[str]:
+def hashes(refs: Sequence[ImageRef]) -> list[str]:
     """Each image's MD5 as text, wherever it lies. Empty if it cannot be read."""
-    found = (x or _md5(ref) for ref, x in zip(refs, digests(refs), strict=True))
-    return [x.hex() if isinstance(x, bytes) else "" for x in found]
+    found: list[str] = []
+    with progress.bar("Checking the files", len(refs)) as bar:
+        for start in range(0, len(refs), _AT_ONCE):
+            found += [x.hex() for x in _cached(refs[start : start + _AT_ONCE])]
+            bar.update(len(found) - start)
+    return found
 
 
-def fingerprint(images: ImageSet) -> str:
-    """Of the images' order, classes and bytes."""
-    whole = hashlib.sha256(repr(images.class_names).encode() + images.labels.tobytes())
-    with progress.bar("Checking the files", len(images)) as bar:
-        for start in range(0, len(images), _AT_ONCE):
-            refs = images.refs[start : start + _AT_ONCE]
-            for ref, digest in zip(refs, digests(refs), strict=True):
-                whole.update(digest or repr(ref.store.stamp(ref.key)).encode())
-            bar.update(len(refs))
-    return whole.hexdigest()[:32]
-
-
-def fingerprints(role: str, images: ImageSet) -> dict[str, str]:
-    return {role: images.fingerprint(), f"{role} content": fingerprint(images)}
-
-
-def are_same(stored: dict[str, str], found: dict[str, str], role: str) -> bool:
-    """By content if that was stored, or else by names and sizes."""
-    key = f"{role} content" if f"{role} content" in stored else role
-    return stored.get(key) == found.get(key)
+def hashed(images: ImageSet) -> ImageSet:
+    return dataclasses.replace(images, hashes=np.array(hashes(images.refs), object))

@@ -2,81 +2,35 @@
 
 import contextlib
 import dataclasses
-import functools
 import logging
+from collections.abc import Mapping
 
 import numpy as np
 from etils import epath
 
-from cocl_jax.data import holding_out
-from cocl_jax.data.holding_out import Known
-from cocl_jax.data.image_set import ImageSet, MissingData, is_integer
-from cocl_jax.data.pipeline import groups, splits
+from cocl_jax.data import contents, decoding, groups, holding_out, splits
+from cocl_jax.data.image_set import ANY_SPLIT, NOTHING, ImageSet, MissingData, is_integer
+from cocl_jax.data.learnt import Learnt
+from cocl_jax.data.manifest import Dataset, Manifest
+from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.data.sources import class_names, corrections, labels
-from cocl_jax.data.sources.corrections import Correction
-from cocl_jax.data.sources.names import Sources
+from cocl_jax.data.sources.names import is_named
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets, partition
 
 _log = logging.getLogger(__name__)
 _BUILT_IN_IMBALANCE = {"cifar10": 100.0, "cifar100": 100.0}
-_OUTLIER_SAMPLE, _SPARE_SAMPLE = 30_000, 2000
-
-
-@dataclasses.dataclass(frozen=True)
-class SetSettings:
-    """The keys of `config.data` that say which images have which role."""
-
-    sources: Sources
-    seed: int
-    train: str
-    test: str
-    calibration: str
-    outliers: str
-    unlabeled: str
-    ood: str
-    validation: str
-    validation_ood: str
-    corrections: str
-    groups: str
-    imbalance: float | None
-    max_outliers: int
-    plan: holding_out.Plan
-
-    @functools.cached_property
-    def corrected(self) -> dict[str, Correction]:
-        return corrections.read(self.corrections, self.sources)
-
-    @property
-    def has_outliers(self) -> bool:
-        return bool(self.outliers) or any(x.action == "outlier" for x in self.corrected.values())
-
-    @property
-    def by_role(self) -> dict[str, str]:
-        """The sources that are named, apart from the OOD sets."""
-        roles = ["train", "test", "calibration", "outliers", "unlabeled"]
-        roles += ["validation", "validation_ood"]
-        return {role: vars(self)[role] for role in roles if vars(self)[role]}
-
-
-def absolute_sources(data: SetSettings) -> dict[str, str]:
-    """Values for the keys of `config.data` that mean the same from any working directory."""
-    sources = data.sources
-    pinned = {role: sources.absolute(source) for role, source in data.by_role.items()}
-    ood = (f"{name}={sources.absolute(x)}" for name, x in sources.named(data.ood).items())
-    pinned["corrections"] = sources.absolute(data.corrections)
-    pinned["class_names"] = sources.absolute(sources.reading.class_names)
-    return pinned | {"ood": ",".join(ood), "dir": buckets.absolute(sources.data_dir)}
+_SPARE_SAMPLE = 2000
+# The splits of a source that can serve in a role, from the best down.
+_SPLITS_FOR = {"train": ["train"], "test": ["test", "calibration"]}
+_SPLITS_FOR |= {role: ["calibration", "test"] for role in ("calibration", "validation")}
 
 
 def _named(images: ImageSet, data: SetSettings, is_training: bool) -> ImageSet:
     """With the names of `data.class_names`. Held-out images may have theirs already."""
     file = data.sources.reading.class_names
-    if (
-        not file
-        or not images.class_names
-        or (not is_training and not all(map(is_integer, images.class_names)))
-    ):
+    has_numbers = all(map(is_integer, images.class_names))
+    if not (file and images.class_names and (is_training or has_numbers)):
         return images
     if not buckets.exists(file := data.sources.absolute(file)):
         raise MissingData(f"data.class_names is {file}, which is not there. Check the path.")
@@ -86,12 +40,14 @@ def _named(images: ImageSet, data: SetSettings, is_training: bool) -> ImageSet:
 
 def _open_parts(data: SetSettings, role: str) -> dict[str, ImageSet]:
     """The source of `role`, by the splits that it gives. With none, it is all that role's."""
-    source, sources = (
-        data.by_role.get(role, ""),
-        dataclasses.replace(data.sources, wants_classes=True),
-    )
+    source = data.by_role.get(role, "")
+    sources = dataclasses.replace(data.sources, wants_classes=True)
     images = sources.open(source, "train" if role == "train" else "test")
     images, parts = _named(images, data, role == "train"), {}
+    if images.roles is not None:
+        own = next((x for x in _SPLITS_FOR[role] if x in images.roles), _SPLITS_FOR[role][0])
+        roles = np.where(images.roles == ANY_SPLIT, own, images.roles)
+        images = dataclasses.replace(images, roles=roles)
     for name in ("train", "calibration", "test") if images.roles is not None else ():
         if part := images.take(np.asarray(images.roles) == name):
             parts[name] = splits.with_own_classes(part)
@@ -123,10 +79,7 @@ def _prepared(images: ImageSet, data: SetSettings, role: str, source: str) -> Im
 
 
 def _part_for(role: str, parts: dict[str, ImageSet], source: str) -> ImageSet:
-    wanted = {"train": ["train"], "test": ["test", "calibration"]}.get(
-        role, [role, "calibration", "test"]
-    )
-    if found := [parts[name] for name in wanted if name in parts]:
+    if found := [parts[name] for name in _SPLITS_FOR[role] if name in parts]:
         return found[0]
     raise UserError(f"{source} has no {role} split. To use all of it, set data.splits=ignore.")
 
@@ -158,7 +111,7 @@ def _open_training(data: SetSettings) -> dict[str, ImageSet]:
     images = _prepared(_part_for("train", parts, data.train), data, "train", data.train)
     images = splits.without_empty_classes(images)
     splits.warn_of_twins(images.class_names)
-    labels.require_classes(images, data.sources.reading, data.train)
+    labels.require_classes(images, data.train)
     if len(images.class_names) < 2:
         raise UserError(f"{data.train} has one class. Training needs at least two.")
     if imbalance := _imbalance(data):
@@ -167,130 +120,169 @@ def _open_training(data: SetSettings) -> dict[str, ImageSet]:
 
 
 def _open_outliers(data: SetSettings) -> ImageSet:
-    outliers = data.sources.open(data.outliers, "train") if data.outliers else ImageSet.of([])
+    outliers = data.sources.open(data.outliers, "train") if data.outliers else NOTHING
     outliers = splits.at_most(outliers, data.max_outliers or len(outliers), data.seed)
     return corrections.to_outliers(outliers, data.corrected, data.sources)
 
 
-def outlier_sample(data: SetSettings) -> ImageSet:
-    """Enough of the training outliers for a statistic of them."""
-    return splits.at_most(_open_outliers(data), _OUTLIER_SAMPLE)
+def with_classes(
+    images: ImageSet, names: tuple[str, ...], renamed: Mapping[str, str], source: str
+) -> ImageSet:
+    """Held-out images by the training classes, of which corrections may have merged some."""
+    if renamed.keys() & set(images.class_names):
+        images = images.relabelled([name and renamed.get(name, name) for name in images.classes()])
+    return splits.with_classes(images, names, source)
 
 
-def open_unlabeled(data: SetSettings) -> ImageSet | None:
-    """Without the images that a correction has since given a role."""
-    if not data.unlabeled:
-        return None
-    try:
-        images = data.sources.open(data.unlabeled, "train")
-    except UserError as error:
-        raise type(error)(f"data.unlabeled: {error}") from error
-    return corrections.without(ImageSet.of(images.refs), data.corrected)
-
-
-def open_given(data: SetSettings, with_outliers: bool = True) -> dict[str, ImageSet]:
-    """The sets that the config names, by role. One message lists all that is missing."""
-    optional = [role for role in ("test", "calibration") if role in data.by_role]
-    opened: dict[str, ImageSet] = {}
-    missing = {}
-    for role in ["train", *optional] + ["outliers"] * (with_outliers and data.has_outliers):
+def open_given(data: SetSettings) -> dict[str, ImageSet]:
+    """The labelled sets and the outliers, by role. One message lists all that is missing."""
+    roles = ["train", *(role for role in ("test", "calibration") if role in data.by_role)]
+    if data.uses_outliers and data.has_outliers:
+        roles.append("outliers")
+    opened, missing = dict[str, ImageSet](), {}
+    for role in roles:
         if role != "train" and data.by_role.get(role) == data.train and "train" in missing:
             continue
         try:
             if role == "train":
                 opened |= _open_training(data)
-            elif role == "outliers":
-                opened[role] = _open_outliers(data)
             else:
-                opened[role] = open_labelled(data, role)
+                opened[role] = (
+                    _open_outliers(data) if role == "outliers" else open_labelled(data, role)
+                )
         except MissingData as error:
             missing[role] = f"  data.{role}: {error}"
     if missing:
         raise MissingData("\n".join(["Data is missing:", *missing.values()]))
-    names = opened["train"].class_names
-    held_out = [role for role in ("test", "calibration") if role in opened]
-    return opened | {
-        r: splits.with_classes(opened[r], names, data.by_role.get(r, f"The {r} split"))
-        for r in held_out
-    }
+    train = opened["train"]
+    for role in [x for x in ("test", "calibration") if x in opened]:
+        source = data.by_role.get(role, f"The {role} split")
+        opened[role] = with_classes(opened[role], train.class_names, train.renamed, source)
+    return opened
 
 
-def open_for_training(data: SetSettings, with_outliers: bool) -> tuple[Known, ImageSet | None]:
-    """Test and calibration images that are not given are split off the training images."""
-    sets = open_given(data, with_outliers)
-    outliers = sets.pop("outliers", None)
-    if data.sources.reading.reader < 2:
-        return holding_out.by_reader_1(sets, data.plan), outliers
-    known = holding_out.hold_out(sets, data.plan)
-    if data.plan.trains and not known.calibration:  # or the test images would set the threshold
-        spare = _spare(data, known)
-        if spare and len(spare) >= holding_out.FEWEST:
-            known = dataclasses.replace(known, calibration=spare)
-    return known, outliers
+def open_unlabeled(data: SetSettings, labelled: list[ImageSet]) -> ImageSet:
+    """Each image once, and none that has a label or that a correction has given a role."""
+    if not data.unlabeled:
+        return NOTHING
+    try:
+        refs = data.sources.open(data.unlabeled, "train").refs
+    except UserError as error:
+        raise type(error)(f"data.unlabeled: {error}") from error
+    pool = contents.hashed(corrections.without(ImageSet.of(refs), data.corrected))
+    seen, is_new = {md5 for images in labelled for md5 in images.hashes}, []
+    for md5 in pool.hashes:
+        is_new.append(not md5 or md5 not in seen)
+        seen.add(md5)
+    if not any(is_new):
+        _log.warning("data.unlabeled has no image that is not labelled too, so it adds nothing.")
+    elif not all(is_new):
+        _log.info("%d unlabelled images repeat others, and are left out.", is_new.count(False))
+    return pool.take(np.array(is_new, bool))
 
 
-def _others(everything: ImageSet, used: ImageSet) -> ImageSet:
-    names = {ref.name for ref in used.refs}
-    return everything.take(np.array([p.name not in names for p in everything.refs]))
+def _open_ood(name: str, source: str, data: SetSettings) -> ImageSet:
+    opened = data.sources.open(source)
+    images = corrections.held_out(opened, data.corrected, name)
+    if (is_known := corrections.now_known(opened, images, data.corrected)).any():
+        _log.warning(
+            "The OOD set %s loses %d more images, from the folders of a class that the "
+            "corrections have made known.",
+            *(name, is_known.sum()),
+        )
+        images = images.take(~is_known)
+    if images and images.is_known.all():
+        raise UserError(f"Every image of the OOD set {name} has an sc_label. Leave it out.")
+    return contents.hashed(dataclasses.replace(images, is_benchmark=data.is_the_papers(source)))
 
 
-def _spare(data: SetSettings, known: Known) -> ImageSet | None:
-    """A sample of the images that the long-tailed cut dropped."""
+def with_ood(dataset: Dataset, data: SetSettings) -> Dataset:
+    """Only the paper's own OOD sets may be missing, since some of them must come by hand."""
+    sources, found, named = data.sources, {}, data.sources.named(data.ood)
+    for name, source in named.items():
+        try:
+            found[name] = _open_ood(name, source, data)
+        except MissingData as error:
+            if not data.is_the_papers(source):
+                raise MissingData(f"The OOD set {name}: {error}") from error
+            _log.warning("The OOD set %s is left out: %s", name, error)
+    found = {name: images for name, images in found.items() if images}
+    # A built-in set is its publisher's, and not the benchmark's list.
+    lists = [x for name, x in named.items() if name in found and not is_named(sources.chosen(x))]
+    count = len(sources.named(data.paper_ood))
+    are_the_papers = sum(map(data.is_the_papers, lists)) == len(named) == count if count else None
+    missing = tuple(name for name in named if name not in found)
+    return dataclasses.replace(
+        dataset, ood=found, missing_ood=missing, has_papers_ood=are_the_papers
+    )
+
+
+def _others(everything: ImageSet, *used: ImageSet) -> ImageSet:
+    names = {ref.name for images in used for ref in images.refs}
+    return everything.take(np.array([ref.name not in names for ref in everything.refs]))
+
+
+def _spare(data: SetSettings, dataset: Dataset) -> ImageSet:
+    """A sample of the images that the long-tailed cut dropped, if they are enough."""
     if not _imbalance(data):
-        return None
-    spare = _others(_others(open_labelled(data, "train"), known.train), known.test)
-    spare = spare.take(~groups.seen_in(known.train, spare))
-    if spare.class_names != known.train.class_names:
-        return None
+        return NOTHING
+    spare = _others(open_labelled(data, "train"), dataset.train, dataset.test, dataset.unused)
+    spare = spare.take(~groups.seen_in(dataset.train, spare))
+    if spare.class_names != dataset.train.class_names or len(spare) < holding_out.FEWEST:
+        return NOTHING
     each = max(1, _SPARE_SAMPLE // len(spare.class_names))
-    return spare.take(np.sort(partition.rows_of_each_class(spare.labels, each)))
+    return contents.hashed(spare.take(np.sort(partition.rows_of_each_class(spare.labels, each))))
 
 
-def validation_known(data: SetSettings, known: Known) -> ImageSet | None:
+def with_learnt(dataset: Dataset, data: SetSettings) -> Dataset:
+    """A benchmark is taken as it is published, so no time goes on perceptual hashes."""
+    rules = None if data.is_the_papers(data.test) else data.decoder.pixel_rules
+    return dataclasses.replace(dataset, learnt=Learnt.of(dataset.learnt_from, rules))
+
+
+def read(data: SetSettings, earlier: Manifest | None = None, finds_span: bool = False) -> Dataset:
+    """Every set that the config names. All guessing about layouts ends here."""
+    sets = {role: contents.hashed(images) for role, images in open_given(data).items()}
+    rules = data.decoder.pixel_rules
+    if note := decoding.bands_note(sets["train"], rules):
+        _log.warning("%s", note)
+    if span := decoding.span_of(sets["train"], rules) if finds_span else None:
+        _log.info("In images of more than eight bits, %s is black and %s is white.", *span)
+        decoder = dataclasses.replace(data.decoder, pixel_rules=rules._replace(span=span))
+        data = dataclasses.replace(data, decoder=decoder)
+    outliers = sets.pop("outliers", NOTHING)
+    dataset = with_ood(holding_out.hold_out(sets, data, earlier), data)
+    calibration = dataset.calibration
+    if data.must_hold_out and not calibration:  # or the test images would set the threshold
+        calibration = _spare(data, dataset)
+    dataset = dataclasses.replace(
+        dataset,
+        test=dataclasses.replace(dataset.test, is_benchmark=data.is_the_papers(data.test)),
+        calibration=calibration,
+        outliers=outliers,
+        unlabeled=open_unlabeled(data, [dataset.train, calibration]),
+        span=span,
+    )
+    return with_learnt(dataset, data)
+
+
+def validation_known(data: SetSettings, dataset: Dataset) -> ImageSet:
     """`data.validation`, or else the calibration set."""
-    if data.validation:
-        names = known.train.class_names
-        return splits.with_classes(open_labelled(data, "validation"), names, "data.validation")
-    return known.calibration or _spare(data, known)
+    if not data.validation:
+        return dataset.calibration
+    train, given = dataset.train, open_labelled(data, "validation")
+    return with_classes(given, train.class_names, train.renamed, "data.validation")
 
 
-def validation_unknown(data: SetSettings, has_outliers: bool) -> ImageSet | None:
-    """`data.validation_ood`, or else the outliers that `data.max_outliers` left over."""
-    sources = data.sources
+def validation_unknown(data: SetSettings, dataset: Dataset) -> ImageSet:
+    """`data.validation_ood`, or else the outliers that the run does not learn from."""
     if data.validation_ood:
         try:
-            images = sources.open(data.validation_ood)
+            images = data.sources.open(data.validation_ood)
             return images.take(~images.is_known)
         except MissingData as error:
             _log.warning("Validation goes without AUROC: %s", error)
     elif data.outliers:
         with contextlib.suppress(MissingData):  # a method that needs none may have none
-            outliers = sources.open(data.outliers, "train")
-            return _others(outliers, _open_outliers(data)) if has_outliers else outliers
-    return None
-
-
-def open_ood(data: SetSettings) -> tuple[dict[str, ImageSet], list[str]]:
-    """The OOD test sets that are there, and the names of the others."""
-    sources, found, missing = data.sources, {}, []
-    for name, source in sources.named(data.ood).items():
-        try:
-            found[name] = corrections.held_out(opened := sources.open(source), data.corrected, name)
-        except MissingData as error:
-            _log.warning("The OOD set %s is left out: %s", name, error)
-            missing.append(name)
-            continue
-        if (is_named := corrections.now_known(opened, found[name], data.corrected)).any():
-            _log.warning(
-                "The OOD set %s loses %d more images, from the folders of a class that the "
-                "corrections have made known.",
-                *(name, is_named.sum()),
-            )
-            if is_named.all():
-                del found[name]
-                missing.append(name)
-                continue
-            found[name] = found[name].take(~is_named)
-        if found[name].is_known.all():
-            raise UserError(f"Every image of the OOD set {name} has an sc_label. Leave it out.")
-    return found, missing
+            return _others(data.sources.open(data.outliers, "train"), dataset.outliers)
+    return NOTHING

@@ -7,7 +7,6 @@ import posixpath
 import re
 import stat
 import unicodedata
-import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -20,6 +19,7 @@ from cocl_jax.errors import UserError
 from cocl_jax.support import buckets, cache
 
 NO_LABEL = -1
+ANY_SPLIT = "*"  # of the images of a source that has no splits, beside one that has
 
 
 class MissingData(UserError):
@@ -30,9 +30,6 @@ class Store(Protocol):
     """Where images lie. Several threads may read at once."""
 
     def read(self, key: Any) -> Raw: ...
-
-    def stamp(self, key: Any) -> object:
-        """Something cheap that changes with the image, and not with where the set lies."""
 
 
 class Files:
@@ -74,9 +71,6 @@ class Files:
         with open(key, "rb") as file:
             return file.read()
 
-    def stamp(self, key: str) -> object:
-        return os.path.basename(key), self.size(key)
-
 
 @dataclasses.dataclass(eq=False)
 class InMemory:
@@ -84,10 +78,6 @@ class InMemory:
 
     def read(self, key: int) -> Raw:
         return self.items[key]
-
-    def stamp(self, key: int) -> object:
-        item = self.items[key]
-        return zlib.crc32(item if isinstance(item, bytes) else item.tobytes())
 
 
 class ImageRef(NamedTuple):
@@ -107,9 +97,6 @@ class _Crops:
 
     def version(self, key: tuple[Any, Box]) -> object:
         return key[0].store.version(key[0].key), key[1].fragment
-
-    def stamp(self, key: tuple[ImageRef, Box]) -> object:
-        return key[0].store.stamp(key[0].key), key[1].fragment
 
 
 _CROPS = _Crops()
@@ -140,7 +127,7 @@ def comparable(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class ImageSet:
     refs: list[ImageRef]
     labels: np.ndarray
@@ -152,6 +139,11 @@ class ImageSet:
     photos: np.ndarray | None = None  # the same for copies and bursts, which count as one photo
     is_seen: np.ndarray | None = None  # of test images: whether training has their group or photo
     roles: np.ndarray | None = None  # each image's split, where the source gives one
+    hashes: Any = None  # each image's MD5, once the set has been read
+    thumbnails: np.ndarray | None = None  # if copies have been looked for
+    is_benchmark: bool = False  # a published test set, which is judged whole
+    # The new name of each class that corrections merged into another.
+    renamed: Mapping[str, str] = dataclasses.field(default_factory=dict)
     layout: str = ""  # what the source was taken to be
     notes: tuple[str, ...] = ()  # where it could have been taken otherwise
 
@@ -209,12 +201,8 @@ class ImageSet:
     def counts(self) -> np.ndarray:
         return np.bincount(self.labels[self.labels != NO_LABEL], minlength=len(self.class_names))
 
-    def fingerprint(self) -> str:
-        """Of names and sizes, as the first release recorded it. See `contents` for the rest."""
-        digest = hashlib.sha256(repr(self.class_names).encode() + self.labels.tobytes())
-        for ref in self.refs:
-            digest.update(repr(ref.store.stamp(ref.key)).encode())
-        return digest.hexdigest()[:32]
+
+NOTHING = dataclasses.replace(ImageSet.of([]), hashes=np.zeros(0, object))
 
 
 def join(sets: Sequence[ImageSet]) -> ImageSet:
@@ -227,31 +215,19 @@ def join(sets: Sequence[ImageSet]) -> ImageSet:
         [name for part in sets for name in part.classes()],
         sets[0].class_names if same_classes else None,
     )
-    groups = None
+    columns: dict[str, Any] = {}
+    for name in ("is_known", "photos", "hashes", "thumbnails"):
+        if all(vars(part)[name] is not None for part in sets):
+            columns[name] = np.concatenate([vars(part)[name] for part in sets])
     if any(part.groups is not None for part in sets):
-        alone, own = (
-            -1 - np.arange(len(joined)),
-            [np.zeros(len(x), int) if x.groups is None else x.groups for x in sets],
+        own = np.concatenate(
+            [np.zeros(len(x), int) if x.groups is None else x.groups for x in sets]
         )
-        groups = np.where(np.concatenate(own), np.concatenate(own), alone)
-    is_known = np.concatenate([part.is_known for part in sets])
-    photos = [part.photos for part in sets if part.photos is not None]
-    if len(photos) == len(sets):  # their numbers are from one search
-        joined = dataclasses.replace(joined, photos=np.concatenate(photos))
-    roles = None
+        columns["groups"] = np.where(own, own, -1 - np.arange(len(joined)))
     if any(part.roles is not None for part in sets):
-        roles = np.concatenate(
-            [np.full(len(x), "train") if x.roles is None else x.roles for x in sets]
-        )
+        roles = [np.full(len(x), ANY_SPLIT) if x.roles is None else x.roles for x in sets]
+        columns["roles"] = np.concatenate(roles)
     layout = "; ".join(dict.fromkeys(part.layout for part in sets if part.layout))
     notes = tuple(note for part in sets for note in part.notes)
     names = {number: name for part in sets for number, name in part.group_names.items()}
-    return dataclasses.replace(
-        joined,
-        is_known=is_known,
-        groups=groups,
-        group_names=names,
-        roles=roles,
-        layout=layout,
-        notes=notes,
-    )
+    return dataclasses.replace(joined, group_names=names, layout=layout, notes=notes, **columns)

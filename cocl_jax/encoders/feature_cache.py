@@ -10,13 +10,12 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from cocl_jax.data import contents
+from cocl_jax.data import contents, decoding
 from cocl_jax.data.image_io import Raw
-from cocl_jax.data.image_set import ImageRef
-from cocl_jax.data.pipeline import decoding
-from cocl_jax.encoders import backbones, pretrained
+from cocl_jax.data.image_set import ImageRef, InMemory
+from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones.base import ModelSettings, Variables
-from cocl_jax.support import cache, private, python_files
+from cocl_jax.support import cache, checksums, private, python_files
 from cocl_jax.support.compiling import product_dtype
 
 _PACKAGE = Path(__file__).parents[1]
@@ -36,8 +35,8 @@ def identity(model: ModelSettings, variables: Variables) -> str:
     files += [own[0]] if (own := python_files.split(model.name)) else []
     code = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     backbone, platform = backbones.of(model), jax.default_backend()
-    network = dataclasses.replace(model, pretrained="", frozen_stages=0, classifier="")
-    weights = pretrained.fingerprint({name: x["backbone"] for name, x in variables.items()})
+    network = dataclasses.replace(model, chosen="", pretrained="", frozen_stages=0, classifier="")
+    weights = checksums.of({name: x["backbone"] for name, x in variables.items()})
     arithmetic = platform, product_dtype(model.dtype, platform)
     versions = [*map(importlib.metadata.version, _LIBRARIES)]
     return ascii((code, versions, network, weights, backbone.mean, backbone.std, arithmetic))
@@ -56,18 +55,19 @@ def features(
     rules = decoder.size, decoder.rule, decoder.interpolation, decoder.pixel_rules
     salts = [hashlib.sha256(repr((x, *rules)).encode()).digest() for x in computations]
 
-    def hashed(raw: Raw) -> bytes:
-        content = raw if isinstance(raw, bytes) else decoder.resized(raw).tobytes()
-        return hashlib.sha256(content).digest()
+    def pixels_of(raw: Raw) -> bytes:
+        return decoder.resized(raw).tobytes()
 
-    def keys_of(ref: ImageRef, digest: bytes | None) -> tuple[bytes, ...] | str:
-        own = digest or decoding.attempt(ref, hashed)
+    def keys_of(ref: ImageRef, md5: str) -> tuple[bytes, ...] | str:
+        # An array's MD5 says nothing of its shape, so its pixels stand for it.
+        is_file = md5 and not isinstance(ref.store, InMemory)
+        own = md5.encode() if is_file else decoding.attempt(ref, pixels_of)
         return (
             own if isinstance(own, str) else (*(hashlib.sha256(x + own).digest() for x in salts),)
         )
 
     with ThreadPoolExecutor(decoding.thread_count(decoder.threads)) as pool:
-        keys = [*pool.map(keys_of, refs, contents.digests(refs))]
+        keys = [*pool.map(keys_of, refs, contents.hashes(refs))]
     readable = {own: ref for own, ref in zip(keys, refs, strict=True) if not isinstance(own, str)}
     store, errors = open_store(), dict[tuple[bytes, ...], str]()
     stored = store.get([key for own in readable for key in own])

@@ -1,14 +1,15 @@
 """A backbone with the classifier, the projection and the tail prototypes on top."""
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
 from cocl_jax.encoders import backbones
-from cocl_jax.encoders.backbones.base import ModelSettings, Variables
+from cocl_jax.encoders.backbones.base import ModelSettings, Placement, Variables
 from cocl_jax.encoders.initializers import fan_in_uniform, uniform
 from cocl_jax.encoders.vit import VisionTransformer
 from cocl_jax.losses import l2_normalize
@@ -64,6 +65,14 @@ class Network(nn.Module):
         else:
             logits = _dense(features, self.num_outputs, "classifier")
         return Outputs(logits, features, embeddings)
+
+    @nn.nowrap
+    def placed(self, placement: Placement, **changes: Any) -> "Network":
+        """The same network as it computes best there, perhaps with other `settings`."""
+        settings = dataclasses.replace(self.settings, **changes)
+        return self.clone(
+            settings=settings, backbone=backbones.of(settings).build(settings, placement)
+        )
 
     @nn.nowrap
     def _normalize(self, pixels: Array) -> Array:

@@ -11,7 +11,7 @@ from flax.traverse_util import flatten_dict
 
 from cocl_jax.encoders import backbones, hub
 from cocl_jax.encoders.backbones import joined
-from cocl_jax.encoders.backbones.base import ModelSettings, Placement, Variables
+from cocl_jax.encoders.backbones.base import ModelSettings, Variables
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
 
@@ -34,8 +34,7 @@ def _locate(model: ModelSettings, may_download: bool) -> str:
 
 def require_fit(variables: Variables, model: ModelSettings) -> None:
     """Refuses weights that are not the backbone's, tensor for tensor."""
-    plain = dataclasses.replace(model, cpu_convolution=False)
-    backbone = backbones.of(model).build(plain, Placement("cpu"))
+    backbone = backbones.portable(model)
     x = np.zeros((1, model.image_size, model.image_size, 3), np.float32)
     blank = jax.eval_shape(lambda: backbone.init(jax.random.key(0), x, False, 0, None))
     ours, theirs = (
@@ -76,5 +75,5 @@ def load_backbone(model: ModelSettings, may_download: bool) -> Variables:
 def fingerprint(variables: Variables) -> str:
     digest = hashlib.sha256()
     for x in jax.tree.leaves(variables):
-        digest.update(x.tobytes())
+        digest.update(np.ascontiguousarray(x).data)
     return digest.hexdigest()[:32]

@@ -1,19 +1,38 @@
 """From scored sets to the content of `metrics.json`, in percent."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cocl_jax import priors
-from cocl_jax.classifier.decider import Decider
-from cocl_jax.evaluation import intervals
-from cocl_jax.evaluation.scoring import Scored
+from cocl_jax.classifier.extractor import EncodedSet, Extracted
+from cocl_jax.classifier.head import Decision, Head, Logits
+from cocl_jax.data.image_set import ImageSet
 from cocl_jax.metrics import OodMetrics, mean_by_class, ood_metrics, rate_by_group
+from cocl_jax.openset import intervals
+from cocl_jax.openset.calibration import Calibration
 
 Metrics = dict[str, Any]
 # The paper's tables of head, and of tail, against OOD keep this fraction of the classes.
 _SIDE_FRACTION = 0.3
+
+
+class Scored(NamedTuple):
+    """A set's readable images, with a row for each in the rest."""
+
+    images: ImageSet
+    outputs: Extracted
+    decision: Decision
+    logits: Logits
+
+    @classmethod
+    def of(cls, head: Head, part: EncodedSet) -> "Scored":
+        return cls(*part, *head.judge(part.outputs))
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self.decision.ood_score
 
 
 def _mean(sets: Iterable[Mapping[str, Any]]) -> dict[str, float | None]:
@@ -28,7 +47,7 @@ def _detection(id_scores: np.ndarray, ood: Scored) -> dict[str, Any]:
     scores, is_known = ood.scores, ood.images.is_known
     known, unknown = np.concatenate([id_scores, scores[is_known]]), scores[~is_known]
     figures = ood_metrics(known, unknown)._asdict() | {"n_id": len(known), "n_ood": len(unknown)}
-    if ood.decision.is_unknown is not None:
+    if ood.decision.is_unknown is not None:  # a score that is only ranked has no threshold
         figures["rejected"] = 100 * float(ood.decision.is_unknown[~is_known].mean())
     return figures
 
@@ -55,36 +74,20 @@ def _effective_images(test: Scored, counts: np.ndarray) -> dict[str, float]:
     }
 
 
-def _by_class(decider: Decider, test: Scored) -> dict[str, dict[str, Any]]:
+def _by_class(head: Head, calibration: Calibration, test: Scored) -> dict[str, dict[str, Any]]:
     labels, size = test.images.labels, len(test.images.class_names)
     columns = {
-        "training": decider.class_counts,
+        "training": head.class_counts,
         "tested": test.images.counts(),
         "accuracy": 100 * mean_by_class(test.decision.label == labels, labels, size),
         "called": np.bincount(test.decision.label, minlength=size),
         "precision": 100 * mean_by_class(test.decision.label == labels, test.decision.label, size),
+        "accepted": 100 * mean_by_class(~test.decision.is_unknown, labels, size),
+        "calibration": calibration.counts,
     }
-    if fitted := decider.fitted.calibration:
-        columns["accepted"] = 100 * mean_by_class(~test.decision.is_unknown, labels, size)
-        columns["calibration"] = fitted.counts
     return {
         name: {key: None if np.isnan(x[c]) else x[c].item() for key, x in columns.items()}
         for c, name in enumerate(test.images.class_names)
-    }
-
-
-def _acceptance(decider: Decider, test: Scored) -> Metrics:
-    if not (fitted := decider.fitted.calibration):
-        return {}
-    accepted = ~test.decision.is_unknown
-    return {
-        "accepted": _rates(accepted, test.images.labels, decider.class_counts),
-        "thresholds": {
-            "acceptance": round(100 * decider.settings.acceptance, 6),
-            "held_out": fitted.held_out,
-            "images": int(fitted.counts.sum()),
-            "finite": bool(np.isfinite(fitted.limits(decider.settings.acceptance)).all()),
-        },
     }
 
 
@@ -101,33 +104,39 @@ def detection(class_counts: np.ndarray, test: Scored, ood: Mapping[str, Scored])
     }
 
 
-def of_groups(scored: Scored, rows: np.ndarray) -> Metrics:
-    images, decision = scored.images, scored.decision
-    holds = {"accuracy": decision.label == images.labels}
-    holds |= {} if decision.is_unknown is None else {"accepted": ~decision.is_unknown}
-    sizes = {"images": int(rows.sum()), "groups": len(np.unique(np.asarray(images.groups)[rows]))}
-    return sizes | {key: 100 * float(x[rows].mean()) for key, x in holds.items() if rows.any()}
+def of_groups(scored: Scored, rows: Any = slice(None)) -> Metrics:
+    images, decision = scored.images.take(rows), scored.decision
+    sizes = {"images": len(images), "groups": len(np.unique(np.asarray(images.groups)))}
+    holds = {
+        "accuracy": decision.label[rows] == images.labels,
+        "accepted": ~decision.is_unknown[rows],
+    }
+    return sizes | {key: 100 * float(x.mean()) for key, x in holds.items() if images}
 
 
-def _by_novelty(test: Scored) -> Metrics:
-    """The rates of test images whose group or photo training has seen, and of the rest."""
-    if (is_seen := test.images.is_seen) is None:
-        return {}
-    return {"by_group": {"seen": of_groups(test, is_seen), "new": of_groups(test, ~is_seen)}}
-
-
-def compute(decider: Decider, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
-    labels, counts = test.images.labels, decider.class_counts
-    raw_labels = test.outputs.logits[:, : len(counts)].argmax(axis=1)
-    return {
-        "accuracy": _rates(test.decision.label == labels, labels, counts),
-        "accuracy_uncalibrated": _rates(raw_labels == labels, labels, counts),
+def compute(head: Head, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
+    labels, counts, calibration = test.images.labels, head.class_counts, head.calibration
+    assert calibration
+    is_right, raw = test.decision.label == labels, test.logits.raw[:, : len(counts)]
+    is_corrected = (raw != test.logits.for_verdict).any() or calibration.rebalancing.offsets.any()
+    metrics = {
+        "accuracy": _rates(is_right, labels, counts),
+        "accuracy_uncalibrated": _rates(raw.argmax(axis=1) == labels, labels, counts),
+        "calibration": bool(is_corrected),
         "calibration_error": intervals.calibration_error(
-            test.decision.confidence, test.decision.label == labels, labels
+            test.decision.confidence, is_right, labels
         ),
         "effective_images": _effective_images(test, counts),
         **detection(counts, test, ood),
-        **_acceptance(decider, test),
-        **_by_novelty(test),
-        "classes": _by_class(decider, test),
+        "accepted": _rates(~test.decision.is_unknown, labels, counts),
+        "thresholds": {
+            "acceptance": round(100 * head.acceptance, 6),
+            "held_out": calibration.held_out,
+            "images": int(calibration.counts.sum()),
+            "finite": bool(np.isfinite(calibration.limits(head.acceptance)).all()),
+        },
+        "classes": _by_class(head, calibration, test),
     }
+    if (is_seen := test.images.is_seen) is not None and is_seen.any():
+        metrics["by_group"] = {"seen": of_groups(test, is_seen), "new": of_groups(test, ~is_seen)}
+    return metrics

@@ -1,23 +1,49 @@
 """Reads the logits and features of anyone's network from an `.npz` file."""
 
 import dataclasses
+import itertools
 import logging
+import operator
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
+import jax
 import numpy as np
 
+from cocl_jax.classifier.encoder import Encoded, Encoder
 from cocl_jax.classifier.extractor import EncodedSet, Extracted, Layer
-from cocl_jax.classifier.fitting import FittingSets
-from cocl_jax.data.image_set import NO_LABEL, ImageRef, ImageSet, InMemory
+from cocl_jax.data.image_set import NO_LABEL, NOTHING, ImageRef, ImageSet, InMemory
+from cocl_jax.data.learnt import Learnt
+from cocl_jax.data.manifest import Dataset
 from cocl_jax.errors import UserError, some, suggest
-from cocl_jax.evaluation.extraction import EncodedSets
 
 _log = logging.getLogger(__name__)
 _LABELLED = ("train", "test", "calibration")
 _KEYS = [f"{part}_{kind}" for part in _LABELLED for kind in ("logits", "features", "labels")]
 _KEYS += ["classifier_weight", "classifier_bias", "class_names"]
 _NO_PIXELS = InMemory({})  # so a report finds no image to show
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class StoredOutputs(Encoder):
+    """It stands in for the network that made them. An image's key is its part and its row."""
+
+    parts: Mapping[str, Extracted]
+    layer: Layer | None
+
+    @property
+    def last_layer(self) -> Layer | None:
+        return self.layer
+
+    @property
+    def has_features(self) -> bool:
+        return self.parts["train"].features.shape[1] > 0
+
+    def _batches(self, refs: Iterable[ImageRef], in_bulk: bool) -> Iterator[Encoded]:
+        for part, keys in itertools.groupby((ref.key for ref in refs), operator.itemgetter(0)):
+            rows = np.array([row for _, row in keys])
+            outputs = jax.tree.map(operator.itemgetter(rows), self.parts[part])
+            yield Encoded([""] * len(rows), [None] * len(rows), outputs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,9 +95,10 @@ class _Reader:
         labels = np.full(rows, NO_LABEL, np.int32)
         if name in _LABELLED:
             labels = self.labels(name, rows, len(names))
-        refs = [ImageRef(f"{name}[{row}]", _NO_PIXELS, row) for row in range(rows)]
-        images = ImageSet(refs, labels, names, np.zeros(rows, bool))
-        return EncodedSet(images, Extracted(logits, logits, features, features))
+        refs = [ImageRef(f"{name}[{row}]", _NO_PIXELS, (name, row)) for row in range(rows)]
+        hashes = np.array([ref.name for ref in refs], object)
+        images = ImageSet(refs, labels, names, np.zeros(rows, bool), hashes=hashes)
+        return EncodedSet(images, Extracted(features, logits, logits, features))
 
     def layer(self, train: Extracted) -> Layer | None:
         width, depth = train.logits.shape[1], train.features.shape[1]
@@ -90,7 +117,7 @@ class _Reader:
         return {"kernel": kernel, "bias": bias}
 
 
-def parse(arrays: Mapping[str, np.ndarray]) -> EncodedSets:
+def parse(arrays: Mapping[str, np.ndarray]) -> tuple[Dataset, dict[str, Extracted], Layer | None]:
     """docs/detectors.md describes the arrays. An error's text is to follow the file's name."""
     sets = {key: re.fullmatch(r"ood_(.+)_(?:logits|features)", key) for key in arrays}
     ood = list(dict.fromkeys(match[1] for match in sets.values() if match))
@@ -102,12 +129,15 @@ def parse(arrays: Mapping[str, np.ndarray]) -> EncodedSets:
     has_features = any(key.endswith("_features") for key in arrays)
     depth = reader.numbers("train_features", None, None).shape[1] if has_features else 0
     names = reader.class_names(width := logits.shape[1])
-
-    def part(name: str) -> EncodedSet:
-        return reader.part(name, names, width, depth)
-
-    train, has_calibration = part("train"), any(key.startswith("calibration_") for key in arrays)
-    calibration = part("calibration") if has_calibration else None
-    fitting_sets = FittingSets(train, calibration, score_layer=reader.layer(train.outputs))
-    test, others = part("test"), {name: part(f"ood_{name}") for name in ood}
-    return EncodedSets(test, others, fitting_sets, is_unseen=np.ones(len(test.images), bool))
+    wanted = ["train", "test", *(f"ood_{name}" for name in ood)]
+    if any(key.startswith("calibration_") for key in arrays):
+        wanted.append("calibration")
+    parts = {name: reader.part(name, names, width, depth) for name in wanted}
+    train, test, calibration = (parts[x].images if x in parts else NOTHING for x in _LABELLED)
+    unknown = {name: parts[f"ood_{name}"].images for name in ood}
+    data = Dataset(train, test, calibration, ood=unknown, learnt=Learnt.of([], None))
+    return (
+        data,
+        {name: x.outputs for name, x in parts.items()},
+        reader.layer(parts["train"].outputs),
+    )

@@ -1,8 +1,6 @@
 """Training from Python."""
 
-import contextlib
 import os
-import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +13,7 @@ from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.sources import inputs
 from cocl_jax.data.sources.names import IN_MEMORY, UNLABELED_IN_MEMORY
 from cocl_jax.errors import UserError
-from cocl_jax.experiments import single
+from cocl_jax.experiments import scripts
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files, folder
 from cocl_jax.runs.settings import Settings
@@ -25,12 +23,9 @@ _Path = str | os.PathLike[str]
 
 
 def _run(config: ConfigDict, workdir: _Path | None, **options: Any) -> Classifier:
-    def never_stop() -> contextlib.nullcontext[threading.Event]:
-        return contextlib.nullcontext(threading.Event())
-
     path = files.absolute(workdir) if workdir else None
     with allocator.keeping_freed_memory(jax.default_backend()):
-        classifier = single.run(config, path, never_stop, **options)
+        classifier = scripts.train(config, path, **options)
     assert classifier
     return classifier
 

@@ -17,7 +17,7 @@ from cocl_jax.reports import plots, report
 from cocl_jax.reports.summary import DETECTION_COLUMNS, GROUPS
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import files
+from cocl_jax.runs import files, migrate
 from cocl_jax.runs.outputs import Outputs
 from cocl_jax.support import csv_text
 
@@ -74,7 +74,7 @@ class Comparison:
     def table(self, title: str, columns: Columns) -> Table:
         columns, asked = self._filled(columns), len(self.study.cells) // len(self.study.rows)
         rows = [
-            [row, str(len(seeds)) + f" of {asked}" * (len(seeds) < asked)]
+            [row, f"{len(seeds)} of {asked}" if len(seeds) < asked else str(asked)]
             + [_with_spread(*mean_and_deviation(self.values(row, at))) for at in columns.values()]
             for row, seeds in self.results.items()
         ]
@@ -202,8 +202,9 @@ class Comparison:
     def outputs(self) -> Outputs:
         """Where the tables go, if they may."""
         record = self.workdir / f".{self.study.name}.written.json"
-        is_unrecorded = (self.workdir / "results").exists() and not record.exists()
-        outputs = Outputs(self.workdir / self.study.name, record, self.overwrite, is_unrecorded)
+        outputs = Outputs(self.workdir / self.study.name, record, self.overwrite)
+        if (self.workdir / "results").exists():
+            migrate.record_results(outputs)
         outputs.require("tables.md", "tables.tex", "tables.csv", "report.html")
         return outputs
 

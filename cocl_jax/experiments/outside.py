@@ -6,12 +6,11 @@ from typing import Any
 
 from etils import epath
 
-from cocl_jax.classifier.decider import Decider
+from cocl_jax import steps
 from cocl_jax.data.sources import arrays
 from cocl_jax.errors import UserError, some
-from cocl_jax.evaluation import assessment, outputs_file
+from cocl_jax.evaluation import outputs_file
 from cocl_jax.evaluation.figures_of_merit import Metrics
-from cocl_jax.methods import METHODS
 from cocl_jax.reports import report
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files
@@ -37,7 +36,7 @@ def evaluate(
     overwrite: bool = False,
 ) -> Metrics:
     """The logits are taken as they are. With `output`, it writes the metrics and a report."""
-    config = configs.resolve({}, overrides)
+    configs.resolve({}, overrides)
     if others := sorted(overrides.keys() - set(_KEYS)):
         raise UserError(f"{some(others)} cannot act on a file of outputs. Only {some(_KEYS)} can.")
     if output:
@@ -47,23 +46,28 @@ def evaluate(
         raise UserError(f"{file} was not found. Check the path.")
     loaded = arrays.load(buckets.local_copy(source) if buckets.is_remote(source) else Path(source))
     try:
-        parts = outputs_file.parse(loaded if isinstance(loaded, dict) else {})
+        data, parts, layer = outputs_file.parse(loaded if isinstance(loaded, dict) else {})
     except UserError as error:
         raise UserError(f"Cannot use {file}: {error}") from error
 
-    if every_score:
-        assessment.require_something_to_rank(parts.ood)
-    assert parts.fitting_sets
-    counts = parts.fitting_sets.train.images.counts()
-    has_outlier_class = parts.test.outputs.logits.shape[1] > len(counts)
-    method = METHODS["ocl" if has_outlier_class else "msp"]()
-    decider = Decider(method, counts, counts, Settings.of(config).eval)
-    found = assessment.assess(decider, parts, every_score=every_score)
-    context: Metrics = {"mean_is_papers": None, "missing_ood": [], "step": None}
-    context |= {"method": None, "outputs": Path(file).name, "outlier_class": has_outlier_class}
-    found = found._replace(metrics=found.metrics | context)
+    counts = data.train.counts()
+    has_outlier_class = parts["test"].logits.shape[1] > len(counts)
+    config = configs.resolve(
+        {}, {**overrides, "method.name": "ocl" if has_outlier_class else "msp"}
+    )
+    settings = Settings.of(config)
+    network = steps.build_network(settings.model, settings.method, counts)  # it never runs
+    about: Any = network, {}, settings.decoder, counts, 1, settings.method
+    encoder = outputs_file.StoredOutputs(*about, parts=parts, layer=layer)
+    found = steps.evaluate(
+        steps.fit(encoder, steps.build_head(settings, counts), data, settings), data
+    )
+    found = steps.rank_scores(found, data) if every_score else found
+    found.metrics.update(
+        step=None, method=None, outputs=Path(file).name, outlier_class=has_outlier_class
+    )
     if output and hosts.is_first():
         keys = {key: configs.flatten(config)[key] for key in _KEYS}
-        page = report.of_assessment(Path(file).name, found, keys)
+        page = report.of_evaluation(Path(file).name, found, keys)
         outputs.write({path.name: files.as_json(found.metrics), page_name: page})
     return found.metrics

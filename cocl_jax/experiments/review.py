@@ -1,6 +1,5 @@
 """Reviews a run's verdicts on new images, and its training labels."""
 
-import copy
 import dataclasses
 import logging
 from collections.abc import Mapping, Sequence
@@ -9,14 +8,13 @@ import numpy as np
 
 from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.extractor import EncodedSet
-from cocl_jax.data import datasets
+from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.sources import corrections
 from cocl_jax.data.sources.inputs import as_images
 from cocl_jax.encoders import pretrained
 from cocl_jax.errors import UserError
-from cocl_jax.evaluation import findings
-from cocl_jax.openset import folds
+from cocl_jax.openset import findings, folds
 from cocl_jax.reports import review as pages
 from cocl_jax.reports.review import Finding, Review
 from cocl_jax.runs import files
@@ -30,47 +28,44 @@ _EXAMPLES = 4
 _log = logging.getLogger(__name__)
 
 
-def _training(classifier: Classifier, is_needed: bool) -> EncodedSet | None:
-    data = dataclasses.replace(classifier.settings.sets, test="", calibration="")
+def _training(run: Reopened, is_needed: bool) -> EncodedSet | None:
     try:
-        if not data.train:
-            raise UserError("A saved model has no training images; its run folder has.")
-        return classifier.encoder.extract(
-            datasets.open_given(data, with_outliers=False)["train"], "training"
-        )
+        manifest = run.stored.manifest(run.settings.sets)
+        images = manifest.labelled(run.settings.sets, run.stored.class_names)
+        return run.own_model.encoder.extract(images, "training")
     except UserError as error:
         if is_needed:
-            raise UserError(
-                f"With no new images, there are only the labels to review. {error}"
-            ) from error
+            message = f"With no new images, there are only the labels to review. {error}"
+            raise UserError(message) from error
         _log.warning("Going on without the training images. %s", error)
         return None
 
 
 def _unbiased(classifier: Classifier, train: EncodedSet) -> tuple[EncodedSet, str | None]:
     """Features that were not learnt from these labels, where there are such."""
-    settings = classifier.settings
-    if not settings.train.epochs:
+    settings, encoder = classifier.settings, classifier.encoder
+    if not encoder.step:
         return train, None
     if not settings.model.pretrained:
         return train, "This network has learnt these labels, wrong ones too, so it doubts few."
     backbone = pretrained.load_backbone(settings.model, settings.sets.sources.may_download)
-    variables = copy.copy(classifier.weights["variables"])
-    variables |= {name: variables[name] | {"backbone": x} for name, x in backbone.items()}
-    untrained = dataclasses.replace(classifier, weights={"variables": variables})
-    return untrained.encoder.extract(train.images, "training"), None
+    variables = encoder.weights["variables"]
+    variables = variables | {
+        name: variables[name] | {"backbone": x} for name, x in backbone.items()
+    }
+    untrained = dataclasses.replace(encoder, weights={"variables": variables})
+    return untrained.extract(train.images, "training"), None
 
 
 def _wrong_labels(
     train: EncodedSet, earlier: Mapping[str, corrections.Correction]
 ) -> list[Finding]:
-    images, features, settled = (
-        train.images,
-        train.outputs.features,
-        corrections.matching(train.images, earlier),
-    )
+    images, features = train.images, train.outputs.features
+    settled = corrections.matching(images, earlier)
     present, labels = np.unique(images.labels, return_inverse=True)
-    groups = folds.look_alikes(features, labels) if images.groups is None else images.groups
+    groups = (
+        np.asarray(images.groups) if images.group_names else folds.look_alikes(features, labels)
+    )
     margins, suggested = findings.doubts(features, labels, groups)
     rows, names = np.argsort(-margins)[: (margins > 0).sum()], images.class_names
     return [
@@ -94,7 +89,7 @@ def _examples(train: EncodedSet) -> dict[str, ImageSet]:
 
 def _verdicts(classifier: Classifier, new: EncodedSet, train: EncodedSet | None) -> list[Finding]:
     features, refs = new.outputs.features, new.images.refs
-    decision = classifier.decider.compiled(new.outputs)
+    decision, _ = classifier.head.judge(new.outputs)
     oddness = decision.ood_score if decision.p_value is None else -decision.p_value
     order = np.lexsort((-decision.ood_score, -oddness))
     rejected, accepted = (order[decision.is_unknown[order] == x] for x in (True, False))
@@ -114,12 +109,12 @@ def _verdicts(classifier: Classifier, new: EncodedSet, train: EncodedSet | None)
 
 
 def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> Review:
-    classifier = Classifier.load(workdir, method_file)
+    run = Reopened.open(workdir, {}, method_file)
+    classifier = run.own_model
     classifier.require_verdicts()
     data, found, notes = classifier.settings.sets, [], []
-    refs = [
-        *as_images([buckets.absolute(x) if buckets.exists(x) else x for x in sources], data.sources)
-    ]
+    paths = [buckets.absolute(x) if buckets.exists(x) else x for x in sources]
+    refs = [*as_images(paths, data.sources)]
     if not sources and data.unlabeled:
         refs = data.sources.open(data.unlabeled, "train").refs
     try:
@@ -127,12 +122,11 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
     except UserError as error:
         earlier = {}
         notes.append(f"The saved file will lack this run's earlier corrections. {error}")
-    train = _training(classifier, is_needed=not refs)
-    if new := corrections.without(
-        ImageSet.of([*{ref.name: ref for ref in refs}.values()]), earlier
-    ):
+    train = _training(run, is_needed=not refs)
+    distinct = ImageSet.of([*{ref.name: ref for ref in refs}.values()])
+    if new := corrections.without(distinct, earlier):
         found += _verdicts(classifier, classifier.encoder.extract(new, "new"), train)
-    if len(new) < len({ref.name for ref in refs}):
+    if len(new) < len(distinct):
         notes.append("New images that an earlier round corrected are at the end of the page.")
     if train:
         unbiased, note = _unbiased(classifier, train)
@@ -147,17 +141,8 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
         for key, row in earlier.items()
         if key in located
     )
-    return Review(
-        name,
-        classifier.class_names,
-        len(new),
-        found,
-        examples,
-        [*earlier.values()],
-        notes,
-        classifier.settings.decoder.pixel_rules,
-        corrected,
-    )
+    about, rules = (name, classifier.class_names, len(new)), classifier.settings.decoder.pixel_rules
+    return Review(*about, found, examples, [*earlier.values()], notes, rules, corrected)
 
 
 def write(

@@ -1,19 +1,20 @@
 """`cocl compare`: models on the same test images."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Sequence
 
 import numpy as np
 
-from cocl_jax.classifier.classifier import Classifier
+from cocl_jax.classifier.model import Prediction
+from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.data import contents, datasets
-from cocl_jax.data.image_set import ImageSet, comparable, join
+from cocl_jax.data.image_set import NOTHING, ImageSet, comparable, join
+from cocl_jax.data.manifest import Dataset
 from cocl_jax.errors import UserError, some
 from cocl_jax.evaluation import pairing
-from cocl_jax.evaluation.sets import reopen
 from cocl_jax.reports.tables import Table
-from cocl_jax.runs.folder import Run
 from cocl_jax.runs.trust import Named
 
 _Path = str | os.PathLike[str]
@@ -25,35 +26,37 @@ _TITLES = {
 }
 
 
-def _images(runs: Sequence[Run], test: str | None, ood: Sequence[str]) -> tuple[ImageSet, int]:
+def _images(runs: Sequence[Reopened], test: str, ood: Sequence[str]) -> tuple[ImageSet, int]:
     """The known images and then the unknown, and the number of the first."""
-    own = [run.settings.sets for run in runs]
-    if test:
-        given = dataclasses.replace(own[0], test=test, corrections="", groups="")
-        known = datasets.open_labelled(given, "test")
-    else:
-        tests = (reopen(run, x, False).test for run, x in zip(runs, own, strict=True) if x.train)
-        if (known := next(filter(None, tests), None)) is None:  # type: ignore[assignment]
-            raise UserError("None of these has test images. Give some as --test=SOURCE.")
-    listed = ",".join(ood) or next((x.ood for x in own if x.ood), "")
-    sets = datasets.open_ood(dataclasses.replace(own[0], ood=listed, corrections=""))[0]
-    return join([known, *(x.take(~x.is_known) for x in sets.values())]), len(known)
+    own = dataclasses.replace(runs[0].settings.sets, test=test, corrections="", groups="")
+    stored = (run.test_images() for run in runs if run.manifest)
+    known = datasets.open_labelled(own, "test") if test else next(filter(None, stored), None)
+    if known is None:
+        raise UserError("None of these has test images. Give some as --test=SOURCE.")
+    listed = ",".join(ood) or next(filter(None, (run.settings.sets.ood for run in runs)), "")
+    sets = datasets.with_ood(Dataset(NOTHING), dataclasses.replace(own, ood=listed)).ood
+    return contents.hashed(join([known, *(x.take(~x.is_known) for x in sets.values())])), len(known)
 
 
-def _learnt(run: Run) -> set[str]:
-    """The content of each image that the run was fitted on."""
-    if not (data := run.settings.sets).train:
-        return set()
-    known, _ = datasets.open_for_training(data, with_outliers=False)
-    sets = [known.train, known.calibration, datasets.open_unlabeled(data)]
-    sets += [datasets.outlier_sample(data)] if data.has_outliers else []
-    return {x for images in sets if images for x in contents.identities(images.refs)} - {""}
+def _disputed(images: ImageSet, is_known: np.ndarray, runs: Sequence[Reopened]) -> np.ndarray:
+    """A mask of the images whose class, or whose folder's, only some of the models have."""
+    classes = [{*map(comparable, run.stored.class_names)} for run in runs]
+    shared, known_to_any = set.intersection(*classes), set.union(*classes)
+    folders = [comparable(os.path.basename(os.path.dirname(x.name))) for x in images.refs]
+    is_shared = np.array([comparable(x or "") in shared for x in images.classes()])
+    return np.where(is_known, ~is_shared, np.isin(folders, [*known_to_any - shared]))
+
+
+def _outcomes(rows: list[Prediction], truths: np.ndarray) -> pairing.Outcomes:
+    is_right = np.array([comparable(x.label or "") for x in rows], object) == truths
+    is_unknown, scores = zip(*((x.is_unknown, x.ood_score) for x in rows), strict=True)
+    return pairing.Outcomes(is_right, np.array(is_unknown), np.array(scores))
 
 
 def _cell(figure: pairing.Figure, is_first: bool) -> str:
     if is_first:
         return f"{figure.value:.1f}"
-    mark = " *" * (figure.low > 0 or figure.high < 0)
+    mark = " *" if figure.low > 0 or figure.high < 0 else ""
     return (
         f"{figure.value:.1f}, {figure.lead:+z.1f} ({figure.low:+.1f} to {figure.high:+.1f}){mark}"
     )
@@ -79,49 +82,29 @@ def compare(
     """
     unknown = [ood] if isinstance(ood, str | os.PathLike) else ood
     workdirs, sources = ([os.fspath(x) for x in paths] for paths in (runs, unknown))
-    return _compared(workdirs, os.fspath(test) if test else None, sources, method_file)
-
-
-def _compared(workdirs: list[str], test: str | None, ood: list[str], method_file: Named) -> Table:
     if len(workdirs) < 2:
         raise UserError("Name at least two runs or saved models, as in `cocl compare a b`.")
-    runs = [Run.open(x, method_file) for x in workdirs]
-    (images, count), notes = _images(runs, test, ood), []
-    is_known, learnt = np.arange(len(images)) < count, set()
-    for workdir, run in zip(workdirs, runs, strict=True):
-        try:
-            learnt |= _learnt(run)
-        except UserError:
-            notes.append(f"The images of {workdir} are gone. Make sure that none is tested here.")
-    is_learnt = np.array([x in learnt for x in contents.identities(images.refs)])
-    truths = np.array([comparable(x or "") for x in images.classes()], object)
-    folders = [comparable(os.path.basename(os.path.dirname(x.name))) for x in images.refs]
-    classes = [{*map(comparable, run.class_names)} for run in runs]
-    disputed = set.union(*classes) - set.intersection(*classes)
-    is_disputed = np.where(is_known, ~np.isin(truths, [*set.intersection(*classes)]), False)
-    is_disputed |= ~is_known & np.isin(folders, [*disputed])
-    rows = [Classifier.load(x, method_file).predict(images.refs) for x in workdirs]
-    columns = [[*zip(*x, strict=True)] for x in rows]
-    is_unreadable = np.array([x[5] for x in columns], bool).sum(axis=0) > 0
+    opened = [Reopened.open(x, {}, method_file) for x in workdirs]
+    images, count = _images(opened, os.fspath(test or ""), sources)
+    is_known, notes = np.arange(len(images)) < count, []
+    rows = [run.own_model.predict(images.refs) for run in opened]
     reasons = {
-        "one of the models was fitted on them": is_learnt,
-        "not every model has their class": is_disputed,
-        "they cannot be read": is_unreadable,
+        "one of the models was fitted on them": [
+            run.own_model.has_learnt(images) for run in opened
+        ],
+        "not every model has their class": [_disputed(images, is_known, opened)],
+        "they cannot be read": [[bool(x.error) for x in own] for own in rows],
     }
-    for reason, mask in reasons.items():
-        names = some(os.path.basename(ref.name) for ref in images.take(mask).refs)
-        notes += [f"{mask.sum()} images are left out, since {reason}: {names}."] * bool(mask.any())
-    kept = ~(is_learnt | is_disputed | is_unreadable)
+    kept = np.ones(len(images), bool)
+    for reason, masks in reasons.items():
+        if (mask := np.any(masks, axis=0)).any():  # type: ignore[call-overload]
+            names = some(os.path.basename(ref.name) for ref in images.take(mask).refs)
+            notes.append(f"{mask.sum()} images are left out, since {reason}: {names}.")
+            kept &= ~mask
     if (kept & is_known).sum() < 10:
         raise UserError(f"Under ten test images are left. {' '.join(notes)} Give --test=SOURCE.")
-    outcomes = [
-        pairing.Outcomes(
-            np.array([comparable(name or "") for name in x[1]], object)[kept] == truths[kept],
-            np.array(x[4], bool)[kept],
-            np.array(x[3], float)[kept],
-        )
-        for x in columns
-    ]
+    truths = np.array([comparable(x or "") for x in images.classes()], object)
+    outcomes = [_outcomes([*itertools.compress(x, kept)], truths[kept]) for x in rows]
     labels = np.where(is_known, np.unique(truths, return_inverse=True)[1], -1)[kept]
     groups = np.arange(len(images)) if images.groups is None else images.groups
     found = pairing.compare(outcomes, labels, groups[kept])

@@ -13,10 +13,11 @@ from ml_collections import ConfigDict
 from cocl_jax import methods
 from cocl_jax.errors import UserError
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import migrate
-from cocl_jax.runs.defaults import DEFAULTS, MACHINE_KEYS
+from cocl_jax.runs.keys import DEFAULTS, MACHINE_KEYS
+from cocl_jax.runs.settings import Settings
 from cocl_jax.support.python_files import explain, function_of
 
+_NAMING = 2  # a change of any default needs a new one, or old names would get new meanings
 STUDIES = configs.SHIPPED / "studies"
 
 
@@ -24,18 +25,17 @@ def settings_of(config: ConfigDict) -> dict[str, Any]:
     """What differs from the defaults and bears on the result."""
     own = methods.defaults(config.method.name)
     defaults = DEFAULTS | {f"method.{key}": value for key, value in own.items()}
-    defaults |= migrate.NAMING_DEFAULTS
     values = configs.flatten(config)
     return {k: v for k, v in sorted(values.items()) if v != defaults[k] and k not in MACHINE_KEYS}
 
 
-def name_of(config: ConfigDict) -> str:
+def name_of(config: ConfigDict, settings: Mapping[str, Any] | None = None) -> str:
     """The same for equal settings on any machine, and in every study."""
-    settings = {key: value for key, value in settings_of(config).items() if key != "seed"}
-    text = re.sub(r'[^=,"|]+\|', "", json.dumps(settings))  # a source goes by its last resort
+    settings = settings_of(config) | {"naming": _NAMING} if settings is None else settings
+    text = json.dumps({key: value for key, value in settings.items() if key != "seed"})
+    text = re.sub(r'[^=,"|]+\|', "", text)  # a source goes by its last resort
     digest = hashlib.sha256(text.encode()).hexdigest()[:8]
-    method = config.method.name if config.train.epochs else config.eval.head
-    return f"{method.rpartition(':')[2]}-{digest}-seed{config.seed}"
+    return f"{Settings.of(config).method_name.rpartition(':')[2]}-{digest}-seed{config.seed}"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,28 +10,32 @@ import re
 from etils import epath
 from ml_collections import ConfigDict
 
-from cocl_jax.classifier.classifier import Classifier
-from cocl_jax.classifier.fitted import Fitted
+from cocl_jax import steps
 from cocl_jax.data import contents, datasets
-from cocl_jax.data.datasets import SetSettings
-from cocl_jax.data.image_set import MissingData
+from cocl_jax.data.image_set import NOTHING, MissingData
+from cocl_jax.data.manifest import Dataset
+from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.errors import UserError
-from cocl_jax.evaluation import sets
 from cocl_jax.evaluation.figures_of_merit import Metrics
-from cocl_jax.experiments import evaluate, single
+from cocl_jax.experiments import scripts
 from cocl_jax.experiments.study import Cell, Study, name_of, settings_of
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, folder, setup
+from cocl_jax.runs import files, migrate
+from cocl_jax.runs.folder import Origin, StoredRun
+from cocl_jax.runs.run import Stopper
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
 
-_FITTED_ON = "train", "test", "calibration", "outliers", "unlabeled", "corrections", "class_names"
+_SOURCES = "train", "test", "calibration", "outliers", "unlabeled", "corrections", "class_names"
+_FITTED_ON = ["model.pretrained", "train.steps", *(f"data.{name}" for name in _SOURCES)]
 
 _log = logging.getLogger(__name__)
 
 
 def _result_file(workdir: epath.Path, cell: Cell) -> epath.Path:
-    return workdir / "results" / f"{name_of(cell.config)}.json"
+    earlier = migrate.study_settings(settings_of(cell.config), configs.flatten(cell.config))
+    new, old = (workdir / "results" / f"{name_of(cell.config, x)}.json" for x in (None, earlier))
+    return old if old.exists() else new
 
 
 def result(workdir: epath.Path, cell: Cell) -> Metrics | None:
@@ -60,28 +64,24 @@ def status(workdir: epath.Path, name: str, cells: list[Cell]) -> str:
 
 
 def _rescore(path: epath.Path, cell: Cell) -> Metrics:
-    run = folder.Run.open(path)
-    chosen = configs.resolve(cell.config, {"model.chosen": run.config.model.chosen})
-    row = Settings.of(configs.pin_paths(chosen))
-    classifier = dataclasses.replace(
-        Classifier.load(path), settings=row, fitted=Fitted(), trained_by=run.settings.method
-    )
-    return evaluate.of_classifier(
-        classifier, sets.reopen(run, row.sets, wants_training=True)
-    ).metrics
+    stored = StoredRun.open(path)
+    chosen = configs.resolve(cell.config, {"model.chosen": stored.config.model.chosen})
+    run = steps.Reopened(stored, Settings.of(configs.pin_paths(chosen)))
+    encoder, data = run.own_model.encoder, run.read()
+    head = steps.build_head(run.settings, encoder.class_counts)
+    return steps.evaluate(steps.fit(encoder, head, data, run.settings), data).metrics
 
 
 def _data_of(cell: Cell, known: dict[SetSettings, str]) -> str:
-    """A fingerprint of every image that bears on the cell's result."""
+    """A hash of every image that bears on the cell's result."""
     data = Settings.of(configs.pin_paths(configs.resolve(cell.config, {"seed": 0}))).sets
+    data = dataclasses.replace(data, uses_outliers=False)  # so that the methods share the work
     if data not in known:
-        sets = datasets.open_given(data, with_outliers=False) | {
-            f"OOD {k}": x for k, x in datasets.open_ood(data)[0].items()
-        }
-        sets |= {"unlabeled": pool} if (pool := datasets.open_unlabeled(data)) else {}
+        sets = [*datasets.open_given(data).values(), datasets.open_unlabeled(data, [])]
+        sets += datasets.with_ood(Dataset(NOTHING), data).ood.values()
         with contextlib.suppress(MissingData):  # a method that needs none may have none
-            sets |= {"outliers": data.sources.open(data.outliers, "train")} if data.outliers else {}
-        found = repr({role: contents.fingerprint(images) for role, images in sets.items()})
+            sets += [data.sources.open(data.outliers, "train")] if data.outliers else []
+        found = repr([(x.classes(), contents.hashes(x.refs)) for x in sets])
         known[data] = hashlib.sha256(found.encode()).hexdigest()[:32]
     return known[data]
 
@@ -92,9 +92,10 @@ def _require_fresh(
     if result(workdir, cell) is None:
         return
     file, found = _result_file(workdir, cell), _data_of(cell, known)
-    stored = json.loads(file.read_bytes()).get("data")
-    if stored is None and (path := workdir / "runs" / name).exists():
-        setup.prepare(cell.training, path)  # which checks the run's own fingerprints
+    stored = json.loads(file.read_bytes()).get("images")
+    if stored is None and (path := _folder_of(workdir, name, cell.training)).exists():
+        data = Settings.of(configs.pin_paths(cell.training)).sets
+        datasets.read(data, StoredRun.open(path).manifest(data))  # which checks the run's own
     elif stored not in (None, found):
         raise UserError(
             f"The images changed since {file} was measured. Put them back, or use another "
@@ -104,23 +105,20 @@ def _require_fresh(
 
 def _folder_of(workdir: epath.Path, name: str, config: ConfigDict) -> epath.Path:
     """That of a run which differs only in how it is evaluated, if its own does not exist."""
-    own, data = workdir / "runs" / name, configs.pin_paths(config).data
+    own = workdir / "runs" / name
     method, _, seed = name.rsplit("-", 2)
     for path in () if own.exists() else sorted(own.parent.glob(f"{method}-*-{seed}")):
         with contextlib.suppress(UserError):
-            other = folder.Run.open(path)
-            other.continued_by(config)
-            is_same = all(other.config.data[key] == data[key] for key in _FITTED_ON)
-            if is_same and (other.config.model.pretrained, other.config.train.steps) == (
-                config.model.pretrained,
-                config.train.steps,
-            ):
+            other = StoredRun.open(path)
+            old, new = (configs.flatten(x) for x in (other.config, configs.pin_paths(config)))
+            if all(old[key] == new[key] for key in _FITTED_ON):
+                dataclasses.replace(other, record={}).continued_by(config, Origin())
                 return path
     return own
 
 
 def run(
-    work: dict[str, list[Cell]], workdir: epath.Path, stopper: single.Stopper, overwrite: bool
+    work: dict[str, list[Cell]], workdir: epath.Path, stopper: Stopper, overwrite: bool
 ) -> bool:
     """Returns False if it was asked to stop."""
     fingerprints: dict[SetSettings, str] = {}
@@ -133,7 +131,7 @@ def run(
         rows = ", ".join(cell.row for cell in cells)
         _log.info("Run %d of %d: %s, for %s.", number, len(work), name, rows)
         path = _folder_of(workdir, name, cells[0].training)
-        trained = single.run(cells[0].training, path, stopper, overwrite=overwrite)
+        trained = scripts.train(cells[0].training, path, stopper=stopper, overwrite=overwrite)
         if trained is None:
             return False
         for cell in cells:
@@ -141,7 +139,7 @@ def run(
                 continue
             metrics = trained.metrics if name_of(cell.config) == name else _rescore(path, cell)
             record = {"settings": settings_of(cell.config), "metrics": metrics}
-            record["data"] = _data_of(cell, fingerprints)  # type: ignore[assignment]
+            record["images"] = _data_of(cell, fingerprints)  # type: ignore[assignment]
             if hosts.is_first():
                 files.write_whole(_result_file(workdir, cell), files.as_json(record))
     return True

@@ -19,9 +19,6 @@ class Calibration(struct.PyTreeNode):
     is_fixed: bool = struct.field(pytree_node=False, default=False)  # its p-values are 0 or 1
     floors: Any = None  # (K,): the least probability that makes each class a candidate
     usual: drift.Usual | None = None
-    # If test images set it: their fingerprint, and each one's p-value among the other folds.
-    test_set: str = struct.field(pytree_node=False, default="")
-    cross_fitted: Any = None
 
     def limits(self, acceptance: float) -> np.ndarray:
         """(K,): the highest score that each class accepts; infinite if images were too few."""
@@ -55,9 +52,9 @@ def fit(
     )
 
 
-def fixed(limits: np.ndarray, gap_weight: Any = 0) -> Calibration:
+def fixed(limits: np.ndarray) -> Calibration:
     """With given thresholds for the classes, and so for one acceptance only."""
     zero = np.zeros(1, np.float32)
-    reference = Reference(limits, np.array(gap_weight, np.float32), zero, zero)
+    reference = Reference(limits, np.zeros((), np.float32), zero, zero)
     counts = np.zeros(len(limits), int)
     return Calibration(reference, rebalancing.identity(len(limits)), counts, False, is_fixed=True)

@@ -52,7 +52,7 @@ class Discriminant(NamedTuple):
     spreads: Any  # (K,): 1 + 1/n, since a new image lies further from the mean of only n
     outlier_means: Any  # (M, D), perhaps with no row
     raw_means: Any  # (K, D), of the features less `mean`
-    reach: Any  # how far from those a known image may lie
+    radius: Any  # how far from those a known image may lie
     outlier_spreads: Any  # (M,)
 
     def whitened(self, features: Any) -> Any:
@@ -62,7 +62,7 @@ class Discriminant(NamedTuple):
         """For lying far from every class. Normalising hides that, most of all with few images."""
         x = features - self.mean
         squares = abs(_squared(x) - 2 * x @ self.raw_means.T + _squared(self.raw_means).T)
-        excess = (squares / self.spreads).min(axis=-1, keepdims=True) ** 0.5 / self.reach - 1
+        excess = (squares / self.spreads).min(axis=-1, keepdims=True) ** 0.5 / self.radius - 1
         return (_STEEPNESS * excess).clip(0, _MOST_PENALTY)
 
     def __call__(self, features: Any) -> Any:
@@ -97,7 +97,7 @@ def _prototypes(z: np.ndarray) -> np.ndarray:
     return MiniBatchKMeans(_OUTLIER_PROTOTYPES, random_state=0).fit(z).cluster_centers_
 
 
-def _reach(features: np.ndarray, labels: np.ndarray, means: np.ndarray) -> float:
+def _radius(features: np.ndarray, labels: np.ndarray, means: np.ndarray) -> float:
     """The farthest image from its class's mean, or Student's 99% bound if that is farther."""
     from scipy.special import stdtrit
 
@@ -146,7 +146,7 @@ def fit(
     )  # the whitened variance
     classes = (means - centre) @ whitening, 1 + 1 / sizes
     raw: Any = sum(members[:, b] @ features[b] for b in blocks(count))
-    far = raw - mean, [_reach(features, labels, raw)]
+    far = raw - mean, [_radius(features, labels, raw)]
     head = Discriminant(
         mean, deviation, centre, whitening, *classes, np.zeros((0, width)), *far, []
     )

@@ -26,7 +26,7 @@ from cocl_jax.openset import (
     pool,
     rebalancing,
 )
-from cocl_jax.openset.heads import Unseen
+from cocl_jax.openset.heads import HeldOut
 from cocl_jax.support import partition
 
 _FLOATS = (np.float64, np.float32)
@@ -150,7 +150,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         if len(x) * classes > _MOST_LOGITS:
             wanted = partition.rows_of_each_class(labels, max(1, _MOST_LOGITS // classes**2))
 
-        def with_folds(extras: Sequence[discriminant.Extra | None]) -> tuple[heads.Head, Unseen]:
+        def with_folds(extras: Sequence[discriminant.Extra | None]) -> tuple[heads.Head, HeldOut]:
             def fold(number: int) -> tuple[np.ndarray, ...]:
                 rest, rows = ~masks[number], wanted[masks[number][wanted]]
                 scores, logits = heads.fit(x[rest], labels[rest], others, detector, extras[number])(
@@ -161,9 +161,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             nothing = wanted[:0], x[:0, 0], np.zeros((0, classes), x.dtype)
             pieces = folds.each(fold, range(len(masks)), len(x))
             rows, scores, logits = map(np.concatenate, zip(nothing, *pieces, strict=True))
-            found = Unseen(rows, labels[rows], numbers[rows], scores, logits)
+            found = HeldOut(rows, labels[rows], numbers[rows], scores, logits)
             head = heads.fit(x, labels, others, detector, extras[-1])
-            return head, Unseen(*(column[np.argsort(rows)] for column in found))
+            return head, HeldOut(*(column[np.argsort(rows)] for column in found))
 
         self.head_, self.out_of_fold_ = with_folds([None] * (len(masks) + 1))
         self.unlabeled_ = None
@@ -177,7 +177,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             self.head_, self.out_of_fold_ = with_folds(pool.extras(loose, self.unlabeled_))
         return self._calibrated(self.out_of_fold_)
 
-    def _calibrated(self, *parts: Unseen) -> Self:
+    def _calibrated(self, *parts: HeldOut) -> Self:
         _, labels, groups, scores, logits = map(np.concatenate, zip(*parts, strict=True))
         counts = self.class_counts_
         confidence = rebalancing.fit(logits, labels, counts, self.rebalance)
@@ -205,7 +205,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         rows, folded = np.arange(len(x)), self.out_of_fold_
         numbers = (rows if groups is None else _numbered(groups)) + folded.groups.max(initial=0) + 1
         (scores, logits), labels = self.head_(x), np.searchsorted(self.classes_, y)
-        held_out = Unseen(rows, labels, numbers, scores, logits[:, : len(self.classes_)])
+        held_out = HeldOut(rows, labels, numbers, scores, logits[:, : len(self.classes_)])
         return self._calibrated(*[folded] * with_folds, held_out)
 
     def _of_each(self, X: ArrayLike, get: Callable[[np.ndarray, np.ndarray], Any]) -> np.ndarray:

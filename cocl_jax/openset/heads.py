@@ -27,7 +27,7 @@ def training_rows(detector: Detector, labels: np.ndarray, classes: int) -> np.nd
     return partition.rows_of_each_class(labels, each)
 
 
-class Unseen(NamedTuple):
+class HeldOut(NamedTuple):
     """Rows as a head scored them that was not fitted on them."""
 
     rows: np.ndarray

@@ -34,7 +34,7 @@ class Reference(NamedTuple):
     def p_value(self, scores: Any, logits: Any) -> Any:
         """The fraction of known images that look at least as unfamiliar."""
         nonconformities = self.nonconformity(scores, logits)
-        is_above = nonconformities[:, None] > self.knots
+        is_above = ~(nonconformities[:, None] <= self.knots)  # so that NaN is never known
         return nonconformities.__array_namespace__().where(is_above, self.levels, 1).min(axis=-1)
 
     def limit(self, acceptance: float) -> float:

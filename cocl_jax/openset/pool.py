@@ -13,7 +13,7 @@ import numpy as np
 
 from cocl_jax.openset import discriminant, p_values
 from cocl_jax.openset.discriminant import Discriminant, Extra, blocks, unit
-from cocl_jax.openset.heads import Unseen
+from cocl_jax.openset.heads import HeldOut
 from cocl_jax.support import partition
 
 _NEIGHBORS, _CLOSEST, _STEPS, _TURNS = 10, 4, 30, 5
@@ -78,7 +78,7 @@ def _evidence(walks: Any, labeled: int, oddness: np.ndarray) -> np.ndarray:
     return np.stack([-np.log(reached + 0.01), smoothed])
 
 
-def _allowances(values: np.ndarray, spies: Unseen, counts: np.ndarray) -> np.ndarray:
+def _allowances(values: np.ndarray, spies: HeldOut, counts: np.ndarray) -> np.ndarray:
     """What is usual for each class. One that is common only in the pool is far from its labels."""
     units = partition.groups_by_class(spies.labels, spies.groups, len(counts))
     sizes = np.maximum(np.bincount(spies.labels, minlength=len(counts)), 1)
@@ -92,7 +92,7 @@ def _allowances(values: np.ndarray, spies: Unseen, counts: np.ndarray) -> np.nda
 
 
 def _p_values(
-    of_pool: np.ndarray, best: np.ndarray, of_spies: np.ndarray, spies: Unseen, counts: np.ndarray
+    of_pool: np.ndarray, best: np.ndarray, of_spies: np.ndarray, spies: HeldOut, counts: np.ndarray
 ) -> np.ndarray:
     """From the pool's (2, N, folds) evidence and best classes, and the spies' (2, M) evidence."""
     sizes, known, new = np.bincount(spies.labels)[spies.labels], 0.0, 0.0
@@ -157,7 +157,7 @@ def sort(
     labels: np.ndarray,
     masks: Sequence[np.ndarray],
     head: Discriminant,
-    unseen: Unseen,
+    unseen: HeldOut,
 ) -> Findings:
     """`head` is fitted on `features` and `labels`, and `unseen` is from the folds in `masks`."""
     from scipy.special import ndtri
@@ -167,7 +167,7 @@ def sort(
         nodes = partition.rows_of_each_class(labels, max(3, _LABELED_NODES // len(counts)))
     unseen = unseen._replace(scores=-unseen.logits.max(axis=1))
     reference = p_values.fit(unseen.scores, unseen.logits, unseen.labels, counts, unseen.groups)
-    spies = Unseen(*(column[np.isin(unseen.rows, nodes)] for column in unseen))
+    spies = HeldOut(*(column[np.isin(unseen.rows, nodes)] for column in unseen))
     folds = np.select(masks, range(len(masks)), -1)
     order = np.random.default_rng(0).permutation(len(unlabeled))
     parts = np.array_split(order, -(-len(order) // _UNLABELED_NODES))

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from cocl_jax.errors import some
-from cocl_jax.evaluation import intervals
 from cocl_jax.evaluation.figures_of_merit import Metrics
+from cocl_jax.openset import intervals
 
 _FEWEST = 4  # independent images for a rate to be printed
 _MANY_THROUGH, _WEAK_CLASS, _FAR_SHORT = 30, 85, 3  # in percent
@@ -32,8 +32,6 @@ def _right(metrics: Metrics) -> str:
 def _through(metrics: Metrics) -> tuple[float | None, str]:
     """The percentage of unknown images that this run's threshold accepts, and the sentence."""
     sets, estimate = metrics["ood"], (metrics.get("estimate") or {}).get("rejected")
-    if "accepted" not in metrics:
-        return None, "These outputs have no threshold, so it is not known."
     price = ""
     if round(metrics["effective_images"]["all"]) >= _FEWEST:
         price = (
@@ -46,7 +44,7 @@ def _through(metrics: Metrics) -> tuple[float | None, str]:
         return rate, f"{rate:.0f}% ({_range(rate, count)}), {source}.{price}"
     if estimate:
         rate, low, high = (100 - estimate[key] for key in ("mean", "high", "low"))
-        pool = " It leaves out what the unlabelled images add." * ("unlabeled" in metrics)
+        pool = " It leaves out what the unlabelled images add." if "unlabeled" in metrics else ""
         return rate, (
             f"About {rate:.0f}% (probably {low:.0f} to {high:.0f}%). This is an estimate, from "
             f"treating each of your own classes in turn as unknown.{pool}{price}"
@@ -74,9 +72,9 @@ def _next(metrics: Metrics, through: float | None) -> Iterator[str]:
     classes = metrics["classes"]
     if untested := [name for name, x in classes.items() if not x["tested"]]:
         yield f"Add images of {some(untested)} from another time or place, to test them."
-    if (accepted := metrics.get("accepted")) and metrics["thresholds"]["finite"]:
+    if metrics["thresholds"]["finite"]:
         asked, count = metrics["thresholds"]["acceptance"], metrics["effective_images"]["balanced"]
-        rate = accepted["balanced"]
+        rate = metrics["accepted"]["balanced"]
         if rate < asked - _FAR_SHORT and intervals.wilson(rate / 100, count)[1] < asked:
             remedy = (
                 "Train on some from where the test images were taken, and name sites or days as "

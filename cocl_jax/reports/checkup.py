@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cocl_jax import priors
-from cocl_jax.data import boxes
+from cocl_jax.data import boxes, decoding, groups
 from cocl_jax.data.audit import near_copies, shortcuts
 from cocl_jax.data.audit.near_copies import Found
 from cocl_jax.data.image_set import NO_LABEL, ImageSet, join
-from cocl_jax.data.pipeline import decoding, groups
 from cocl_jax.errors import some
 from cocl_jax.reports.tables import Table
 
@@ -65,7 +64,8 @@ def _bursts(members: list[tuple[str, str | None, str]], found: Found) -> Iterato
         "Training keeps each together, as one photo. If you know the site, day or patient, "
         "give that as data.groups."
     )
-    yield from [Finding("Bursts or near-copies", advice, cases)] * bool(cases)
+    if cases:
+        yield Finding("Bursts or near-copies", advice, cases)
 
 
 def _shared_groups(sets: dict[str, ImageSet]) -> Iterator[Finding]:

@@ -10,8 +10,8 @@ from scipy.special import softmax
 
 from cocl_jax import priors
 from cocl_jax.data.image_io import PixelRules
-from cocl_jax.evaluation.assessment import Assessment
-from cocl_jax.evaluation.scoring import Scored
+from cocl_jax.evaluation.evaluation import Evaluation
+from cocl_jax.evaluation.figures_of_merit import Scored
 from cocl_jax.metrics import mean_by_class
 from cocl_jax.reports import answers, pages, plots, summary, thumbnails
 from cocl_jax.reports.tables import Table
@@ -50,40 +50,34 @@ def _of_unknown(ood: Mapping[str, Scored], get: Callable[[Scored], Any]) -> np.n
     return np.concatenate([np.asarray(get(each))[~each.images.is_known] for each in ood.values()])
 
 
-def _by_group(found: Assessment, get: Callable[[Scored], np.ndarray]) -> dict[str, np.ndarray]:
-    groups, labels = priors.accuracy_groups(found.decider.class_counts), found.test.images.labels
+def _by_group(found: Evaluation, get: Callable[[Scored], np.ndarray]) -> dict[str, np.ndarray]:
+    groups, labels = priors.accuracy_groups(found.model.class_counts), found.test.images.labels
     values = {name: get(found.test)[mask[labels]] for name, mask in groups.items()}
     return values | ({"OOD": _of_unknown(found.ood, get)} if found.ood else {})
 
 
-def _detection_plots(found: Assessment, prototypes: np.ndarray | None) -> Iterator[Plot]:
-    decider, test, ood, *_ = found
+def _detection_plots(found: Evaluation) -> Iterator[Plot]:
+    model, test, ood, metrics = found
     if ood:
         sides = {}
         for name, each in ood.items():
             scores, is_known = each.scores, each.images.is_known
             sides[name] = np.append(test.scores, scores[is_known]), scores[~is_known]
-        accepted, figures = found.metrics.get("accepted"), found.metrics["ood"].values()
-        points = [(100 - x["rejected"], accepted["all"]) for x in figures] if accepted else []
+        points = [
+            (100 - x["rejected"], metrics["accepted"]["all"]) for x in metrics["ood"].values()
+        ]
         caption = "Each point of a curve is one threshold. Nearer the top left corner is better."
         yield _plot("ROC curves", caption, plots.roc, sides, points)
-    fitted = decider.fitted.calibration
-
-    def unfamiliarity(scored: Scored) -> np.ndarray:
-        """What the threshold is applied to, so that the plot agrees with the verdicts."""
-        logits = decider.corrected(scored.outputs).for_verdict
-        return fitted.reference.nonconformity(scored.scores, logits) if fitted else scored.scores
-
-    groups = _by_group(found, unfamiliarity)
+    # What the threshold is applied to, so that the plot agrees with the verdicts.
+    reference, acceptance = model.calibration.reference, model.head.acceptance
+    groups = _by_group(found, lambda x: reference.nonconformity(x.scores, x.logits.for_verdict))
     if len(groups["head"]) and len(groups["tail"]):
         del groups["medium"]
     caption = (
         "The OOD score, less the allowance that a rare class gets. Images right of the threshold "
         "are called unknown, and unknown ones left of it get through."
     )
-    limit = fitted.reference.limit(decider.settings.acceptance) if fitted else np.inf
-    yield _plot("OOD scores", caption, plots.histograms, groups, limit)
-
+    yield _plot("OOD scores", caption, plots.histograms, groups, reference.limit(acceptance))
     if test.decision.p_value is not None:
         caption = (
             "The acceptance is the share of known images that you ask to accept. Choose one with "
@@ -92,96 +86,83 @@ def _detection_plots(found: Assessment, prototypes: np.ndarray | None) -> Iterat
         known = test.decision.p_value, 1 / test.images.counts()[test.images.labels]
         unknown = _of_unknown(ood, lambda x: x.decision.p_value) if ood else None
         yield _plot(
-            "Operating points",
-            caption,
-            plots.operating_points,
-            *known,
-            unknown,
-            found.decider.settings.acceptance,
+            "Operating points", caption, plots.operating_points, *known, unknown, acceptance
         )
 
-    if test.outputs.embeddings.shape[1] >= 2:
-        yield from _map(found, prototypes)
+
+def _embeddings(scored: Scored) -> np.ndarray:
+    outputs = scored.outputs
+    return outputs.features if outputs.embeddings is None else outputs.embeddings
 
 
-def _map(found: Assessment, prototypes: np.ndarray | None) -> Iterator[Plot]:
-    (images, outputs, *_), rng = found.test, np.random.default_rng(0)
-    classes = priors.by_falling_count(found.decider.class_counts)
+def _map(found: Evaluation) -> Iterator[Plot]:
+    images, known, rng = found.test.images, _embeddings(found.test), np.random.default_rng(0)
+    classes = priors.by_falling_count(found.model.class_counts)
     classes = classes[images.counts()[classes] > 0]
-    caption = "Images that look alike lie near each other (t-SNE of a sample)."
-    caption += " Stars are the prototypes of the rare classes." * (prototypes is not None)
+    caption, stars = "Images that look alike lie near each other (t-SNE of a sample).", known[:0]
+    params = found.model.encoder.weights.get("variables", {}).get("params", {})
+    if "prototypes" in params and found.test.outputs.embeddings is not None:
+        stars = np.asarray(params["prototypes"])
+        caption += " Stars are the prototypes of the rare classes."
     if len(classes) > _COLOURED_CLASSES:
         classes = classes[np.linspace(0, len(classes) - 1, _COLOURED_CLASSES).astype(int)]
         caption += f" It shows {_COLOURED_CLASSES} classes, from the commonest to the rarest."
     each = _POINTS // len(classes)
     points = {
-        images.class_names[c]: rng.permutation(outputs.embeddings[images.labels == c])[:each]
-        for c in classes
+        images.class_names[c]: rng.permutation(known[images.labels == c])[:each] for c in classes
     }
-    unknown = (
-        _of_unknown(found.ood, lambda x: x.outputs.embeddings)
-        if found.ood
-        else outputs.embeddings[:0]
-    )
-    stars = unknown[:0]  # a fitted head's map is of features, among which prototypes have no place
-    if prototypes is not None and not found.decider.settings.fits_head:
-        stars = np.asarray(prototypes)
-    if sum(map(len, points.values())) >= 8:
-        unknown = rng.permutation(unknown)[: _POINTS // 3]
-        address = plots.render(
-            lambda axes: plots.embedding(axes, points, unknown, stars), 3.4 + len(classes) / 18
-        )
+    if known.shape[1] >= 2 and sum(map(len, points.values())) >= 8:
+        unknown = _of_unknown(found.ood, _embeddings) if found.ood else known[:0]
+        unknown, height = rng.permutation(unknown)[: _POINTS // 3], 3.4 + len(classes) / 18
+        address = plots.render(lambda axes: plots.embedding(axes, points, unknown, stars), height)
         yield Plot("Map of the images", caption, address)
 
 
-def _class_plots(found: Assessment) -> Iterator[Plot]:
-    decider, test, ood, *_ = found
-    counts, labels = decider.class_counts, test.images.labels
+def _class_plots(found: Evaluation) -> Iterator[Plot]:
+    model, test, ood, metrics = found
+    counts, labels = model.class_counts, test.images.labels
     size, order = len(counts), priors.by_falling_count(counts)
     names = [test.images.class_names[label] for label in order]
-
-    score = jax.jit(functools.partial(decider.detector.score, None))
+    score = jax.jit(functools.partial(model.head.detector.score, None))
 
     def accuracy(logits: np.ndarray) -> np.ndarray:
         return 100 * mean_by_class(logits[:, :size].argmax(axis=1) == labels, labels, size)
 
     def mean_score(logits: Any) -> np.ndarray:
-        scores = score(logits)
-        return mean_by_class(np.asarray(scores), labels, size)[order]
+        return mean_by_class(np.asarray(score(logits)), labels, size)[order]
 
     def confidence(logits: np.ndarray) -> np.ndarray:
         return 100 * softmax(logits[:, :size], axis=1).mean(axis=0)[order]
 
     def series(measure: Any, before: Any, after: Any) -> dict[str, np.ndarray]:
-        ours, raw = measure(np.asarray(after)), measure(before)
-        is_same = not found.metrics["calibration"] or np.allclose(ours, raw, 0.01, equal_nan=True)
-        return {"calibrated": ours} | ({} if is_same else {"before calibration": raw})
+        ours, raw = measure(after), measure(before) if metrics["calibration"] else None
+        if raw is None or np.allclose(ours, raw, 0.01, equal_nan=True):
+            return {"calibrated": ours}
+        return {"calibrated": ours, "before calibration": raw}
 
-    corrected, caption = decider.corrected(test.outputs), "One dot for each class."
-    values = series(accuracy, test.outputs.logits, corrected.for_label)
-    yield _plot("Accuracy against class size", caption, plots.against_size, counts, values)
-    caption, title = "How many images each class trained on.", "Class sizes"
-    yield _plot(
-        title, caption, plots.by_class, names, {"": counts[order]}, "training images", "log"
+    values, caption = (
+        series(accuracy, test.logits.raw, test.logits.for_label),
+        "One dot for each class.",
     )
+    yield _plot("Accuracy against class size", caption, plots.against_size, counts, values)
+    caption, sizes = "How many images each class trained on.", {"": counts[order]}
+    yield _plot("Class sizes", caption, plots.by_class, names, sizes, "training images", "log")
     caption = "How unfamiliar known images look. A flat line is fair to the rare classes."
     values = {"": mean_by_class(test.scores, labels, size)[order]}
-    if decider.settings.score == "method":  # only that one can be had without calibration
-        values = series(mean_score, test.outputs.score_logits, corrected.for_score)
+    if metrics["score"] == "method" and test.outputs.score_logits is not None:
+        values = series(mean_score, test.outputs.score_logits, test.logits.for_score)
     yield _plot("Mean OOD score by class", caption, plots.by_class, names, values, "OOD score")
     if ood:
         title, label = "The classes that unknown images resemble", "mean probability (%)"
         caption = "Their mean probability for each class, whether they were accepted or rejected."
-        before = _of_unknown(ood, lambda x: x.outputs.logits)
-        values = series(
-            confidence, before, _of_unknown(ood, lambda x: decider.corrected(x.outputs).for_label)
-        )
+        before = _of_unknown(ood, lambda x: x.logits.raw)
+        values = series(confidence, before, _of_unknown(ood, lambda x: x.logits.for_label))
         yield _plot(title, caption, plots.by_class, names, values, label)
 
 
-def _confusions(found: Assessment) -> tuple[Plot, Table]:
+def _confusions(found: Evaluation) -> tuple[Plot, Table]:
     """With more than a hundred classes, the matrix has those that take part in most mistakes."""
-    test, counts = found.test, found.decider.class_counts
+    test, counts = found.test, found.model.class_counts
     names, matrix = np.array(test.images.class_names), np.zeros((len(counts), len(counts)), int)
     np.add.at(matrix, (test.images.labels, test.decision.label), 1)
     tested, wrong = matrix.sum(axis=1), matrix - np.diag(matrix.diagonal())
@@ -191,7 +172,8 @@ def _confusions(found: Assessment) -> tuple[Plot, Table]:
     side = max(4.4, 1.6 + 0.13 * len(shown))
     address = plots.render(lambda axes: plots.confusion(axes, *part), side, side)
     caption = "Rows are true classes, from common to rare. Darker is a larger share of the row."
-    caption += f" These are the 100 most confused of {len(counts)}." * (len(counts) > 100)
+    if len(counts) > len(shown):
+        caption += f" These are the {len(shown)} most confused of {len(counts)}."
     worst = np.unravel_index(np.argsort(-wrong, axis=None, kind="stable")[:_PAIRS], wrong.shape)
     rows = [
         [names[truth], names[called], f"{wrong[truth, called]} of {tested[truth]}"]
@@ -216,10 +198,10 @@ def _thumbnails(
             address := thumbnails.address(images.refs[row], _THUMBNAIL, pixel_rules)
         ):
             truth, called = ood_name or names[images.labels[row]], names[scored.decision.label[row]]
-            is_unknown, p_value = (None if x is None else x[row] for x in scored.decision[3:])
-            verdict = "" if is_unknown is None else "Rejected" if is_unknown else "Accepted"
+            verdict = "Rejected" if scored.decision.is_unknown[row] else "Accepted"
             caption = f"It is {truth}; its best class is {called}."
-            caption += "" if p_value is None else f" p-value {p_value:.3f}."
+            if scored.decision.p_value is not None:
+                caption += f" p-value {scored.decision.p_value[row]:.3f}."
             yield badness[row], Thumbnail(address, images.refs[row].name, caption, verdict)
 
 
@@ -240,16 +222,14 @@ def _mistakes(
     return {title: [thumbnail for _, thumbnail in found] for title, found in galleries.items()}
 
 
-def of_assessment(
+def of_evaluation(
     title: str,
-    found: Assessment,
+    found: Evaluation,
     settings: Mapping[str, Any],
     notes: Sequence[str] = (),
     history: Sequence[Line] = (),
-    prototypes: np.ndarray | None = None,
-    pixel_rules: PixelRules | None = None,
 ) -> bytes:
-    figures, metrics = [*_detection_plots(found, prototypes), *_class_plots(found)], found.metrics
+    figures, metrics = [*_detection_plots(found), *_map(found), *_class_plots(found)], found.metrics
     matrix, pairs = _confusions(found)
     if history:
         figures.append(_plot("Training", "Each term of the loss.", plots.losses, history))
@@ -265,9 +245,9 @@ def of_assessment(
         title,
         answers=answers.of(metrics),
         sentences=filter(None, sentences),
-        tables=summary.tables(metrics) + [pairs] * bool(pairs.rows),
+        tables=[table for table in (*summary.tables(metrics), pairs) if table.rows],
         plots=[*figures, matrix],
-        galleries=_mistakes(found.test, found.ood, pixel_rules or PixelRules()),
+        galleries=_mistakes(found.test, found.ood, found.model.settings.decoder.pixel_rules),
         appendices=[summary.classes(metrics)],
         settings=settings,
     )

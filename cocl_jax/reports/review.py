@@ -109,7 +109,7 @@ def _content(review: Review) -> dict[str, Any]:
             {"path": x.image.name, "label": x.label, "suggested": x.suggested} for x in findings
         ]
 
-    digests = zip(correctable, contents.identities(correctable), strict=True)
+    digests = zip(correctable, contents.hashes(correctable), strict=True)
 
     # Lists of pairs, since a class may be called __proto__.
     return {

@@ -3,8 +3,8 @@
 from collections.abc import Container
 
 from cocl_jax.errors import some
-from cocl_jax.evaluation import intervals
 from cocl_jax.evaluation.figures_of_merit import Metrics
+from cocl_jax.openset import intervals
 from cocl_jax.reports.tables import Table, percent
 
 DETECTION_COLUMNS = {"auroc": "AUROC", "ap_in": "AP-in", "ap_out": "AP-out", "fpr95": "FPR95"}
@@ -32,11 +32,10 @@ def _span(value: float, low: float, high: float) -> str:
 def _headline_of_outputs(metrics: Metrics) -> str:
     own = "outlier class's" if metrics["outlier_class"] else "msp"
     score = own if metrics["score"] == "method" else metrics["score"]
-    last = " The last logit has no training image, so it is taken as an outlier class."
-    return (
-        f"Evaluated the outputs in {metrics['outputs']} with the {score} score."
-        f"{last * metrics['outlier_class']}"
-    )
+    said = f"Evaluated the outputs in {metrics['outputs']} with the {score} score."
+    if metrics["outlier_class"]:
+        said += " The last logit has no training image, so it is taken as an outlier class."
+    return said
 
 
 def headline(metrics: Metrics) -> str:
@@ -44,14 +43,12 @@ def headline(metrics: Metrics) -> str:
         return _headline_of_outputs(metrics)
     score = "its own score" if metrics["score"] == "method" else f"the {metrics['score']} score"
     if "head" in metrics:
-        tuned = f" after {metrics['step']} steps of {metrics['method']}" * bool(metrics["step"])
-        folds = (
-            " With no test set, each training image is judged by a head fitted without its group."
-        )
-        return (
-            f"Evaluated a {metrics['head']} on the backbone's features{tuned}, with {score}, on "
-            f"{metrics['device']}.{folds * metrics['out_of_fold']}"
-        )
+        tuned = f" after {metrics['step']} steps of {metrics['method']}" if metrics["step"] else ""
+        said = f"Evaluated a discriminant on the backbone's features{tuned}, with {score}, on "
+        said += f"{metrics['device']}."
+        if metrics["out_of_fold"]:
+            said += " Each training image is judged by a head fitted without its group."
+        return said
     calibration = "on" if metrics["calibration"] else "not part of this method"
     return (
         f"Evaluated {metrics['method']} at step {metrics['step']} with {score}, on "
@@ -72,7 +69,7 @@ def detection(metrics: Metrics) -> Table | None:
     if not metrics["ood"]:
         return None
     columns = {"auroc": "AUROC"} if "head" in metrics else dict(DETECTION_COLUMNS)
-    columns |= {"rejected": "Rejected"} if "accepted" in metrics else {}
+    columns["rejected"] = "Rejected"
     rows = [
         [
             name,
@@ -140,7 +137,7 @@ def accuracy(metrics: Metrics) -> Table:
     rows = {"accuracy": "accuracy"}
     if metrics["calibration"]:
         rows["accuracy_uncalibrated"] = "accuracy without calibration"
-    if "accepted" in metrics and metrics["thresholds"]["finite"]:
+    if metrics["thresholds"]["finite"]:
         rows["accepted"] = "accepted as known"
     counts, by_class = metrics["effective_images"], metrics["classes"]
     if untested := [name for name, x in by_class.items() if not x["tested"]]:
@@ -149,7 +146,7 @@ def accuracy(metrics: Metrics) -> Table:
         [name, *(_with_interval(metrics[key][x], counts.get(x, 0)) for x in _RATES)]
         for key, name in rows.items()
     ]
-    notes = [_coverage(metrics)] if "thresholds" in metrics else []
+    notes = [_coverage(metrics)]
     notes.append(
         "Class-balanced gives each class the same weight. Head, medium and tail are the common, "
         "middling and rare classes."
@@ -198,14 +195,19 @@ def _of_pool(metrics: Metrics) -> str | None:
     if pool["shifted"]:
         said += " {shifted:,} look like known classes in another light or place, and were not used."
     if pool["rejected"]:
-        said += " The model rejects {rejected:,} of them all, in {clusters:,} cluster"
-        said += "s" * (pool["clusters"] > 1) + " that `cocl review` opens on."
+        clusters = "{clusters:,} clusters" if pool["clusters"] > 1 else "one cluster"
+        said += " The model rejects {rejected:,} of them all, in " + clusters
+        said += " that `cocl review` opens on."
     return said.format(**pool)
 
 
 def trust(metrics: Metrics) -> list[str]:
     """The training images' groups, and what to expect of images of no known class."""
     said, estimate = [metrics.get("groups"), _of_pool(metrics)], metrics.get("estimate")
+    for name, count in metrics.get("left_out", {}).items():
+        said.append(
+            f"Left out of {name}: {count:,} images that the model learnt from, or copies of such."
+        )
     if estimate and not metrics["ood"]:
         said.append(
             "With each of {classes} classes held out in turn, expect an AUROC of {low:.0f} to "
@@ -237,13 +239,8 @@ def tables(metrics: Metrics) -> list[Table]:
 
 
 def classes(metrics: Metrics) -> Table:
-    counts, rates = (
-        {"training": "Training", "tested": "Test"},
-        {"accuracy": "Accuracy", "precision": "Precision"},
-    )
-    if "accepted" in metrics:
-        counts |= {"calibration": "For thresholds"}
-        rates["accepted"] = "Accepted"
+    counts = {"training": "Training", "tested": "Test", "calibration": "For thresholds"}
+    rates = {"accuracy": "Accuracy", "precision": "Precision", "accepted": "Accepted"}
     rows = [
         [
             name,

@@ -6,9 +6,8 @@ import io
 import numpy as np
 from PIL import Image
 
-from cocl_jax.data import image_io
+from cocl_jax.data import decoding, image_io
 from cocl_jax.data.image_set import ImageRef
-from cocl_jax.data.pipeline import decoding
 
 
 def encoded(image: Image.Image, kind: str, **options: int) -> str:

@@ -133,6 +133,11 @@ def restore(run: epath.Path) -> tuple[int, dict[str, Any]] | None:
     return None
 
 
+def weights_in(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Of a checkpoint's arrays, those that an encoder needs."""
+    return {name: arrays[name] for name in ("variables", "detector") if name in arrays}
+
+
 class Saver:
     def __init__(self, manager: ocp.CheckpointManager) -> None:
         self._manager = manager

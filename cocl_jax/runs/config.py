@@ -13,12 +13,11 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
 
 from cocl_jax import methods
-from cocl_jax.data import datasets
 from cocl_jax.encoders import hub
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.errors import UserError, some, suggest
 from cocl_jax.runs import trust
-from cocl_jax.runs.defaults import DEFAULTS, is_for_training, validate
+from cocl_jax.runs.keys import DEFAULTS, is_for_training, validate
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support.python_files import explain, function_of
 
@@ -122,12 +121,8 @@ def _from_hub(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[s
         return {}
     found = hub.keys_of(values["model.name"], values["data.image_size"], values["data.download"])
     given = {*overrides} - {"model.name"}
-    if "model.name" not in overrides and values["model.pretrained"] not in (
-        "",
-        "dinov2",
-        "imagenet",
-        "default",
-    ):
+    has_own_weights = values["model.pretrained"] not in ("", "dinov2", "imagenet", "default")
+    if has_own_weights and "model.name" not in overrides:
         given.add("model.pretrained")  # the config file names both
     return {key: x for key, x in found.items() if key not in given}
 
@@ -167,13 +162,13 @@ def resolve(base: ConfigDict | Mapping[str, Any], overrides: Mapping[str, Any]) 
             f"This config trains no network, so it has no use for {some(idle)}. Leave that out, "
             "or train one with --config=custom."
         )
-    config = _nest(values)
-    methods.build(config.method)
-    return config.lock()
+    config = _nest(values).lock()
+    Settings.of(config)  # which checks the method's keys, and those that it has to parse
+    return config
 
 
 def pin_paths(config: ConfigDict) -> ConfigDict:
     """The config with absolute paths, so that its run can be evaluated from anywhere."""
     pinned = copy.deepcopy(config)
-    pinned.data.update(datasets.absolute_sources(Settings.of(config).sets))
+    pinned.data.update(Settings.of(config).sets.absolute())
     return pinned

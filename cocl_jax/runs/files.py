@@ -2,28 +2,23 @@
 
 import contextlib
 import glob
-import io
 import json
-import logging
 import os
 import shutil
 import tempfile
-import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import filelock
-import numpy as np
-import safetensors.numpy
 from etils import epath
-from flax.traverse_util import flatten_dict, unflatten_dict
 
 from cocl_jax.errors import UserError
 from cocl_jax.support import buckets
 
-_log = logging.getLogger(__name__)
+
+class InUse(UserError):
+    """Another run holds the folder."""
 
 
 def absolute(path: str | os.PathLike[str]) -> epath.Path:
@@ -66,6 +61,8 @@ def replacing(path: epath.Path) -> Iterator[IO[bytes]]:
         folder.mkdir(parents=True, exist_ok=True)
         _clear_partials(folder, path.name)
         with partial.open("wb") as file:
+            if not is_remote and path.exists():  # a private file stays private
+                shutil.copymode(path, partial)
             yield file
         if is_remote:  # an object appears only once its upload is complete
             buckets.filesystem(path).put_file(str(partial), os.fspath(path))
@@ -89,37 +86,8 @@ def as_json(content: Any) -> bytes:
     return text.encode(errors="backslashreplace")
 
 
-def as_npz(arrays: Mapping[str, Any]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, allow_pickle=False, **arrays)
-    return buffer.getvalue()
-
-
-def read_arrays(path: epath.Path) -> dict[str, np.ndarray]:
-    """Nothing, if the file is absent or damaged: an evaluation makes its content again."""
-    try:
-        return dict(np.load(io.BytesIO(path.read_bytes()), allow_pickle=False))
-    except FileNotFoundError:
-        return {}
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error):
-        _log.warning("%s is damaged, and is passed over.", path)
-        return {}
-
-
 def local(path: epath.Path) -> str:
     return os.fspath(buckets.local_copy(str(path)) if buckets.is_remote(path) else path)
-
-
-def write_tensors(file: IO[bytes], tree: Any, metadata: dict[str, str] | None = None) -> None:
-    flat = {name: np.asarray(x, order="C") for name, x in flatten_dict(tree, sep="/").items()}
-    with tempfile.TemporaryDirectory() as scratch:  # `save` would make two copies in memory
-        safetensors.numpy.save_file(flat, f"{scratch}/tensors", metadata)
-        with open(f"{scratch}/tensors", "rb") as saved:
-            shutil.copyfileobj(saved, file)
-
-
-def read_tensors(path: epath.Path) -> dict[str, Any]:
-    return unflatten_dict(safetensors.numpy.load_file(local(path)), sep="/")
 
 
 @contextlib.contextmanager
@@ -144,7 +112,7 @@ def exclusive(folder: epath.Path, waits: bool = False) -> Iterator[None]:
             elif not waits:
                 stack.enter_context(buckets.lease(os.fspath(folder)))
         except filelock.Timeout as error:
-            raise UserError(
+            raise InUse(
                 f"Another run is still using {folder}. Wait for it, or choose another --workdir. "
                 "If these are tasks of one srun that should train together, add --distributed."
             ) from error

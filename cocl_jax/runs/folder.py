@@ -1,12 +1,12 @@
-"""A run folder, which may lie on a disk or in a bucket, and what its `config.json` says."""
+"""A stored run: a folder on a disk or in a bucket, or a saved model, and what its record says."""
 
 import dataclasses
 import importlib.metadata
 import json
 import logging
 import os
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from etils import epath
@@ -14,16 +14,17 @@ from flax.traverse_util import unflatten_dict
 from ml_collections import ConfigDict
 
 from cocl_jax import __version__
-from cocl_jax.data import contents
+from cocl_jax.data.manifest import Manifest
+from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.errors import UserError, some
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files, migrate, model_file, trust
-from cocl_jax.runs.defaults import DEFAULTS, FREE_ON_RESUME
-from cocl_jax.runs.migrate import FORMAT
-from cocl_jax.runs.outputs import Outputs
+from cocl_jax.runs.keys import FREE_ON_RESUME, PATH_KEYS
+from cocl_jax.runs.migrate import ANY_CONFIG, FORMAT
 from cocl_jax.runs.settings import Settings
 
 CORRECTIONS = "corrections-used.csv"  # the run's own copy, since the next round replaces theirs
+MANIFEST = "manifest.json"
 
 _log = logging.getLogger(__name__)
 
@@ -33,23 +34,35 @@ class Origin(NamedTuple):
 
     shipped: str = ""
     keys: Sequence[str] = ()
-    kept: Sequence[str] = ()  # keys that hold their value where a later command gives the default
+
+
+def record(
+    config: ConfigDict, names: Sequence[str], counts: np.ndarray, renamed: Mapping[str, str]
+) -> dict[str, Any]:
+    """What `config.json` and a model's file both say."""
+    libraries = ("jax", "flax", "optax", "orbax-checkpoint")
+    versions = {name: importlib.metadata.version(name) for name in libraries}
+    return {
+        "format": FORMAT,
+        "versions": {"cocl-jax": __version__} | versions,
+        "config": unflatten_dict(configs.acting(config), sep="."),
+        "class_names": names,
+        "class_counts": counts.tolist(),
+        "renamed": renamed,
+    }
 
 
 @dataclasses.dataclass(frozen=True)
-class Run:
-    """A run folder and what its `config.json` says."""
-
+class StoredRun:
     path: epath.Path
     config: ConfigDict
     class_names: tuple[str, ...]
     class_counts: np.ndarray
-    fingerprints: dict[str, str]
-    notes: tuple[str, ...] = ()  # about the training data, for the report
-    origin: Origin = dataclasses.field(default_factory=Origin)
+    record: dict[str, Any]  # all of it
+    method_file: trust.Named
 
     @classmethod
-    def open(cls, workdir: str | os.PathLike[str], method_file: trust.Named = None) -> "Run":
+    def open(cls, workdir: str | os.PathLike[str], method_file: trust.Named = None) -> "StoredRun":
         path = files.absolute(workdir)
         file = path if model_file.is_one(path) else path / "config.json"
         if not file.exists():
@@ -58,38 +71,18 @@ class Run:
                 "Check the path."
             )
         try:
-            record = model_file.record(file) if file == path else json.loads(file.read_bytes())
-            if record["format"] > FORMAT:
-                raise UserError(
-                    f"{workdir} is in format {record['format']}, and this version of cocl-jax "
-                    f"reads up to format {FORMAT}. Upgrade cocl-jax."
-                )
-            record = migrate.record(record)
-            values = trust.permitted(record["config"], method_file)
+            stored = model_file.record(file) if file == path else json.loads(file.read_bytes())
+            stored = migrate.record(stored, path)
+            values = trust.permitted(stored["config"], method_file)
             if values["model.name"].startswith("hf:") and not values["model.architecture"]:
                 raise KeyError("model.architecture")  # opening a run never downloads anything
             if values.get("data.corrections") and (path / CORRECTIONS).exists():
                 values["data.corrections"] = os.fspath(path / CORRECTIONS)
-            config = configs.resolve(values, {})
-            names, counts = tuple(record["class_names"]), np.array(record["class_counts"])
+            names, counts = tuple(stored["class_names"]), np.array(stored["class_counts"])
             if len(names) != len(counts):
                 raise TypeError("the classes' names and counts differ in number")
-            return cls(
-                path,
-                config,
-                names,
-                counts,
-                record["fingerprints"],
-                tuple(record["notes"]),
-                Origin(**record.get("origin") or {}),
-            )
-        except (
-            json.JSONDecodeError,
-            UnicodeDecodeError,
-            KeyError,
-            TypeError,
-            AssertionError,
-        ) as error:
+            return cls(path, configs.resolve(values, {}), names, counts, stored, method_file)
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AssertionError) as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else error
             raise UserError(
                 f"{file} is damaged or not a run's ({cause}). Restore it or use another workdir."
@@ -99,77 +92,78 @@ class Run:
     def settings(self) -> Settings:
         return Settings.of(self.config)
 
-    def write(self) -> None:
-        libraries = ("jax", "flax", "optax", "orbax-checkpoint")
-        versions = {name: importlib.metadata.version(name) for name in libraries}
-        record = {
-            "format": FORMAT,
-            "versions": {"cocl-jax": __version__} | versions,
-            "config": unflatten_dict(configs.acting(self.config), sep="."),
-            "class_names": self.class_names,
-            "class_counts": self.class_counts.tolist(),
-            "fingerprints": self.fingerprints,
-            "notes": self.notes,
-            "origin": self.origin._asdict(),
-        }
-        results_of(self.path, overwrite=False).begin()
-        files.write_whole(self.path / "config.json", files.as_json(record))
+    @property
+    def origin(self) -> Origin:
+        return Origin(**self.record.get("origin", {}))
 
-    def continued_by(self, config: ConfigDict, origin: Origin | None = None) -> ConfigDict:
+    @property
+    def renamed(self) -> dict[str, str]:
+        return self.record.get("renamed", {})
+
+    def manifest(self, data: SetSettings) -> Manifest:
+        """`data` says where the images lie now."""
+        if model_file.is_one(self.path):
+            raise UserError("A saved model holds no images; its run's folder knows them.")
+        if migrated := migrate.manifest(self.record, self.settings.sets, data):
+            return migrated
+        try:
+            return Manifest.from_json((self.path / MANIFEST).read_bytes())
+        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            raise UserError(f"{self.path / MANIFEST} is missing or damaged. Restore it.") from error
+
+    def model(self) -> tuple["StoredRun", dict[str, Any]]:
+        """The model's own record and arrays, or bare weights if training has gone on since."""
+        if model_file.is_one(self.path):
+            return self, migrate.model(self.record, self.path)
+        fitted, saves = None, (self.path / "checkpoints").glob("*")
+        newest = max((int(x.name) for x in saves if x.name.isdecimal()), default=0)
+        if (self.path / model_file.IN_A_RUN).exists():
+            own = StoredRun.open(self.path / model_file.IN_A_RUN, self.method_file)
+            stored, arrays = fitted = own.model()
+            if arrays["step"] >= newest:
+                corrections = {"data.corrections": self.config.data.corrections}
+                return dataclasses.replace(
+                    stored, config=configs.resolve(stored.config, corrections)
+                ), arrays
+        bare = self._newest_weights() if newest else None
+        if fitted and (not bare or bare["step"] <= fitted[1]["step"]):  # the newer save is broken
+            return fitted
+        if found := migrate.model_in_folder(self.record, self.path, bare):
+            return self, found
+        raise UserError(f"{self.path} has no checkpoint yet. Let its training run longer.")
+
+    def _newest_weights(self) -> dict[str, Any] | None:
+        from cocl_jax.runs import checkpoints  # orbax is slow to import
+
+        if not (restored := checkpoints.restore(self.path)):
+            return None
+        return {"step": restored[0], "weights": checkpoints.weights_in(restored[1])}
+
+    def continued_by(self, config: ConfigDict, origin: Origin) -> ConfigDict:
         """`config` with the recipe that this run began with. Refuses any other difference."""
         old, new = configs.flatten(self.config), configs.flatten(config)
-        is_default = [k for k in self.origin.kept if k in new and new[k] == DEFAULTS.get(k, new[k])]
-        kept = {key: old[key] for key in is_default if key in old}
-        kept |= {x: old[x] for x in ("data.pixel_range", "model.chosen") if new[x] == "auto"}
-        if origin and origin.shipped and origin.shipped == self.origin.shipped:
+        kept = {key: old[key] for key in ("data.pixel_range", "model.chosen") if new[key] == "auto"}
+        # A source that a command merely leaves out is not unlearnt.
+        omitted = sorted(key for key in PATH_KEYS - {*origin.keys} if old[key] and not new[key])
+        if omitted:
+            _log.info("This run keeps its %s. To drop one, give it an empty value.", some(omitted))
+        kept |= {key: old[key] for key in omitted}
+        if self.origin.shipped in (origin.shipped or None, ANY_CONFIG):
             given = {*origin.keys, *self.origin.keys, *FREE_ON_RESUME, *kept}
-            held = {k: old[k] for k in old.keys() - given if new.get(k) != old[k]}
-            if held:
+            if held := {key: old[key] for key in old.keys() - given if new.get(key) != old[key]}:
                 _log.warning(
-                    "%s has changed, but this run keeps its own %s.",
-                    origin.shipped,
-                    some(sorted(held)),
+                    "The config has changed, but this run keeps its own %s.", some(sorted(held))
                 )
-            kept |= held
             if "method.name" in held:
-                new = {k: x for k, x in new.items() if k in old}
+                new = {key: x for key, x in new.items() if key in old}
+            kept |= held
         new |= kept
         keys = sorted((old.keys() | new.keys()) - FREE_ON_RESUME)
         if old["method.name"] != new["method.name"]:
             keys = ["method.name"]
-        changes = [f"{k} was {old[k]} and is now {new[k]}" for k in keys if old[k] != new[k]]
-        if changes:
+        if changes := [f"{k} was {old[k]} and is now {new[k]}" for k in keys if old[k] != new[k]]:
             raise UserError(
                 f"{self.path} holds a run with another config: {some(changes)}. "
                 "Repeat its settings to resume it, or choose another --workdir."
             )
         return configs.resolve(new, {})
-
-    def require_same_data(self, fingerprints: dict[str, str]) -> None:
-        changed = [
-            role
-            for role in ("train", "outliers", "pretrained")
-            if not contents.are_same(self.fingerprints, fingerprints, role)
-        ]
-        if changed:
-            raise UserError(
-                f"The {' and '.join(changed)} data changed since {self.path} began: something was "
-                "added, removed, moved or edited. Put it back to resume, or use another --workdir."
-            )
-
-
-def existing_run(path: epath.Path, overwrite: bool = False) -> Run | None:
-    """The run in `path`, if any. Refuses a folder that holds something else."""
-    if model_file.is_one(path):
-        raise UserError(f"{path} is a file. Give a folder as --workdir.")
-    if (path / "config.json").exists():
-        return Run.open(path)
-    if (path / "checkpoints").exists():
-        raise UserError(f"{path} has checkpoints but no config.json. Choose another --workdir.")
-    results_of(path, overwrite).require("weights.safetensors", "history.jsonl", "metrics.json")
-    return None
-
-
-def results_of(path: epath.Path, overwrite: bool) -> Outputs:
-    """A run keeps its own record of what it wrote, so that it can be moved."""
-    return Outputs.inside(path, overwrite, is_ours=(path / "config.json").exists())

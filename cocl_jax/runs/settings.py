@@ -1,130 +1,121 @@
 """A checked config as small typed parts, which functions take in place of the config."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import numpy as np
+from flax.traverse_util import flatten_dict
 from ml_collections import ConfigDict
 
-from cocl_jax import methods
-from cocl_jax.data.datasets import SetSettings
-from cocl_jax.data.holding_out import Plan
-from cocl_jax.data.image_io import PixelRules
+from cocl_jax import methods, priors
+from cocl_jax.data.decoding import Decoder, PixelSettings
 from cocl_jax.data.pipeline.augment import Augmentation
-from cocl_jax.data.pipeline.decoding import Decoder
+from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.data.sources.names import InMemorySets, Sources
 from cocl_jax.data.sources.rows import ReadOptions
 from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones.base import ModelSettings
 from cocl_jax.errors import UserError
-from cocl_jax.runs.defaults import bands, pixel_range
+from cocl_jax.support.keys import Key, Use, key
 
 _Part = TypeVar("_Part")
+_POSITIVE = (1, math.inf)
 
 
 @dataclasses.dataclass(frozen=True)
 class TrainSettings:
-    """The keys of `config.train`."""
-
-    epochs: int
-    steps: int
-    min_steps: int
-    equal_passes: bool
-    batch_size: int
-    outlier_batch_size: int
-    optimizer: str
-    learning_rate: float
-    weight_decay: float
-    warmup_share: float
-    decay_every: str
-    log_every: int
-    validate_every: int
-    checkpoint_seconds: float
+    epochs: int = key(100)
+    steps: int = key(0, Use.TRAINING | Use.FREE)
+    min_steps: int = key(0, Use.TRAINING)
+    equal_passes: bool = key(False, Use.TRAINING)
+    batch_size: int = key(128, Use.TRAINING, within=_POSITIVE)
+    outlier_batch_size: int = key(256, Use.TRAINING, within=_POSITIVE)
+    optimizer: str = key("adam", Use.TRAINING, choices=("adam", "adamw", "sgd", "muon"))
+    learning_rate: float = key(1e-3, Use.TRAINING)
+    weight_decay: float = key(5e-4, Use.TRAINING)
+    warmup_share: float = key(0.0, Use.TRAINING, within=(0, 0.9))
+    decay_every: str = key("epoch", Use.TRAINING, choices=("epoch", "step"))
+    log_every: int = key(50, Use.TRAINING | Use.MACHINE, within=_POSITIVE)
+    validate_every: int = key(1000, Use.TRAINING | Use.MACHINE)
+    checkpoint_seconds: float = key(120.0, Use.TRAINING | Use.MACHINE)
 
 
 @dataclasses.dataclass(frozen=True)
 class EvalSettings:
-    """The keys of `config.eval`."""
-
-    score: str
-    acceptance: float
-    coverage: float
-    rebalance: bool
-    paper_ood: str
-    head: str
-
-    @property
-    def fits_head(self) -> bool:
-        """Whether a head fitted on the features takes the place of the network's last layer."""
-        return self.head != "network"
+    head: str = key("network", Use.FREE, choices=("network", "discriminant"))
+    score: str = key("method", Use.FREE)
+    acceptance: float = key(0.95, Use.FREE, within=(0, 1))
+    coverage: float = key(0.95, Use.FREE, within=(0, 1))
+    rebalance: bool = key(False, Use.FREE)
 
 
 @dataclasses.dataclass(frozen=True)
 class FeedSettings:
-    """The keys of `config.data` that say how the training images reach the step."""
+    """How the training images reach the step."""
 
     augmentation: Augmentation
-    augment: str
-    balance: float
-    device_megabytes: int
+    augment: str = key("auto", Use.TRAINING, choices=("auto", "always"))
+    balance: float = key(0.0, Use.TRAINING, within=(0, 1))
+    device_megabytes: int = key(2048, Use.TRAINING)
 
 
-def _pick(kind: type[_Part], section: Mapping[str, Any], **others: Any) -> _Part:
-    names = {field.name for field in dataclasses.fields(kind)} - others.keys()  # type: ignore[arg-type]
-    return kind(**{name: section[name] for name in names}, **others)
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
+    """Those of a model on a pretrained encoder. A trained network has `TrainingSettings`."""
+
     config: ConfigDict = dataclasses.field(compare=False, repr=False)  # what they were cut from
-    seed: int
-    parallel: str
     sets: SetSettings
     decoder: Decoder
-    feed: FeedSettings
     model: ModelSettings
-    method_name: str
-    method: methods.Method
-    train: TrainSettings
     eval: EvalSettings
+    method: methods.Method = dataclasses.field(default_factory=methods.Method)
+    method_name: str = "discriminant"
 
-    @classmethod
-    def of(cls, config: ConfigDict, in_memory: InMemorySets = None) -> "Settings":
-        data = config.data
-        sources = Sources(
-            data.dir,
-            data.image_size,
-            data.download,
-            in_memory=in_memory,
-            reading=_pick(ReadOptions, data),
+    @staticmethod
+    def of(config: ConfigDict, in_memory: InMemorySets = None) -> "Settings":
+        """The one place that chooses between the two kinds of model."""
+        values = flatten_dict(config.to_dict(), sep=".")
+        model = _pick(ModelSettings, values, image_size=config.data.image_size)
+        if model.chosen not in ("", "auto"):
+            model = dataclasses.replace(model, name=model.chosen)
+        rules = _pick(PixelSettings, values).rules
+        resampling = backbones.of(model).interpolation
+        decoder = _pick(Decoder, values, interpolation=resampling, pixel_rules=rules)
+        reading = _pick(ReadOptions, values)
+        sources = _pick(
+            Sources, values, image_size=decoder.size, in_memory=in_memory, reading=reading
         )
-        has_ground, span = data.transparency != "ignore", pixel_range(data.pixel_range)
-        pixel_rules = PixelRules(has_ground, span, bands(data.bands), data.color_profiles)
-        plan = _pick(
-            Plan, data, seed=config.seed, trains=config.train.epochs > 0, pixel_rules=pixel_rules
-        )
-        name = config.model.name if config.model.chosen in ("", "auto") else config.model.chosen
-        model = _pick(ModelSettings, config.model, name=name, image_size=data.image_size)
-        return cls(
-            config=config,
-            seed=config.seed,
-            parallel=config.parallel,
-            sets=_pick(SetSettings, data, sources=sources, seed=config.seed, plan=plan),
-            decoder=_pick(
-                Decoder,
-                data,
-                size=data.image_size,
-                rule=data.resize,
-                interpolation=backbones.of(model).interpolation,
-                pixel_rules=pixel_rules,
-            ),
-            feed=_pick(FeedSettings, data, augmentation=_pick(Augmentation, data)),
-            model=model,
-            method_name=config.method.name if plan.trains else config.eval.head,
-            method=methods.build(config.method) if plan.trains else methods.Method(),
-            train=_pick(TrainSettings, config.train),
-            eval=_pick(EvalSettings, config.eval),
-        )
+        sets = _pick(SetSettings, values, sources=sources, decoder=decoder)
+        parts: Any = {"decoder": decoder, "model": model, "eval": _pick(EvalSettings, values)}
+        if not config.train.epochs:
+            return Settings(config=config, sets=sets, **parts)
+        method = methods.build(config.method)
+        uses_outliers = method.fits or any(stage.uses_outliers for stage in method.stages())
+        uses_outliers |= config.eval.head == "discriminant"
+        parts["sets"] = dataclasses.replace(sets, must_hold_out=True, uses_outliers=uses_outliers)
+        parts["feed"] = _pick(FeedSettings, values, augmentation=_pick(Augmentation, values))
+        parts["train"] = _pick(TrainSettings, values)
+        return _pick(TrainingSettings, values, config=config, method=method, **parts)
+
+    def changed(self, values: Mapping[str, Any]) -> "Settings":
+        """With other values, by dotted key. They are not checked."""
+        config = ConfigDict(self.config.to_dict(), type_safe=False)
+        config.update_from_flattened_dict(values)
+        return Settings.of(config.lock(), self.sets.sources.in_memory)
+
+    def drawn_counts(self, class_counts: np.ndarray) -> np.ndarray:
+        """The classes' sizes in an epoch, repeats included."""
+        return priors.drawn_counts(class_counts, self.config.data.balance)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrainingSettings(Settings):
+    train: TrainSettings
+    feed: FeedSettings
+    method_name: str = key("cocl", Use.TRAINING, name="method.name")
+    parallel: str = key("jit", Use.TRAINING | Use.MACHINE, choices=("jit", "pmap"))
 
     def trains_on_outliers(self) -> bool:
         """Refuses a method that needs some and has none."""
@@ -135,3 +126,28 @@ class Settings:
                 "Name some, or use --config=photos, which needs none."
             )
         return bool(stages) and self.sets.has_outliers
+
+
+# The classes whose fields are config keys, and the section of the config that those lie in.
+_DATA = SetSettings, Sources, ReadOptions, Decoder, PixelSettings, Augmentation, FeedSettings
+_SECTIONS: dict[type, str] = dict.fromkeys(_DATA, "data.")
+_SECTIONS |= {ModelSettings: "model.", TrainSettings: "train.", EvalSettings: "eval."}
+_SECTIONS[TrainingSettings] = ""
+
+
+def _keys_of(kind: type) -> dict[str, Key]:
+    """By field, each with its whole dotted name."""
+    found = {}
+    for field in dataclasses.fields(kind):
+        if declared := field.metadata.get("key"):
+            name = declared.name or field.name
+            whole = name.lstrip(".") if "." in name else _SECTIONS[kind] + name
+            found[field.name] = declared._replace(name=whole)
+    return found
+
+
+def _pick(kind: type[_Part], values: Mapping[str, Any], **others: Any) -> _Part:
+    return kind(**{field: values[x.name] for field, x in _keys_of(kind).items()}, **others)
+
+
+KEYS = {x.name: x for kind in _SECTIONS for x in _keys_of(kind).values()}

@@ -21,10 +21,11 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cocl_jax import __version__
 from cocl_jax.classifier.batching import images_per_device
-from cocl_jax.classifier.classifier import Classifier, Prediction
+from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.encoder import Encoded
+from cocl_jax.classifier.model import Prediction
+from cocl_jax.data import decoding
 from cocl_jax.data.image_set import ImageRef, InMemory
-from cocl_jax.data.pipeline import decoding
 from cocl_jax.server.batcher import Batcher
 
 _WINDOW = 200  # the latest images, among which drift is looked for

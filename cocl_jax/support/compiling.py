@@ -1,5 +1,6 @@
 """What differs between platforms when the network is compiled."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent import futures
@@ -33,6 +34,11 @@ def in_32_bits(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
             return function(*arguments, **keywords)
 
     return narrow
+
+
+def fields_of(instance: Any) -> dict[str, Any]:
+    """A dataclass's state without what it has compiled, so that it can go to another process."""
+    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
 
 
 def in_background(function: Callable[..., _Result], *arguments: Any) -> futures.Future[_Result]:

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from cocl_jax.data import decoding
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.pipeline import decoding
-from cocl_jax.methods.base import Method
-from cocl_jax.methods.networks import portable_network
-from cocl_jax.runs.settings import FeedSettings, Settings
+from cocl_jax.encoders.network import Network
+from cocl_jax.runs.settings import FeedSettings, TrainingSettings
 from cocl_jax.support import hosts, progress
 from cocl_jax.training.parallel import Jit
 from cocl_jax.training.plan import Phase
@@ -43,15 +42,13 @@ def route(feed: FeedSettings, pixel_bytes: int, frozen_bytes: int | None) -> Rou
     room, is_resized = feed.device_megabytes * 2**20, feed.augmentation.crop == "resized"
     if frozen_bytes is None or feed.augment == "always" or is_resized:
         return Route(True, pixel_bytes <= room and not is_resized)
-    fits = frozen_bytes <= room
-    return Route(feed.augment == "if_streamed" and not fits, fits)
+    return Route(False, frozen_bytes <= room)
 
 
-def route_for(settings: Settings, count: int) -> Route:
+def route_for(settings: TrainingSettings, network: Network, count: int) -> Route:
     """For `count` images. Nothing is compiled to find it."""
     blank, frozen_bytes = settings.decoder.blank(1), None
     if settings.model.frozen_stages:
-        network = portable_network(settings.model, Method(), np.ones(2))
         row = jax.eval_shape(
             lambda x: unaugmented(network, initial_variables(network, 0), x), blank
         )
@@ -74,7 +71,7 @@ def load(
             problems += batch.errors
             bar.update(len(batch.names))
     problems = [problem for part in hosts.collect(problems) for problem in part]
-    rows = decoding.readable_rows(images, problems, role, decoder.max_unreadable)
+    rows = decoder.readable_rows(images, problems, role)
     return hosts.concatenate(array[:filled]), images.take(rows)
 
 
@@ -98,7 +95,7 @@ class Streamed:
     random_crop: bool
     seed: int
     train: ImageSet
-    outliers: ImageSet | None
+    outliers: ImageSet
     devices: Jit
 
     @contextlib.contextmanager

@@ -84,7 +84,7 @@ class Loop:
         settings, number = self.settings, int(state.step)
         stride = steps_between_looks(step.devices.platform)
         compiled, state = step.compiled, step.devices.replicate(state)
-        periods = [settings.log_every] + [settings.validate_every] * bool(self.validate)
+        periods = [settings.log_every, settings.validate_every if self.validate else stop]
         interval, looks = _Interval(), 0
         saved_at = flushed_at = time.monotonic()
         with contextlib.ExitStack() as trace:

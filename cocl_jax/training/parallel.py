@@ -13,14 +13,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.errors import UserError
-from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.settings import TrainingSettings
 from cocl_jax.support.compiling import compiler_options
 
 AXIS = "devices"
 Tree = Any
 
 
-def require_divisible_batches(settings: Settings, devices: int) -> None:
+def require_divisible_batches(settings: TrainingSettings, devices: int) -> None:
     sizes = {"batch_size": settings.train.batch_size}
     if settings.trains_on_outliers():
         sizes["outlier_batch_size"] = settings.train.outlier_batch_size

@@ -10,19 +10,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from cocl_jax import methods, priors, scores
+from cocl_jax import scores
 from cocl_jax.classifier.batching import Batched, images_per_device, jitted, local_placement
-from cocl_jax.classifier.classifier import Classifier, weights_in
-from cocl_jax.data import datasets
-from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.pipeline import splits
-from cocl_jax.encoders.backbones.base import ModelSettings, Variables
+from cocl_jax.classifier.encoder import Encoder
+from cocl_jax.data import groups, splits
+from cocl_jax.data.audit import shortcuts
+from cocl_jax.data.image_set import NOTHING
+from cocl_jax.data.manifest import Dataset
+from cocl_jax.encoders.backbones.base import Variables
+from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError
-from cocl_jax.methods.networks import build_network, portable_network
+from cocl_jax.methods.networks import build_network
 from cocl_jax.runs import checkpoints
 from cocl_jax.runs.history import History
-from cocl_jax.runs.settings import Settings
-from cocl_jax.runs.setup import Setup
+from cocl_jax.runs.run import Run, Stopped
+from cocl_jax.runs.settings import TrainingSettings
 from cocl_jax.support import hosts, partition, progress
 from cocl_jax.support.compiling import in_32_bits, in_background
 from cocl_jax.training import ahead, feeds, parallel, plan, states, validation
@@ -35,87 +37,86 @@ _USUAL_ROUTE = feeds.Route(is_augmented=True, is_resident=True)
 
 
 def build_step(
-    settings: Settings,
+    settings: TrainingSettings,
     phase: plan.Phase,
     class_counts: np.ndarray,
     devices: parallel.Jit,
     route: feeds.Route = _USUAL_ROUTE,
+    network: Network | None = None,
 ) -> Step:
-    network = build_network(settings.model, settings.method, class_counts, devices.placement)
-    drawn = priors.drawn_counts(class_counts, settings.feed.balance)
+    network = network or build_network(settings.model, settings.method, class_counts)
+    drawn, placed = settings.drawn_counts(class_counts), network.placed(devices.placement)
     augmentation = settings.feed.augmentation if route.is_augmented else None
-    return Step(network, phase, drawn, devices, augmentation, route.is_resident)
-
-
-def _frozen_stages(model: ModelSettings, backbone: Variables) -> feeds.Encode:
-    """They give an unaugmented image the same output every time, so they need run only once."""
-    network = build_network(model, methods.Method(), np.ones(2), local_placement())
-    variables = {collection: {"backbone": x} for collection, x in backbone.items()}
-    size = images_per_device(model.image_size)
-    return Batched(jitted(functools.partial(unaugmented, network)), variables, size)
+    return Step(placed, phase, drawn, devices, augmentation, route.is_resident)
 
 
 class Trainer:
-    def __init__(self, setup: Setup) -> None:
-        if not setup.known.test:
+    def __init__(self, network: Network, data: Dataset, run: Run) -> None:
+        settings = run.settings
+        assert isinstance(settings, TrainingSettings)
+        self.network, self.data, self.run, self.settings = network, data, run, settings
+        self.outliers = data.outliers if settings.trains_on_outliers() else NOTHING
+        uses_outliers = any(stage.uses_outliers for stage in settings.method.stages())
+        if (
+            run.manifest
+            and uses_outliers
+            and run.manifest.hashes("outliers") != [*self.outliers.hashes]
+        ):
             raise UserError(
-                "A trained network needs test images. Set data.test_share or data.test."
+                f"The outliers data changed since {run.path} began. Put it back to resume, or use "
+                "another --workdir."
             )
-        self.setup, self.settings, self.known = setup, setup.settings, setup.known
-        self.backbone, self.outliers = setup.backbone, setup.outliers
-        self.devices = parallel.spread(setup.settings.parallel)
-        self.route = feeds.route_for(
-            self.settings, len(self.known.train) + len(self.outliers or ())
-        )
+        self.devices = parallel.spread(settings.parallel)
+        self.route = feeds.route_for(settings, network, len(data.train) + len(self.outliers))
         self._compiling: list[futures.Future] = []
-        if not setup.existing and hosts.is_alone() and self.settings.parallel == "jit":
+        if not run.stored and hosts.is_alone() and settings.parallel == "jit":
             # Not beside other hosts: a GPU's compiler runs kernels, which could block a collective.
             self._compiling = [*map(in_background, (self._first_step, self._compile_scoring))]
 
     def _first_step(self) -> Step:
         """Compiled while the images are read and checked, in the hope that all are readable."""
-        counts, outliers = self.known.train.counts(), len(self.outliers or ())
-        step = build_step(self.settings, self._plan(counts)[0][0], counts, self.devices, self.route)
+        counts = self.data.train.counts()
+        step = self._built(self._plan(counts)[0][0], counts)
         state, repeats = ahead.state_shapes(step), bool(self.settings.feed.balance)
-        data = ahead.data_shapes(step, state, counts.sum(), outliers, repeats)
+        data = ahead.data_shapes(step, state, counts.sum(), len(self.outliers), repeats)
         ahead.compile_step(step, state, data)
         return step
 
     def _compile_scoring(self) -> None:
-        counts, settings = self.known.train.counts(), self.settings
-        network = portable_network(settings.model, settings.method, counts)
-        shapes = jax.eval_shape(lambda: states.initial_variables(network, 0))
+        shapes = jax.eval_shape(lambda: states.initial_variables(self.network, 0))
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        encoder = self._classifier(counts, {"variables": zeros}).own_head().encoder
-        encoder.batched(in_bulk=True).compile(settings.decoder.blank(1)[0])
+        encoder = self._encoder(self.data.train.counts(), {"variables": zeros})
+        encoder.batched(in_bulk=True).compile(self.settings.decoder.blank(1)[0])
+
+    def _built(self, phase: plan.Phase, counts: np.ndarray) -> Step:
+        return build_step(self.settings, phase, counts, self.devices, self.route, self.network)
 
     def _step(self, phase: plan.Phase, counts: np.ndarray) -> Step:
         compiling, self._compiling = self._compiling, []
         with progress.clock("Compiling"):
             futures.wait(compiling)
-            if compiling and np.array_equal(counts, self.known.train.counts()):
-                return compiling[0].result()
-            return build_step(self.settings, phase, counts, self.devices, self.route)
+            is_ready = compiling and np.array_equal(counts, self.data.train.counts())
+            return compiling[0].result() if is_ready else self._built(phase, counts)
+
+    def _frozen_stages(self, backbone: Variables) -> feeds.Encode:
+        """They give an unaugmented image the same output every time, so they need run only once."""
+        encode = functools.partial(unaugmented, self.network.placed(local_placement()))
+        variables = {collection: {"backbone": x} for collection, x in backbone.items()}
+        return Batched(jitted(encode), variables, images_per_device(self.settings.decoder.size))
 
     def _load(self) -> tuple[feeds.Resident | feeds.Streamed, np.ndarray]:
         """The feed, and the number of readable images in each class."""
-        settings, train, outliers, route = (
-            self.settings,
-            self.known.train,
-            self.outliers,
-            self.route,
-        )
-        feed, decoder = settings.feed, settings.decoder
-        if not route.is_resident:
+        train, outliers = self.data.train, self.outliers
+        feed, decoder, seed = self.settings.feed, self.settings.decoder, self.settings.sets.seed
+        if not self.route.is_resident:
             drawn = train.take(splits.balanced_rows(train.labels, feed.balance))
             is_resized = feed.augmentation.crop == "resized"
-            stream = feeds.Streamed(
-                decoder, is_resized, settings.seed, drawn, outliers, self.devices
-            )
-            return stream, train.counts()
+            return feeds.Streamed(
+                decoder, is_resized, seed, drawn, outliers, self.devices
+            ), train.counts()
         encode: feeds.Encode = np.asarray
-        if self.backbone and not route.is_augmented:
-            encode = _frozen_stages(settings.model, self.backbone)
+        if self.run.backbone and not self.route.is_augmented:
+            encode = self._frozen_stages(self.run.backbone)
         images, train = feeds.load(decoder, train, "training", encode)
         splits.require_every_class(train)
         outlier_images = feeds.load(decoder, outliers, "outlier", encode)[0] if outliers else None
@@ -123,43 +124,56 @@ class Trainer:
         data = self.devices.replicate(Data(images, train.labels, outlier_images, rows))  # type: ignore[arg-type]
         return feeds.Resident(data), train.counts()
 
-    def _classifier(self, counts: np.ndarray, arrays: Any, step: int = 0) -> Classifier:
-        names = self.known.train.class_names
-        return Classifier(self.settings, names, counts, weights_in(arrays), step=step)
+    def _encoder(self, counts: np.ndarray, arrays: Any, step: int = 0) -> Encoder:
+        weights, settings = checkpoints.weights_in(arrays), self.settings
+        return Encoder(self.network, weights, settings.decoder, counts, step, settings.method)
 
     def _plan(self, counts: np.ndarray) -> tuple[list[plan.Phase], int]:
         train = self.settings.train
         phases = plan.plan(self.settings.method, train, int(counts.sum()), bool(self.outliers))
         return phases, min(phases[-1].stop, train.steps or phases[-1].stop)
 
-    @in_32_bits
-    def train(
-        self, stop: threading.Event | None = None, profile_dir: str | None = None
-    ) -> Classifier | None:
-        """Trains or resumes, and gives a classifier that is yet to be calibrated.
+    def _notes(self) -> list[str]:
+        """What the report should say about the training data."""
+        notes = [f"Trained with {len(self.outliers) or 'no'} outliers."]
+        if shortcut := shortcuts.find(self.data.train, self.outliers, self.settings.decoder):
+            notes.append(str(shortcut))
+            if shortcut.is_likely:
+                _log.warning("%s", shortcut)
+        if note := groups.note(self.data.train):
+            notes.append(note)
+            _log.info("%s", note)
+        return notes
 
-        Returns None if `stop` ended it early, after a save.
-        """
-        stop, path, existing = stop or threading.Event(), self.setup.path, self.setup.existing
-        number, arrays = 0, None
+    @in_32_bits
+    def train(self) -> Encoder:
+        """Trains or resumes. It raises `Stopped` after a save, if it is asked to stop."""
+        path, stored, number, arrays = self.run.path, self.run.stored, 0, None
         if path:
             checkpoints.adopt(path)
             number, arrays = checkpoints.restore(path) or (0, None)
-        if existing and number >= self._plan(existing.class_counts)[1]:
+        if stored and number >= self._plan(stored.class_counts)[1]:
             _log.info("%s is already trained to step %d.", path, number)
-            return self._classifier(existing.class_counts, arrays, number)
-        feed, counts = self._load()
+            return self._encoder(stored.class_counts, arrays, number)
+        if not stored:
+            with progress.clock("Checking the outliers"):
+                self.run.notes += self._notes()
+        with self.run.stopper() as stop:
+            return self._go_on(number, arrays, stop)
+
+    def _go_on(self, number: int, arrays: Any, stop: threading.Event) -> Encoder:
+        (feed, counts), path = self._load(), self.run.path
         phases, last = self._plan(counts)
-        writes = path and hosts.is_first()
-        record = functools.cache(self.setup.run(counts).write) if writes else lambda: None
-        if not existing:  # or else its config stays as it is until there is more to save
+        record = functools.cache(lambda: self.run.write(self.data, counts))
+        if not self.run.stored:  # or else its config stays as it is until there is more to save
             record()
         self._announce(counts, number, last)
-        validate = validation.prepare(self.settings, self.known, counts, last, bool(self.outliers))
-        history = History(path, number) if path and writes else None
+        blank = self._encoder(counts, {})
+        validate = validation.prepare(self.settings, self.data, blank, last)
         with contextlib.ExitStack() as stack:
-            if history:
-                stack.callback(history.close)
+            history = None
+            if path and hosts.is_first():
+                history = stack.enter_context(contextlib.closing(History(path, number)))
             bar = stack.enter_context(progress.bar("Training", last, " steps", initial=number))
             saver = stack.enter_context(checkpoints.saving_after(path, number)) if path else None
 
@@ -168,32 +182,38 @@ class Trainer:
                     saver.save(step, arrays)
                 record()
 
-            loop = Loop(self.settings.train, save, history, bar, stop, profile_dir, validate)
+            loop = Loop(
+                self.settings.train, save, history, bar, stop, self.run.profile_dir, validate
+            )
             for phase in phases:
-                if number < min(phase.stop, last):
+                if number < (end := min(phase.stop, last)):
                     arrays = arrays or {"variables": self._initial_variables(counts)}
                     step = self._step(phase, counts)
                     state = self._enter(counts, step, number, arrays)
                     with feed.open(phase, number) as next_data:
-                        number, arrays = loop.run_phase(
-                            step, state, next_data, min(phase.stop, last)
-                        )
+                        number, arrays = loop.run_phase(step, state, next_data, end)
                     if hosts.any_host(stop.is_set())[0]:
                         _log.info("Saved step %d. The same command continues from it.", number)
-                        return None
-        return self._classifier(counts, arrays, number)
+                        raise Stopped
+        return self._encoder(counts, arrays, number)
 
     def _initial_variables(self, counts: np.ndarray) -> Variables:
-        settings = self.settings
-        network = portable_network(settings.model, settings.method, counts)
-        variables = states.initial_variables(network, settings.seed, self.backbone)
-        if settings.model.classifier == "cosine" and self.backbone:
-            fresh = self._classifier(counts, {"variables": variables})
-            _start_from_class_means(fresh, self.known.train)
+        variables = states.initial_variables(
+            self.network, self.settings.sets.seed, self.run.backbone
+        )
+        if self.settings.model.classifier == "cosine" and self.run.backbone:  # from the class means
+            train, layer = self.data.train, variables["params"]["classifier"]
+            sample = train.take(partition.rows_of_each_class(train.labels, _IMAGES_FOR_A_MEAN))
+            images, outputs = self._encoder(counts, {"variables": variables}).extract(
+                sample, "means"
+            )
+            layer["kernel"] = np.array(layer["kernel"])
+            means = scores.class_means(outputs.features, images.labels)
+            layer["kernel"][:, np.unique(images.labels)] = means.T
         return variables
 
     def _enter(self, counts: np.ndarray, step: Step, number: int, arrays: dict[str, Any]) -> State:
-        seed, stage = self.settings.seed, step.phase.stage
+        seed, stage = self.settings.sets.seed, step.phase.stage
         if not number:
             return states.begin_phase(step, seed, arrays["variables"], {})
         if number > step.phase.start:
@@ -202,39 +222,26 @@ class Trainer:
         if stage.keeps_detector:
             kept["detector"] = jax.tree.map(np.copy, arrays["variables"])
         if stage.needs_outlier_shares and self.outliers:
-            kept["outlier_shares"] = _outlier_fractions(self._classifier(counts, arrays))
+            sample = splits.for_a_statistic(self.outliers)
+            winners = (
+                self._encoder(counts, arrays).extract(sample, "outlier").outputs.logits.argmax(1)
+            )
+            shares = np.bincount(winners, minlength=len(counts)) / len(winners)
+            kept["outlier_shares"] = shares.astype(np.float32)
         return states.begin_phase(step, seed, arrays["variables"], kept)
 
     def _announce(self, counts: np.ndarray, number: int, last: int) -> None:
-        route = self.route
         _log.info(
             "Training %s on %s: %d images in %d classes (%d to %d each) and %d outliers, %s.",
             self.settings.method_name,
             hosts.describe_devices(),
-            *(counts.sum(), len(counts), counts.min(), counts.max(), len(self.outliers or ())),
-            "held on the device" if route.is_resident else "streamed",
+            *(counts.sum(), len(counts), counts.min(), counts.max(), len(self.outliers)),
+            "held on the device" if self.route.is_resident else "streamed",
         )
-        if not (route.is_resident or route.is_augmented):
+        if not (self.route.is_resident or self.route.is_augmented):
             _log.warning(
                 "The frozen stages' output does not fit in data.device_megabytes, so each step "
                 "computes it again. To augment the images as well, add --config.data.augment=always"
             )
         if number:
             _log.info("Resuming from step %d of %d.", number, last)
-
-
-def _start_from_class_means(classifier: Classifier, train: ImageSet) -> None:
-    sample = train.take(partition.rows_of_each_class(train.labels, _IMAGES_FOR_A_MEAN))
-    images, outputs = classifier.encoder.extract(sample, "means")
-    layer = classifier.weights["variables"]["params"]["classifier"]
-    layer["kernel"] = np.array(layer["kernel"])
-    means = scores.class_means(outputs.features, images.labels)
-    layer["kernel"][:, np.unique(images.labels)] = means.T
-
-
-def _outlier_fractions(classifier: Classifier) -> np.ndarray:
-    """The fraction of the outliers that its network gives to each class."""
-    sample = datasets.outlier_sample(classifier.settings.sets)
-    winners = classifier.own_head().encoder.extract(sample, "outlier").outputs.logits.argmax(axis=1)
-    counts = np.bincount(winners, minlength=len(classifier.class_counts))
-    return counts.astype(np.float32) / len(winners)

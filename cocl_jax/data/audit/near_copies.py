@@ -4,20 +4,19 @@ import contextlib
 import datetime
 import functools
 import math
-from concurrent.futures import ThreadPoolExecutor
-from itertools import repeat
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import ExifTags, Image
 from scipy import fft
 
-from cocl_jax.data import boxes, image_io
+from cocl_jax.data import boxes, decoding, image_io
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.pipeline import decoding
 from cocl_jax.support import partition, progress
 
-_SIDE = 16
+SIDE = 16
+_DRAFT_SIDE = 128  # a JPEG need not be decoded any larger
 _SECONDS = 2  # between two shots of a burst
 _SAME = 3  # grey levels by which a pixel of one scene may differ
 _EDGE = 6  # grey levels to a neighbour, from which a pixel shows something
@@ -31,63 +30,94 @@ _NEIGHBOURS = 10
 
 
 class Found(NamedTuple):
-    """The first two give each image a number, which it shares with those of its kind."""
+    """The first three give each image a number, which it shares with those of its kind."""
 
     copies: np.ndarray  # the same picture, perhaps flipped, turned, resized or saved again
+    bursts: np.ndarray
     photos: np.ndarray  # copies, the shots of a burst, and the boxes of one image
+    thumbnails: np.ndarray
     errors: list[str | None]
 
 
-def _glance(
-    pixel_rules: image_io.PixelRules, side: int, raw: image_io.Raw
-) -> tuple[np.ndarray, float]:
-    """A sharp and a smooth thumbnail, and when it was taken."""
-    taken = math.nan
+def _decoded(images: ImageSet, decode: Callable[[image_io.Raw], Any]) -> Iterator[Any]:
+    """What `decode` gives for each image, or as text why it cannot be read."""
+    attempt = functools.partial(decoding.attempt, decode=decode)
+    with progress.bar("Looking for copies", len(images)) as bar:
+        for start in range(0, len(images), 256):
+            yield from (results := decoding.each(attempt, images.refs[start : start + 256]))
+            bar.update(len(results))
+
+
+def _shrunk(image: Image.Image, how: Image.Resampling = Image.Resampling.BILINEAR) -> np.ndarray:
+    return np.asarray(image.resize((SIDE, SIDE), how).convert("RGB"))
+
+
+def thumbnails(images: ImageSet, rules: image_io.PixelRules) -> np.ndarray:
+    """(N, SIDE, SIDE, 3), smooth, and black for an image that cannot be read."""
+    if images.thumbnails is not None:
+        return images.thumbnails
+    found = np.zeros((len(images), SIDE, SIDE, 3), np.uint8)
+    results = _decoded(images, lambda raw: _shrunk(image_io.shown(raw, rules, side=_DRAFT_SIDE)))
+    for row, result in enumerate(results):
+        found[row] = 0 if isinstance(result, str) else result
+    return found
+
+
+def _time_taken(raw: image_io.Raw) -> float:
     with contextlib.suppress(Exception):  # most files have no such tag, and some a damaged one
         tags = image_io.open_lazily(raw).getexif().get_ifd(ExifTags.IFD.Exif)
-        moment = datetime.datetime.strptime(
-            tags[ExifTags.Base.DateTimeOriginal], "%Y:%m:%d %H:%M:%S"
-        )
-        taken = (moment - datetime.datetime.min).total_seconds()
-    image, filters = (
-        image_io.shown(raw, pixel_rules, side=side),
-        (Image.Resampling.BOX, Image.Resampling.BILINEAR),
-    )
-    return np.array([image.resize((_SIDE, _SIDE), x).convert("RGB") for x in filters]), taken
+        text = tags[ExifTags.Base.DateTimeOriginal]
+        moment = datetime.datetime.strptime(text, "%Y:%m:%d %H:%M:%S")
+        return (moment - datetime.datetime.min).total_seconds()
+    return math.nan
 
 
-def _outlines(thumbnails: np.ndarray) -> np.ndarray:
-    """The strengths of the coarsest waves, which no flip or turn changes."""
-    waves = np.abs(
-        fft.dctn(thumbnails.mean(axis=3, dtype="f"), axes=(1, 2), norm="ortho")[:, :4, :4]
-    )
-    turned = waves.swapaxes(1, 2)
-    both = np.triu(np.maximum(waves, turned)) + np.tril(np.minimum(waves, turned), -1)
-    return both.reshape(len(thumbnails), -1) / _SIDE
+def outlines(thumbnails: np.ndarray) -> np.ndarray:
+    """(N, 16): the strengths of the coarsest waves, which no flip or turn changes."""
+    grey = thumbnails.mean(axis=3, dtype="f")
+    waves = np.abs(fft.dctn(grey, axes=(1, 2), norm="ortho", overwrite_x=True)[:, :4, :4])
+    swapped = waves.swapaxes(1, 2)
+    both = np.triu(np.maximum(waves, swapped)) + np.tril(np.minimum(waves, swapped), -1)
+    return both.reshape(len(thumbnails), -1) / SIDE
+
+
+def candidates(new: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
+    """Batches of (2, M) pairs: each of the `new` outlines with the few nearest `known` ones."""
+    from scipy.spatial import KDTree
+
+    nearest = KDTree(known).query(new, _NEIGHBOURS + 1, distance_upper_bound=_MEAN_GAP)[1]
+    rows, places = np.nonzero(nearest < len(known))
+    pairs = np.stack([rows, nearest[rows, places]])
+    return np.split(pairs, range(_AT_ONCE, len(rows), _AT_ONCE), axis=1)
+
+
+def turned(thumbnails: np.ndarray) -> Iterator[np.ndarray]:
+    """All eight ways round."""
+    return (np.rot90(x, n, (1, 2)) for x in (thumbnails, thumbnails[:, ::-1]) for n in range(4))
+
+
+def detail(thumbnails: np.ndarray) -> np.ndarray:
+    """The mean step between neighbouring pixels."""
+    x = thumbnails.astype(np.int16)
+    down, across = (np.abs(np.diff(x, axis=axis)).mean(axis=(1, 2, 3)) for axis in (1, 2))
+    return (down + across) / 2
 
 
 def _are_copies(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    x, found = first.astype(np.int16), np.zeros(len(first), bool)
-    detail = sum(np.abs(np.diff(x, axis=axis)).mean(axis=(1, 2, 3)) for axis in (1, 2)) / 2
-    for turns in range(8):
-        gaps = np.abs(x - np.rot90(second[:, ::-1] if turns > 3 else second, turns, (1, 2)))
-        is_near = gaps.mean(axis=(1, 2, 3)) <= np.minimum(_MEAN_GAP, _OF_THE_DETAIL * detail)
-        found |= is_near & (gaps.max(axis=(1, 2, 3)) <= _LARGEST_GAP)
+    limit, found = np.minimum(_MEAN_GAP, _OF_THE_DETAIL * detail(first)), np.zeros(len(first), bool)
+    for other in turned(second):
+        gaps = np.abs(first.astype(np.int16) - other)
+        found |= (gaps.mean(axis=(1, 2, 3)) <= limit) & (gaps.max(axis=(1, 2, 3)) <= _LARGEST_GAP)
     return found
 
 
 def _copies(thumbnails: np.ndarray) -> np.ndarray:
-    """(2, M) pairs. Each image is compared with the few whose outlines are nearest."""
-    from scipy.spatial import KDTree
-
-    flat = thumbnails.reshape(len(thumbnails), -1).view(f"V{3 * _SIDE**2}").ravel()
+    """(2, M) pairs."""
+    flat = thumbnails.reshape(len(thumbnails), -1).view(f"V{3 * SIDE**2}").ravel()
     _, rows, exact = np.unique(flat, return_index=True, return_inverse=True)
-    pairs, starts = [np.stack([np.arange(len(flat)), rows[exact]])], range(0, len(rows), _AT_ONCE)
-    outlines = np.concatenate([_outlines(thumbnails[rows[n : n + _AT_ONCE]]) for n in starts])
-    nearest = KDTree(outlines).query(outlines, _NEIGHBOURS + 1, distance_upper_bound=_MEAN_GAP)[1]
-    first, place = np.nonzero((nearest < len(rows)) & (nearest != np.arange(len(rows))[:, None]))
-    candidates = rows[np.stack([first, nearest[first, place]])]
-    for some in np.split(candidates, range(_AT_ONCE, len(first), _AT_ONCE), axis=1):
+    pairs, own = [np.stack([np.arange(len(flat)), rows[exact]])], outlines(thumbnails)[rows]
+    for some in candidates(own, own):
+        some = rows[some[:, some[0] != some[1]]]
         pairs.append(some[:, _are_copies(*thumbnails[some])])
     return np.hstack(pairs)
 
@@ -127,29 +157,22 @@ def _bursts(thumbnails: np.ndarray, times: np.ndarray, labels: np.ndarray) -> np
     return np.hstack(pairs)
 
 
-def find(images: ImageSet, pixel_rules: image_io.PixelRules, bursts_only: bool = False) -> Found:
+def find(images: ImageSet, rules: image_io.PixelRules, side: int = _DRAFT_SIDE) -> Found:
     """An image that cannot be read is like no other. One with no class is in no burst."""
-    pixel_rules = pixel_rules._replace(
-        span=pixel_rules.span or decoding.span_of(images, pixel_rules)
-    )
-    glance = functools.partial(_glance, pixel_rules, _SIDE * (4 if bursts_only else 8))
-    thumbnails, errors = np.zeros((2, len(images), _SIDE, _SIDE, 3), np.uint8), []
-    times = np.full(len(images), np.nan)
-    with (
-        ThreadPoolExecutor(decoding.thread_count(0)) as pool,
-        progress.bar("Looking for copies", len(images)) as bar,
-    ):
-        for row, result in enumerate(pool.map(decoding.attempt, images.refs, repeat(glance))):
-            errors.append(result if isinstance(result, str) else None)
-            if not isinstance(result, str):
-                thumbnails[:, row], times[row] = result
-            bar.update()
-    rows, count = np.flatnonzero(images.labels >= 0), len(images)
-    bursts = partition.linked(
-        rows[_bursts(thumbnails[0, rows], times[rows], images.labels[rows])], count
-    )
-    if bursts_only or not len(rows := np.flatnonzero([error is None for error in errors])):
-        return Found(np.arange(count), bursts, errors)
-    copies = partition.linked(rows[_copies(thumbnails[1, rows])], count)
+
+    def glance(raw: image_io.Raw) -> tuple[np.ndarray, np.ndarray, float]:
+        taken, image = _time_taken(raw), image_io.shown(raw, rules, side=side)
+        return _shrunk(image, Image.Resampling.BOX), _shrunk(image), taken
+
+    count, errors = len(images), []
+    (sharp, smooth), times = np.zeros((2, count, SIDE, SIDE, 3), np.uint8), np.full(count, np.nan)
+    for row, result in enumerate(_decoded(images, glance)):
+        errors.append(result if isinstance(result, str) else None)
+        if not isinstance(result, str):
+            sharp[row], smooth[row], times[row] = result
+    rows = np.flatnonzero(images.labels >= 0)
+    bursts = partition.linked(rows[_bursts(sharp[rows], times[rows], images.labels[rows])], count)
+    rows = np.flatnonzero([error is None for error in errors])
+    copies = partition.linked(rows[_copies(smooth[rows])], count) if len(rows) else np.arange(count)
     wholes = np.array([boxes.split(ref.name)[0] for ref in images.refs], object)
-    return Found(copies, partition.merged(copies, bursts, wholes), errors)
+    return Found(copies, bursts, partition.merged(copies, bursts, wholes), smooth, errors)

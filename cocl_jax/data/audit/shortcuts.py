@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from cocl_jax.data import image_io
+from cocl_jax.data import decoding, image_io, splits
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.pipeline import decoding, splits
 
 WARNING_AUROC = 80.0  # images of other classes from one source reach 60 to 75 by content alone
 _SAMPLE = 1000
@@ -68,6 +67,8 @@ def _measure(images: ImageSet, decoder: decoding.Decoder) -> list[dict[str, np.n
 
 def find(known: ImageSet, outliers: ImageSet, decoder: decoding.Decoder) -> Shortcut | None:
     """Cross-validated, on a sample of each side as the network sees it. None if too few."""
+    if not outliers:
+        return None
     # scikit-learn is slow to import.
     from sklearn.linear_model import LogisticRegression
     from sklearn.model_selection import StratifiedKFold, cross_val_score

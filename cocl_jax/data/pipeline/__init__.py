@@ -1,1 +1,1 @@
-"""From an `ImageSet` to batches: splits, decoding, order, augmentation and streams."""
+"""From an `ImageSet` to the batches of a training step: order, augmentation and streams."""

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cocl_jax.support.keys import Use, key
+
 _PADDING = 4
 _MOST_GRAIN = 0.03
 _GREY_WEIGHTS = (0.299, 0.587, 0.114)
@@ -116,10 +118,12 @@ def _shift_and_flip(image: Array, draws: Array, pad: bool, flip: bool) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Augmentation:
-    crop: str  # a "resized" one is made on the host, as the image is decoded
-    color_jitter: bool
-    hide_source: bool = False
-    flip: str = "horizontal"
+    """A `resized` crop is made on the host, as the image is decoded."""
+
+    crop: str = key("pad", Use.TRAINING, choices=("pad", "resized", "none"))
+    color_jitter: bool = key(True, Use.TRAINING)
+    hide_source: bool = key(False, Use.TRAINING)
+    flip: str = key("horizontal", Use.TRAINING, choices=("horizontal", "none", "both", "turns"))
 
     def __call__(self, keys: Array, images: Array, unroll: bool = False) -> Array:
         """(N, H, H, 3) uint8 to pixels in 0-1: crop, flip, grain, colour."""

@@ -8,9 +8,8 @@ from collections.abc import Generator
 import grain
 import numpy as np
 
-from cocl_jax.data import image_io
+from cocl_jax.data import decoding, image_io
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.pipeline import decoding
 from cocl_jax.errors import UserError
 
 _log = logging.getLogger(__name__)
@@ -49,7 +48,7 @@ class Stream:
             count, total = len(self._errors), len(self.images)
             if count > self.decoder.max_unreadable * total or count == total:
                 try:
-                    decoding.account(self._errors, total, self.role, self.decoder.max_unreadable)
+                    self.decoder.account(self._errors, total, self.role)
                 except UserError as refusal:
                     raise UserError(
                         f"{refusal} If it has saved, use a new --workdir then."

@@ -55,19 +55,16 @@ class _Spans:
     def version(self, key: tuple[int, int]) -> object:
         return self._version, key
 
-    def stamp(self, key: tuple[int, int]) -> object:
-        return key[1]
-
 
 class _Zip:
     def __init__(self, path: Path) -> None:
-        self.archive = zipfile.ZipFile(path)
+        self.archive, self._version = zipfile.ZipFile(path), cache.version_of(path)
 
     def read(self, key: zipfile.ZipInfo) -> bytes:
         return self.archive.read(key)
 
-    def stamp(self, key: zipfile.ZipInfo) -> object:
-        return key.CRC
+    def version(self, key: zipfile.ZipInfo) -> object:
+        return self._version, key.header_offset
 
 
 class _Index:

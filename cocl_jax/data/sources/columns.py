@@ -149,7 +149,7 @@ def interpret(
         if not cell or (has_names and not names_image(cell)):
             raise UserError(f"row {number} names no image: {cell[:60]!r}. Correct or delete it.")
     said, notes, nothing = [f"images in {titles[path]}"], [], [None] * len(table)
-    group = next(iter(matching(header, _GROUPS if reading.reader > 1 else _GROUPS[:1])), None)
+    group = next(iter(matching(header, _GROUPS)), None)
     split, roles = _split_column(header, columns) if reading.splits == "auto" else (None, None)
     if reading.splits == "auto" and not roles and matching(header, ["split"]):
         notes.append("`split` is ignored, since it says neither train nor test.")

@@ -1,5 +1,6 @@
 """`corrections.csv`: relabels, leaves out and adds images, on top of any source."""
 
+import dataclasses
 import itertools
 import logging
 import os
@@ -84,7 +85,7 @@ def parse(text: str, folder: str) -> list[Correction]:
             _log.warning("Row %d of the corrections starts with #, and is passed over.", number)
             continue
         found.append(
-            Correction(path, action, label * (action == "label"), row.get("md5", "").lower())
+            Correction(path, action, label if action == "label" else "", row.get("md5", "").lower())
         )
     return found
 
@@ -139,7 +140,7 @@ def read(files: str, sources: Sources) -> dict[str, Correction]:
             found[key] = row
     refs = locate([row.path for row in found.values()], sources)
     present = [key for key in found if key in refs]
-    for key, md5 in zip(present, contents.identities([refs[x] for x in present]), strict=True):
+    for key, md5 in zip(present, contents.hashes([refs[x] for x in present]), strict=True):
         found[key] = found[key]._replace(md5=md5 or found[key].md5)
     return found
 
@@ -165,9 +166,9 @@ def matching(images: ImageSet, corrections: Mapping[str, Correction]) -> list[Co
     own, by_content = set(keys), {}
     for key, row in corrections.items():
         if row.md5 and (row.action != "exclude" or key not in own):
-            by_content[row.md5, os.path.basename(key) * (row.action == "exclude")] = row
+            by_content[row.md5, os.path.basename(key) if row.action == "exclude" else ""] = row
     order, found = {row: n for n, row in enumerate(corrections.values())}, []
-    for key, md5 in zip(keys, contents.identities(images.refs), strict=True):
+    for key, md5 in zip(keys, contents.hashes(images.refs), strict=True):
         rows = [
             corrections.get(key),
             *(by_content.get((md5, x)) for x in ("", os.path.basename(key))),
@@ -252,7 +253,18 @@ def to_training(
     message = "Corrections: %d training images relabelled, %d taken out and %d added."
     _log.info(message, changed, len(images) - len(kept), len(added))
     _require_found([x for x in corrections.values() if x.action == "exclude" and not x.md5], kept)
-    return join([kept, added]) if added else kept
+    after = [
+        name if not row or row in labels else None for row, name in zip(rows, classes, strict=True)
+    ]
+    renamed = _merged_classes(images.classes(), after)
+    return dataclasses.replace(join([kept, added]) if added else kept, renamed=renamed)
+
+
+def _merged_classes(before: list[str | None], after: list[str | None]) -> dict[str, str]:
+    """For each class that no image has any more, the one that most of its images were given."""
+    remaining = set(after)
+    moves = Counter(pair for pair in zip(before, after, strict=True) if pair[0] not in remaining)
+    return {old: new for (old, new), _ in reversed(moves.most_common()) if old and new}
 
 
 def _require_found(excluded: list[Correction], kept: ImageSet) -> None:

@@ -66,8 +66,6 @@ def _undisputed(images: ImageSet) -> ImageSet:
 
 def cleaned(images: ImageSet, reading: ReadOptions, are_cells: bool) -> ImageSet:
     """`are_cells` unless the labels are the names of folders."""
-    if reading.reader < 2:
-        return images
     names, missing = {name: name for name in images.class_names}, []
     for label in (x for x in images.class_names if not reading.keeps(x)):
         name = _of_cell(label, names, images) if are_cells and not is_missing(label) else label
@@ -83,10 +81,10 @@ def cleaned(images: ImageSet, reading: ReadOptions, are_cells: bool) -> ImageSet
     return _undisputed(images) if are_cells else images
 
 
-def require_classes(images: ImageSet, reading: ReadOptions, source: str) -> None:
+def require_classes(images: ImageSet, source: str) -> None:
     """Refuses training labels that are numbers which hardly ever repeat."""
     names, count = images.class_names, len(images)
-    if reading.reader < 2 or count < _FEWEST_TO_JUDGE or not all(map(_NUMBER.fullmatch, names)):
+    if count < _FEWEST_TO_JUDGE or not all(map(_NUMBER.fullmatch, names)):
         return
     if len(names) > (count - 1 if all(map(str.isdecimal, names)) else count // 2):
         raise UserError(

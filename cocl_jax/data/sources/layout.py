@@ -277,7 +277,7 @@ def _beside_tables(images: ImageSet, listing: Listing, reading: ReadOptions) -> 
 
 def _labelled(listing: Listing, reading: ReadOptions) -> ImageSet:
     is_asked = reading.label_column or reading.path_column
-    weighs_tables = reading.reader > 1 and not reading.class_level
+    weighs_tables = not reading.class_level
     if weighs_tables and not is_asked and (images := sidecars.labelled(listing, reading)):
         return _with_the_rest_named(images, listing)
     try:

@@ -5,9 +5,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from cocl_jax.data import image_io
+from cocl_jax.data import decoding, image_io
 from cocl_jax.data.image_set import ImageRef
-from cocl_jax.data.pipeline import decoding
 from cocl_jax.data.sources.trees import Listing, Parts
 
 _WORD = r"(masks?|seg|segm|segmentations?|gt|ground_?truths?|labels?|annotations?|trimaps?)"

@@ -25,6 +25,7 @@ from cocl_jax.data.sources import (
 from cocl_jax.data.sources.rows import Parsed, ReadOptions
 from cocl_jax.errors import UserError, suggest
 from cocl_jax.support import buckets
+from cocl_jax.support.keys import Use, key
 
 _log = logging.getLogger(__name__)
 _DEMO = Path(__file__).parent / "demo"
@@ -41,9 +42,9 @@ def is_named(part: str) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Sources:
-    data_dir: str = "data"
+    data_dir: str = key("data", Use.PATH | Use.MACHINE, name="dir")
     image_size: int = 32
-    may_download: bool = True
+    may_download: bool = key(True, Use.MACHINE, name="download")
     allow_absent: bool = False  # a list's absent files fail when they are read, not at once
     in_memory: InMemorySets = None  # by those two names
     reading: ReadOptions = dataclasses.field(default_factory=ReadOptions)

@@ -30,7 +30,8 @@ class _Noise:
         # The values are defined after normalisation.
         return to_uint8(values * IMAGENET_STD + IMAGENET_MEAN)
 
-    def stamp(self, key: int) -> object:
+    @property
+    def identity(self) -> object:
         return self.kind, self.size
 
 

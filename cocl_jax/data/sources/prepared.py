@@ -41,15 +41,12 @@ class _Records:
                 "WSL, or give the images as a folder."
             )
         self.source = builder.as_data_source(split=split, decoders=decoders)
-        self._identity = f"{builder.info.full_name}:{split}"
+        self.identity = f"{builder.info.full_name}:{split}"
         self._lock = threading.Lock()  # the source opens its shards lazily
 
     def read(self, key: int) -> Raw:
         with self._lock:
             return self.source[key]["image"]
-
-    def stamp(self, key: int) -> object:
-        return self._identity, key
 
 
 def _read(builder: Any, split: str, name: str) -> ImageSet:

@@ -6,23 +6,23 @@ from typing import Literal, NamedTuple
 from cocl_jax.data.boxes import Box
 from cocl_jax.data.image_io import SUFFIXES
 from cocl_jax.data.image_set import class_name
+from cocl_jax.support.keys import Use, key
 
 
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:
     """The keys of `config.data` that decide between the readings of a source."""
 
-    splits: str = "auto"
-    class_level: int = 0
-    path_column: str = ""
-    label_column: str = ""
-    class_names: str = ""
-    keep: str = ""
-    reader: int = 2
+    splits: str = key("auto", choices=("auto", "ignore"))
+    class_level: int = key(0, within=(-1, 64))
+    path_column: str = key("")
+    label_column: str = key("")
+    class_names: str = key("", Use.PATH)
+    keep: str = key("")
 
     def keeps(self, word: str) -> bool:
         """Whether a label, or `masks`, is to be taken as it stands."""
-        return self.reader < 2 or word == self.keep or word in map(str.strip, self.keep.split(","))
+        return word == self.keep or word in map(str.strip, self.keep.split(","))
 
 
 class Row(NamedTuple):

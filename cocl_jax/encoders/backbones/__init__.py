@@ -1,12 +1,13 @@
 """The backbones, by the name that `config.model.name` gives them."""
 
+import dataclasses
 import functools
 import json
 
 import flax.linen as nn
 
 from cocl_jax.encoders.backbones import joined, own, resnet, transformer
-from cocl_jax.encoders.backbones.base import Backbone, ModelSettings
+from cocl_jax.encoders.backbones.base import Backbone, ModelSettings, Placement
 from cocl_jax.encoders.vit import Variant
 from cocl_jax.errors import UserError
 from cocl_jax.support.python_files import member_of, require_subclass
@@ -47,6 +48,11 @@ def _described(architecture: str) -> Backbone:
 
 def of(model: ModelSettings) -> Backbone:
     return find(model.name, model.architecture)
+
+
+def portable(model: ModelSettings) -> nn.Module:
+    """It has the same variables as on any device, and does not wait for the CPU's kernels."""
+    return of(model).build(dataclasses.replace(model, cpu_convolution=False), Placement("cpu"))
 
 
 def find(name: str, architecture: str = "") -> Backbone:

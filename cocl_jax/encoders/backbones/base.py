@@ -9,25 +9,25 @@ import numpy as np
 
 from cocl_jax.data.image_io import IMAGENET_MEAN, IMAGENET_STD
 from cocl_jax.errors import UserError
+from cocl_jax.support.keys import Use, key
 
 Variables = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
 class ModelSettings:
-    """The keys of `config.model`, and the images' side."""
-
-    name: str
-    width: int
-    stem: str
-    pretrained: str
-    frozen_stages: int
-    middle_tokens: bool
-    classifier: str
-    dtype: str
-    cpu_convolution: bool
-    architecture: str
     image_size: int
+    name: str = key("resnet18")
+    chosen: str = key("")
+    architecture: str = key("")
+    width: int = key(64, within=(1, 1024))
+    stem: str = key("cifar", choices=("cifar", "imagenet"))
+    pretrained: str = key("", Use.FREE)
+    frozen_stages: int = key(0, Use.TRAINING)
+    middle_tokens: bool = key(False)
+    classifier: str = key("linear", Use.TRAINING, choices=("linear", "cosine"))
+    dtype: str = key("auto", choices=("auto", "float32", "bfloat16"))
+    cpu_convolution: bool = key(True, Use.MACHINE)
 
 
 class Placement(NamedTuple):

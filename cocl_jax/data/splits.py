@@ -13,6 +13,7 @@ from cocl_jax.errors import UserError, some
 from cocl_jax.support import partition
 
 _log = logging.getLogger(__name__)
+_ENOUGH_OUTLIERS = 30_000
 
 
 def labelled(images: ImageSet, source: str) -> ImageSet:
@@ -94,17 +95,11 @@ def _parts_by_group(images: ImageSet, fractions: list[float], seed: int) -> np.n
     return part
 
 
-def stratified(
-    images: ImageSet, fractions: list[float], seed: int, may_part: bool = False
-) -> list[ImageSet]:
-    """A held-out set for each fraction, then the rest. Every class keeps an image in the rest.
-
-    Groups stay whole, unless that leaves nothing to hold out and it `may_part` them.
-    """
+def stratified(images: ImageSet, fractions: list[float], seed: int) -> list[ImageSet]:
+    """A held-out set for each fraction, then the rest. Every class keeps an image in the rest."""
     if any(fractions) and images.groups is not None and len(set(images.groups)) < len(images):
         part = _parts_by_group(images, fractions, seed)
-        if part.min() < len(fractions) or not may_part:
-            return [images.take(part == index) for index in range(len(fractions) + 1)]
+        return [images.take(part == index) for index in range(len(fractions) + 1)]
     rng = np.random.default_rng(seed)
     part = np.full(len(images), len(fractions))
     for label in range(len(images.class_names)):
@@ -129,6 +124,10 @@ def at_most(images: ImageSet, count: int, seed: int = 0) -> ImageSet:
     if len(images) <= count:
         return images
     return images.take(np.sort(np.random.default_rng(seed).permutation(len(images))[:count]))
+
+
+def for_a_statistic(outliers: ImageSet) -> ImageSet:
+    return at_most(outliers, _ENOUGH_OUTLIERS)
 
 
 def with_classes(images: ImageSet, class_names: tuple[str, ...], source: str) -> ImageSet:

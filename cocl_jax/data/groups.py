@@ -5,6 +5,7 @@ import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,10 +27,8 @@ def by_pattern(
     images: ImageSet, pattern: str, sources: Sequence[str], is_training: bool
 ) -> ImageSet:
     """`pattern` is searched in each path below its source, or below a list's folder."""
-    roots, search = (
-        [*sources, *map(os.path.dirname, sources)],
-        re.compile(comparable(pattern)).search,
-    )
+    roots = [*sources, *map(os.path.dirname, sources)]
+    search = re.compile(comparable(pattern)).search
     paths = [comparable(_below(ref.name, roots)) for ref in images.refs]
     names = [match and match[min(1, match.re.groups)] for match in map(search, paths)]
     if is_training and not any(names):
@@ -46,11 +45,12 @@ def with_photos(sets: Mapping[str, ImageSet], found: Found) -> dict[str, ImageSe
     groups = found.photos if given is None else partition.merged(given, found.photos)
     if given is not None:  # each keeps the number, and so the name, of its first member
         groups = given[np.unique(groups, return_index=True)[1]][groups]
-    ends = np.cumsum([*map(len, sets.values())])[:-1]
-    parts = zip(sets.items(), np.split(groups, ends), np.split(found.photos, ends), strict=True)
-    return {
-        role: dataclasses.replace(x, groups=own, photos=photos) for (role, x), own, photos in parts
-    }
+    columns, grouped, start = {"photos": found.photos, "thumbnails": found.thumbnails}, {}, 0
+    for role, images in sets.items():
+        own: Any = {name: x[start : start + len(images)] for name, x in columns.items()}
+        grouped[role] = dataclasses.replace(images, groups=groups[start:][: len(images)], **own)
+        start += len(images)
+    return grouped
 
 
 def seen_in(train: ImageSet, images: ImageSet) -> np.ndarray:
@@ -58,6 +58,11 @@ def seen_in(train: ImageSet, images: ImageSet) -> np.ndarray:
     if train.groups is None or images.groups is None:
         return np.zeros(len(images), bool)
     return np.isin(images.groups, train.groups)
+
+
+def with_seen(train: ImageSet, test: ImageSet) -> ImageSet:
+    is_seen = seen_in(train, test)
+    return dataclasses.replace(test, is_seen=is_seen) if is_seen.any() else test
 
 
 def shared_names(first: ImageSet, second: ImageSet) -> list[str]:
@@ -83,7 +88,7 @@ def require_several(images: ImageSet) -> None:
     """Nothing could be held out without parting a group."""
     if partition.groups_by_class(images.labels, images.groups, len(images.class_names)).max() > 1:
         return
-    remedy = " To do without your groups, set data.groups='.*'." * bool(images.group_names)
+    remedy = " To do without your groups, set data.groups='.*'." if images.group_names else ""
     raise UserError(
         "All the images of each class are one group, one burst or copies of one photo, so none "
         f"can be held out. Add photos from another time or place: at least 19 in all.{remedy}"

@@ -1,10 +1,13 @@
 """Decodes many images in parallel, and accounts for those that cannot be read."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 import logging
+import math
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
@@ -14,6 +17,7 @@ import numpy as np
 from cocl_jax.data import image_io
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet
 from cocl_jax.errors import UserError, some
+from cocl_jax.support.keys import Use, key
 
 _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
@@ -43,11 +47,15 @@ def _is_tiny(ref: ImageRef) -> bool:
     return isinstance(size, int) and size <= _TINY_BYTES
 
 
+def are_tiny(refs: Sequence[ImageRef]) -> bool:
+    return _is_tiny(refs[0]) and _is_tiny(refs[-1])
+
+
 def each(
     work: Callable[[ImageRef], _Result], refs: Sequence[ImageRef], threads: int = 0
 ) -> list[_Result]:
     """In threads, unless the images are so tiny that those would only queue for Python's lock."""
-    if len(refs) < 2 or (_is_tiny(refs[0]) and _is_tiny(refs[-1])):
+    if len(refs) < 2 or are_tiny(refs):
         return [*map(work, refs)]
     with ThreadPoolExecutor(thread_count(threads)) as pool:
         return [*pool.map(work, refs)]
@@ -62,10 +70,8 @@ def _glanced(images: ImageSet) -> tuple[list[ImageRef], list[ImageRef]]:
 
 def span_of(images: ImageSet, pixel_rules: image_io.PixelRules) -> tuple[float, float] | None:
     """One range for all of a set's deep images. None if a sample of the set has no such image."""
-    extremes, (refs, sample) = (
-        functools.partial(image_io.extremes, pixel_rules=pixel_rules),
-        _glanced(images),
-    )
+    extremes = functools.partial(image_io.extremes, pixel_rules=pixel_rules)
+    refs, sample = _glanced(images)
     if not any(isinstance(attempt(x, extremes), tuple) for x in sample):
         return None
     found = [x for x in each(lambda ref: attempt(ref, extremes), refs) if isinstance(x, tuple)]
@@ -88,11 +94,42 @@ class Decoded(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
+class PixelSettings:
+    """The config's keys for `image_io.PixelRules`."""
+
+    transparency: str = key("auto", choices=("auto", "ignore"))
+    pixel_range: str = key("auto")
+    bands: str = key("auto")
+    color_profiles: bool = key(True)
+
+    def _span(self) -> tuple[float, float] | None:
+        if (text := self.pixel_range) in ("auto", "full"):
+            return None
+        with contextlib.suppress(ValueError):
+            low, high = map(float, text.split(","))
+            if low < high and math.isfinite(high - low):
+                return low, high
+        raise UserError(f"data.pixel_range cannot be {text!r}. Give auto, full, or as in 0,4095.")
+
+    def _bands(self) -> tuple[int, ...] | None:
+        if (text := self.bands.replace(" ", "")) in ("auto", "ignore"):
+            return () if text == "auto" else None
+        if re.fullmatch(r"[1-9]\d{0,5}(,[1-9]\d{0,5}){0,2}", text):
+            return tuple(map(int, text.split(",")))
+        raise UserError(f"data.bands cannot be {text!r}. Give auto, or up to three as in 4,1,2.")
+
+    @property
+    def rules(self) -> image_io.PixelRules:
+        has_ground = self.transparency != "ignore"
+        return image_io.PixelRules(has_ground, self._span(), self._bands(), self.color_profiles)
+
+
+@dataclasses.dataclass(frozen=True)
 class Decoder:
-    size: int
-    rule: str
-    threads: int = 0
-    max_unreadable: float = 0.1  # the fraction of a set
+    size: int = key(32, within=(8, 2048), name="image_size")
+    rule: str = key("squash", choices=("squash", "center_crop"), name="resize")
+    threads: int = key(0, Use.MACHINE)
+    max_unreadable: float = key(0.1, Use.FREE, within=(0, 1))  # the fraction of a set
     interpolation: str = "bilinear"
     pixel_rules: image_io.PixelRules = dataclasses.field(default_factory=image_io.PixelRules)
 
@@ -120,25 +157,21 @@ class Decoder:
         errors = [x if isinstance(x, str) else None for x in results]
         return Decoded([ref.name for ref in batch], pixels, errors)
 
+    def account(self, errors: dict[str, str], total: int, role: str) -> None:
+        """Names and counts the unreadable images, and stops if they are too many."""
+        if not errors:
+            return
+        named = some((f"{name} ({error.rstrip('.')})" for name, error in errors.items()), 5)
+        summary = f"{len(errors)} of the {total} {role} images cannot be read"
+        if len(errors) > self.max_unreadable * total or len(errors) == total:
+            raise UserError(
+                f"{summary}, more than data.max_unreadable={self.max_unreadable} allows: {named}. "
+                "Replace or remove them; `cocl check` lists them all."
+            )
+        _log.warning("%s and are left out: %s.", summary, named)
 
-def account(errors: dict[str, str], total: int, role: str, limit: float) -> None:
-    """Names and counts the unreadable images, and stops past the fraction `limit`."""
-    if not errors:
-        return
-    named = some((f"{name} ({error.rstrip('.')})" for name, error in errors.items()), 5)
-    summary = f"{len(errors)} of the {total} {role} images cannot be read"
-    if len(errors) > limit * total or len(errors) == total:
-        raise UserError(
-            f"{summary}, more than data.max_unreadable={limit} allows: {named}. "
-            "Replace or remove them; `cocl check` lists them all."
-        )
-    _log.warning("%s and are left out: %s.", summary, named)
-
-
-def readable_rows(
-    images: ImageSet, problems: list[str | None], role: str, limit: float
-) -> np.ndarray:
-    """A mask of the images with no problem, after accounting for the others."""
-    errors = {p.name: error for p, error in zip(images.refs, problems, strict=True) if error}
-    account(errors, len(images), role, limit)
-    return np.array([problem is None for problem in problems])
+    def readable_rows(self, images: ImageSet, errors: list[str | None], role: str) -> np.ndarray:
+        """A mask of the images with no error, after accounting for the others."""
+        named = {ref.name: x for ref, x in zip(images.refs, errors, strict=True) if x}
+        self.account(named, len(images), role)
+        return np.array([error is None for error in errors], bool)

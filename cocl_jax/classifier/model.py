@@ -1,0 +1,146 @@
+"""A model: an encoder, a head with its calibration, and the hashes of all that they learnt from."""
+
+import dataclasses
+import functools
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+from scipy.special import softmax
+
+from cocl_jax.classifier.encoder import Encoded, Encoder
+from cocl_jax.classifier.examples import Examples, Originals
+from cocl_jax.classifier.head import Head
+from cocl_jax.classifier.patches import Bank
+from cocl_jax.data.image_set import ImageSet
+from cocl_jax.data.learnt import Learnt
+from cocl_jax.errors import UserError
+from cocl_jax.openset import candidates, p_values
+from cocl_jax.openset.calibration import Calibration
+from cocl_jax.runs.settings import Settings
+from cocl_jax.support import checksums
+from cocl_jax.support.compiling import fields_of
+
+_log = logging.getLogger(__name__)
+
+
+class Prediction(NamedTuple):
+    """One image's result.
+
+    Attributes:
+        path: the file, or the image's position among the inputs.
+        label: the best known class, even when `is_unknown`.
+        confidence: that class's probability among the known classes.
+        ood_score: larger means more out-of-distribution.
+        is_unknown: whether it is past the threshold.
+        error: why the image could not be read. If it is set, all but `path` is None.
+        p_value: the class-balanced fraction of known images that look at least as unfamiliar.
+        candidates: the fewest classes that hold a known image's own at the rate `eval.coverage`,
+            from the likeliest down. None if the model had no held-out images to set that by.
+    """
+
+    path: str
+    label: str | None
+    confidence: float | None
+    ood_score: float | None
+    is_unknown: bool | None
+    error: str | None
+    p_value: float | None
+    candidates: tuple[str, ...] | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    settings: Settings
+    class_names: tuple[str, ...]
+    encoder: Encoder
+    head: Head
+    learnt: Learnt | None = None
+    kept: Examples | None = None
+    banks: Mapping[str, Bank] = dataclasses.field(default_factory=dict)  # by class, for heat maps
+    renamed: Mapping[str, str] = dataclasses.field(default_factory=dict)  # as in `ImageSet`
+    # If test images set the threshold: by its MD5, each one's p-value among the other folds.
+    cross_fitted: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    # No `replace` copies this, so that a changed model never has another's figures.
+    metrics: dict[str, Any] | None = dataclasses.field(default=None, init=False)
+
+    __getstate__ = fields_of
+
+    def with_metrics(self, metrics: dict[str, Any] | None) -> Self:
+        other = dataclasses.replace(self)
+        vars(other)["metrics"] = metrics
+        return other
+
+    @property
+    def class_counts(self) -> np.ndarray:
+        return self.head.class_counts
+
+    @functools.cached_property
+    def checksum(self) -> str:
+        about = np.frombuffer(ascii((self.class_names, self.head.acceptance)).encode(), np.uint8)
+        return checksums.of([about, self.encoder.weights, self.head.arrays])
+
+    @functools.cached_property
+    def originals(self) -> Originals:
+        return Originals(self.settings.sets)
+
+    @property
+    def examples(self) -> Examples:
+        if self.kept is None:
+            raise UserError(
+                "This model has not kept its training images' features. If it is a run, repeat its "
+                "training command, which stores them and trains nothing again."
+            )
+        return self.kept
+
+    @property
+    def calibration(self) -> Calibration:
+        if not self.head.calibration:
+            raise UserError(
+                f"This run has no thresholds for its checkpoint of step {self.encoder.step}. "
+                "Let its training finish, or run `cocl evaluate` on it."
+            )
+        return self.head.calibration
+
+    @property
+    def has_p_values(self) -> bool:
+        return not self.calibration.is_fixed
+
+    def require_verdicts(self) -> None:
+        """Refuses a model that could never say "unknown"."""
+        calibration, acceptance = self.calibration, self.head.acceptance
+        if not np.isfinite(calibration.limits(acceptance)).all():
+            raise UserError(
+                f"{p_values.too_few(int(calibration.counts.sum()), acceptance)} Lower the "
+                "acceptance, or train again with more photos, from more than one time or place in "
+                "each class."
+            )
+
+    def has_learnt(self, images: ImageSet) -> np.ndarray:
+        """A mask of the images that it has learnt from, or whose copy it has."""
+        if self.learnt is None:
+            _log.warning("This model cannot say what it learnt from. Test it on other images only.")
+            return np.zeros(len(images), bool)
+        return self.learnt.has(images, self.settings.decoder.pixel_rules)
+
+    def rows(self, batch: Encoded) -> Iterator[Prediction]:
+        (names, errors, outputs), floors = batch, self.calibration.floors
+        decision, logits = self.head.judge(outputs)
+        probabilities = softmax(logits.for_label, axis=1)
+        is_candidate = None if floors is None else candidates.mask(probabilities, floors)
+        columns = ([None] * len(names) if x is None else x.tolist() for x in decision)
+        for row, (label, *rest, p_value) in enumerate(zip(*columns, strict=True)):
+            if errors[row]:
+                yield Prediction(names[row], None, None, None, None, errors[row], None, None)
+                continue
+            likely = None
+            if is_candidate is not None:
+                order = np.argsort(-probabilities[row], kind="stable")
+                likely = tuple(self.class_names[x] for x in order[is_candidate[row, order]])
+            yield Prediction._make(
+                [names[row], self.class_names[label], *rest, None, p_value, likely]
+            )
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)

@@ -1,0 +1,159 @@
+"""A stored run or a saved model that is opened to be judged, perhaps with other settings."""
+
+import dataclasses
+import functools
+import logging
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cocl_jax.classifier import storage
+from cocl_jax.classifier.classifier import Classifier
+from cocl_jax.data import contents, datasets, decoding, groups
+from cocl_jax.data.image_set import NOTHING, ImageSet
+from cocl_jax.data.manifest import Dataset, Manifest
+from cocl_jax.errors import UserError, some
+from cocl_jax.runs import config as configs
+from cocl_jax.runs import keys, model_file, trust
+from cocl_jax.runs.folder import StoredRun
+from cocl_jax.runs.settings import Settings
+
+_FITTED_ON = ("calibration", "unlabeled")
+_log = logging.getLogger(__name__)
+
+
+def _is_at_hand(images: ImageSet) -> bool:
+    tried = images.refs[:: 1 + len(images) // 5]
+    return not tried or any(decoding.attempt(ref, lambda _: True) is True for ref in tried)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reopened:
+    """A stored run or a saved model, as `cocl evaluate` opens it from its flags.
+
+    Attributes:
+        settings: its own, with the command's changes.
+        every_score: whether `--score=all` was given.
+    """
+
+    stored: StoredRun
+    settings: Settings
+    output: str | None = None
+    overwrite: bool = False
+    every_score: bool = False
+
+    @classmethod
+    def open(
+        cls,
+        workdir: str | os.PathLike[str],
+        overrides: Mapping[str, Any] | None = None,
+        method_file: trust.Named = None,
+        **options: Any,
+    ) -> "Reopened":
+        stored, changes = StoredRun.open(workdir, method_file), overrides or {}
+        settings = Settings.of(configs.pin_paths(configs.resolve(stored.config, changes)))
+        if fixed := sorted(changes.keys() - keys.FREE_ON_RESUME):
+            raise UserError(f"Training has settled {some(fixed)}. To change that, train a new run.")
+        if idle := [
+            key for key in changes if keys.is_for_training(key) or key == "model.pretrained"
+        ]:
+            raise UserError(f"{some(idle)} has no effect on an evaluation. Leave it out.")
+        return cls(stored, settings, **options)
+
+    @functools.cached_property
+    def manifest(self) -> Manifest | None:
+        if model_file.is_one(self.stored.path):
+            return None
+        try:
+            return self.stored.manifest(self.settings.sets)
+        except UserError as error:
+            _log.warning("Going on without the training images. %s", error)
+            return None
+
+    @functools.cached_property
+    def _stored_sets(self) -> Dataset:
+        names = self.stored.class_names
+        nothing = dataclasses.replace(NOTHING, class_names=names)
+        return (
+            self.manifest.dataset(self.settings.sets, names) if self.manifest else Dataset(nothing)
+        )
+
+    @functools.cached_property
+    def own_model(self) -> Classifier:
+        values = configs.flatten(self.settings.config)
+        places = {key: values[key] for key in keys.PATH_KEYS | keys.MACHINE_KEYS}
+        places["data.max_unreadable"] = values["data.max_unreadable"]
+        model = storage.load(Classifier, self.stored, places)
+        if model.learnt or not self.manifest:
+            return model
+        learnt = datasets.with_learnt(self._stored_sets, self.settings.sets).learnt
+        return dataclasses.replace(model, learnt=learnt).with_metrics(model.metrics)
+
+    def _new_sources(self) -> list[str]:
+        own, now = self.stored.config.data, self.settings.config.data
+        return [role for role in _FITTED_ON if own[role] != now[role]]
+
+    @property
+    def changes_model(self) -> bool:
+        return self.settings.eval != self.stored.settings.eval or bool(self._new_sources())
+
+    def load(self) -> Classifier:
+        """Its model, at the acceptance that is asked for if it needs no new fit for that."""
+        model = self.own_model
+        if model.head.calibration and model.has_p_values:
+            return model.with_acceptance(self.settings.eval.acceptance)
+        return model
+
+    def needs_fit(self, model: Classifier, data: Dataset) -> bool:
+        """Whether the settings ask for another model, or this one cannot be judged as it is."""
+        can_be_judged = model.head.calibration and (
+            data.test or (model.kept and model.kept.out_of_fold)
+        )
+        return (
+            not can_be_judged
+            or model.settings.eval != self.settings.eval
+            or bool(self._new_sources())
+        )
+
+    def _labelled(self, role: str) -> ImageSet:
+        data, stored = self.settings.sets, self.stored
+        images = datasets.open_labelled(data, role)
+        images = datasets.with_classes(
+            images, stored.class_names, stored.renamed, data.by_role[role]
+        )
+        return contents.hashed(images)
+
+    def test_images(self) -> ImageSet:
+        data, stored = self.settings.sets, self._stored_sets
+        test = stored.test
+        if data.test:
+            given = self._labelled("test")
+            is_same = [*given.hashes, *given.labels] == [*test.hashes, *test.labels]
+            if test and not is_same:
+                _log.warning("These test images are not those that the run began with.")
+            test = dataclasses.replace(given, groups=test.groups) if is_same else given
+        elif not self.manifest:
+            raise UserError("This model holds no images. Add --config.data.test=SOURCE.")
+        test = dataclasses.replace(test, is_benchmark=data.is_the_papers(data.test))
+        return groups.with_seen(stored.train, test)
+
+    def read(self) -> Dataset:
+        """Its test and OOD sets. The images that it learnt from are found by its manifest."""
+        data, sets = self.settings.sets, self._stored_sets
+        sets = dataclasses.replace(sets, test=self.test_images(), learnt=self.own_model.learnt)
+        if "calibration" in self._new_sources():
+            given = self._labelled("calibration") if data.calibration else NOTHING
+            sets = dataclasses.replace(
+                sets, calibration=given.take(~groups.seen_in(sets.train, given))
+            )
+        if "unlabeled" in self._new_sources():
+            pool = datasets.open_unlabeled(data, [sets.train, sets.calibration])
+            sets = dataclasses.replace(sets, unlabeled=pool)
+        if self._new_sources():
+            sets = datasets.with_learnt(sets, data)
+        if (self.every_score or self.changes_model) and not all(map(_is_at_hand, sets.learnt_from)):
+            _log.warning("Going on without the training images, which are gone or have changed.")
+            sets = Dataset(sets.train.take(np.arange(0)), sets.test, learnt=sets.learnt)
+        return datasets.with_ood(sets, data)
