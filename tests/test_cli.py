@@ -52,13 +52,18 @@ def test_evaluation_replaces_only_its_own_output(run):
     helpers.cocl(*command, f"--output={run}/metrics.json")
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [('"width": 4', '"width": 8', "do not fit"), ('"robin",', "", "differ in number")],
-)
-def test_an_edited_record_is_refused(run, photos, old, new, message):
-    (run / "config.json").write_text((run / "config.json").read_text().replace(old, new))
-    assert message in refusal("predict", f"--workdir={run}", photos / "ood")
+def test_an_edited_record_does_not_change_the_model_or_else_is_refused(run, trained, photos):
+    text, command = (
+        (run / "config.json").read_text(),
+        ("predict", f"--workdir={run}", photos / "ood"),
+    )
+    (run / "config.json").write_text(text.replace('"width": 4', '"width": 8'))
+    assert (
+        helpers.cocl(*command).out
+        == helpers.cocl("predict", f"--workdir={trained}", photos / "ood").out
+    )
+    (run / "config.json").write_text(text.replace('"robin",', ""))
+    assert "differ in number" in refusal(*command)
 
 
 def test_a_mistyped_workdir_creates_nothing(tmp_path):

@@ -11,7 +11,8 @@ from cocl_jax import UserError, base_config
 from cocl_jax.data import image_io
 from cocl_jax.data.sources import builders, cifar, downloads
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.experiments.study import name_of
+from cocl_jax.experiments import sweep
+from cocl_jax.experiments.study import Cell
 from cocl_jax.runs.config import resolve
 from tests import helpers, official
 from tests.helpers import cocl, refusal
@@ -193,8 +194,13 @@ def test_the_imagenet_lists_under_either_name(tmp_path, name):
     assert len(Sources(str(tmp_path)).open(base_config("imagenetlt").data.outliers)) == 1
 
 
-def test_a_study_finds_the_runs_that_format_1_named():
+def test_a_study_finds_the_results_that_earlier_formats_named(tmp_path):
     config = resolve(base_config("small_protocol"), {})
-    assert name_of(config) == "cocl-ef5d9cce-seed0"
     old_patt = {"method.name": "patt", "train.equal_passes": True, "method.unit_features": True}
-    assert name_of(resolve(config, old_patt)) == "patt-52631fee-seed0"
+    for name, keys in {"cocl-ef5d9cce-seed0": {}, "patt-52631fee-seed0": old_patt}.items():
+        helpers.write_files(
+            tmp_path, {f"results/{name}.json": json.dumps({"metrics": name}).encode()}
+        )
+        assert sweep.result(tmp_path, Cell("", resolve(config, keys), config)) == name
+    other = resolve(config, {"data.color_profiles": True})  # today's default, which it did not have
+    assert sweep.result(tmp_path, Cell("", other, other)) is None

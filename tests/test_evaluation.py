@@ -1,7 +1,7 @@
 import csv
 import html.parser
 import itertools
-import json
+import re
 import shutil
 
 import numpy as np
@@ -53,7 +53,7 @@ def test_metrics_follow_from_the_logits_by_equation_8(trained, photos):
 
 
 def test_the_test_set_against_itself_is_chance(trained, photos, tmp_path):
-    flags = f"--ood=same={photos}/test", "--ood=gone=absent", "--config.eval.paper_ood=a=b"
+    flags = f"--ood=same={photos}/test", "--ood=gone=absent", "--config.eval.paper_ood=a=absent"
     found = evaluated(trained, tmp_path, *flags)
     assert list(found["ood"]) == ["same"] and found["mean"]["auroc"] == pytest.approx(50)
     assert (found["missing_ood"], found["mean_is_papers"]) == (["gone"], False)
@@ -80,13 +80,11 @@ def by_formula(trained, photos):
 
 
 @pytest.mark.parametrize("score", ["energy", "knn", "fused", "react"])
-def test_other_scores_follow_their_formula_and_leave_the_thresholds(run, by_formula, score):
-    thresholds = (run / "calibration.npz").read_bytes()
+def test_other_scores_follow_their_formula(run, by_formula, score):
     cocl("evaluate", f"--workdir={run}", f"--score={score}")
-    with (run / "scores.csv").open() as file:
+    with next(run.glob("evaluations/*/scores.csv")).open() as file:
         ours = [float(row["ood_score"]) for row in csv.DictReader(file)]
     np.testing.assert_allclose(ours, by_formula[score], atol=2e-3)
-    assert (run / "calibration.npz").read_bytes() == thresholds
 
 
 def test_all_scores_are_ranked_on_one_pass(run, trained, by_formula, monkeypatch):
@@ -117,22 +115,24 @@ def test_a_read_only_run_with_a_half_written_save(run):
     assert contents(run) == before
 
 
-def test_damaged_thresholds_are_named_and_evaluation_restores_them(run, trained, photos):
-    (run / "calibration.npz").write_bytes((run / "calibration.npz").read_bytes()[:200])
-    messages = cocl("predict", f"--workdir={run}", photos / "ood", status=1).err
-    assert "calibration.npz is damaged" in messages and "run `cocl evaluate`" in messages
+def test_a_damaged_model_is_named_and_its_command_restores_it(run, tiny, trained, photos):
+    (file := run / "classifier.safetensors").write_bytes(file.read_bytes()[:200])
+    assert "repeat the training command" in refusal("predict", f"--workdir={run}", photos / "ood")
+    cocl("train", tiny, f"--workdir={run}")
+    file.unlink()  # as if its training had been stopped
+    assert "run `cocl evaluate`" in refusal("predict", f"--workdir={run}", photos / "ood")
     cocl("evaluate", f"--workdir={run}")
     ours, before = (Classifier.load(path).predict(photos / "ood") for path in (run, trained))
     assert ours == before
 
 
 def test_without_the_training_images(run, photos, tmp_path):
-    record = json.loads((run / "config.json").read_text())
-    record["config"]["data"] |= {"train": f"{tmp_path}/gone", "outliers": f"{tmp_path}/gone"}
-    (run / "config.json").write_text(json.dumps(record))
+    for name in ("config.json", "manifest.json"):
+        text = (run / name).read_text()
+        (run / name).write_text(re.sub(f"{photos}/(train|outliers)", f"{tmp_path}/gone", text))
     assert len(Classifier.load(run).predict(photos / "ood")) == 21
     assert "accepted" in evaluated(run, tmp_path)
-    assert "accepted" not in evaluated(run, tmp_path, "--score=energy")
+    assert evaluated(run, tmp_path, "--score=energy")["thresholds"]["cross_fitted"]
     assert "needs the run's training images" in refusal(
         "evaluate", f"--workdir={run}", "--score=knn"
     )

@@ -66,7 +66,8 @@ def distances_to_the_nearest_mean(classifier, photos):
 
 def test_evaluate_takes_a_detector_from_a_file(run, photos):
     cocl("evaluate", f"--workdir={run}", f"--score={NEAREST_MEAN}")
-    rows = [line.split(",") for line in (run / "scores.csv").read_text().splitlines()]
+    (file,) = run.glob("evaluations/*/scores.csv")
+    rows = [line.split(",") for line in file.read_text().splitlines()]
     scores = [float(row[rows[0].index("ood_score")]) for row in rows[-21:]]
     expected = distances_to_the_nearest_mean(Classifier.load(run), photos)
     np.testing.assert_allclose(scores, expected, atol=1e-3)

@@ -57,7 +57,7 @@ def test_one_folder_is_split_and_the_run_says_what_it_did(birds, weights):
     assert [roles.count(role) for role in ("train", "calibration", "test")] == [50, 11, 11]
     found = helpers.metrics(birds)
     assert found["accuracy"]["all"] > 90 and found["thresholds"]["held_out"]
-    assert "features stands in for them" in (birds / "report.html").read_text()
+    assert "Trained without outliers" in (birds / "report.html").read_text()
     before = safetensors.numpy.load_file(weights)
     after = Classifier.load(birds).encoder.weights["variables"]["params"]["backbone"]
     for block, is_frozen in (("layer1", True), ("layer4", False)):
@@ -100,22 +100,14 @@ def test_memory_never_picks_the_recipe(augment, megabytes, expected):
 
 
 @pytest.mark.slow
-def test_a_stored_run_that_streamed_goes_on_augmenting(custom, tmp_path):
+def test_a_run_that_streams_augments_only_if_it_is_asked_to(custom, tmp_path):
     def train(name, *flags):
         flags = (f"--config.{x}" for x in ("data.device_megabytes=0", "train.steps=6", *flags))
         return cocl(*custom, *flags, f"--workdir={tmp_path / name}").err
 
     train("always", "data.augment=always")
-    train("stored", "data.augment=always", "train.steps=3")
-    record = json.loads((tmp_path / "stored" / "config.json").read_text())
-    del record["config"]["data"]["augment"]  # as format 1 first stored it
-    (tmp_path / "stored" / "config.json").write_text(
-        json.dumps(record | {"format": 1, "origin": None})
-    )
-    assert "Resuming from step 3 " in train("stored")
     assert "add --config.data.augment=always" in train("new")
-    always, stored, new = (helpers.state(tmp_path / name) for name in ("always", "stored", "new"))
-    assert np.array_equal(stored, always) and not np.array_equal(new, always)
+    assert not np.array_equal(*(helpers.state(tmp_path / name) for name in ("always", "new")))
 
 
 def test_balance_repeats_the_rare_images_evenly():

@@ -188,7 +188,7 @@ def test_a_mistake_is_named(train, tmp_path, flag, message):
 
 def test_damaged_weights_are_named(frozen, photos, tmp_path):
     run = shutil.copytree(frozen, tmp_path / "run")
-    (run / "weights.safetensors").write_bytes(b"cut")
+    (run / "classifier.safetensors").write_bytes(b"cut")
     assert "repeat the training command" in refusal("predict", f"--workdir={run}", photos / "ood")
 
 

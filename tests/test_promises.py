@@ -117,7 +117,7 @@ def test_stored_runs_on_own_photos_find_their_split_and_resume(stored):
 
 @pytest.fixture
 def format_2(tmp_path, monkeypatch):
-    """Runs of format 2 in the working folder, as if they had been made there, and what they gave."""
+    """Runs of format 2, as if they had been made in the working folder, and what they gave."""
     shutil.unpack_archive(RELEASED / "format_2.tar.xz", tmp_path, filter="data")
     with tarfile.open(RELEASED / "format_1_own_photos.tar.xz") as archive:  # the same weights
         archive.extract("vit/model.safetensors", tmp_path, filter="data")
@@ -177,6 +177,22 @@ def test_a_stopped_run_of_format_2_ends_as_the_unbroken_one_did(format_2):
     np.testing.assert_allclose(
         *(helpers.state(Path(x).resolve()) for x in ("stopped", "cocl")), atol=0.02
     )
+
+
+def test_a_stored_threshold_from_training_images_is_named_and_mended(format_2):
+    np.savez("cocl/calibration.npz", **dict(np.load("cocl/calibration.npz")) | {"held_out": False})
+    assert "on training images" in helpers.cocl("predict", "--workdir=cocl", "new").err
+    helpers.cocl("train", "--workdir=cocl", "--overwrite")
+    assert "on training images" not in helpers.cocl("predict", "--workdir=cocl", "new").err
+
+
+@pytest.mark.parametrize(("megabytes", "expected"), [(1, "auto"), (0, "always")])
+def test_a_run_that_augmented_only_if_it_streamed_keeps_its_recipe(stored, megabytes, expected):
+    record = json.loads(Path("custom/config.json").read_text())
+    del record["config"]["data"]["augment"]  # as format 1 first stored it
+    record["config"]["data"]["device_megabytes"] = megabytes
+    Path("custom/config.json").write_text(json.dumps(record))
+    assert cocl_jax.Classifier.load("custom").settings.feed.augment == expected
 
 
 def test_a_newer_format_is_refused(run):

@@ -23,7 +23,9 @@ def test_fit_on_arrays_gives_the_commands_model(photos, trained, tmp_path):
     images, labels = np.stack([Image.open(x) for x in paths]), [x.parent.name for x in paths]
     ours = cocl_jax.fit(images, labels, config=photos / "tiny.py", workdir=tmp_path)
     assert ours.predict(photos / "ood") == cocl_jax.Classifier.load(trained).predict(photos / "ood")
-    assert "in memory" in cocl("evaluate", f"--workdir={tmp_path}", "--score=knn", status=1).err
+    assert (
+        "training images" in cocl("evaluate", f"--workdir={tmp_path}", "--score=knn", status=1).err
+    )
     with pytest.raises(cocl_jax.UserError, match="train data changed"):
         cocl_jax.fit(images[::-1], labels, config=photos / "tiny.py", workdir=tmp_path)
 

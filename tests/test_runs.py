@@ -42,14 +42,17 @@ def test_an_image_replaced_by_one_of_its_size_is_noticed(keys, photos, tmp_path)
     swap()
     with pytest.raises(UserError, match="train data changed"):
         fit(train, workdir=tmp_path / "run", overrides=keys)
-    assert "images changed" in refusal("evaluate", f"--workdir={tmp_path}/run")
+    cocl("evaluate", f"--workdir={tmp_path}/run", f"--output={tmp_path}/metrics.json")
+    assert helpers.metrics(tmp_path) == helpers.metrics(
+        tmp_path / "run"
+    )  # it kept its folds' scores
 
 
 def test_a_file_is_hashed_once(photos, monkeypatch):
     images = Sources().open(str(photos / "ood"))
-    first = contents.fingerprint(images)
+    first = contents.hashes(images.refs)
     monkeypatch.setattr(type(images.refs[0].store), "read", None)
-    assert contents.fingerprint(images) == first
+    assert contents.hashes(images.refs) == first
 
 
 @pytest.mark.slow
@@ -83,6 +86,7 @@ def test_a_run_keeps_its_settings_when_the_shipped_config_changes(keys, photos, 
 
 @pytest.mark.parametrize("error", [OSError(errno.EIO, "Input/output error"), ValueError("odd")])
 def test_a_passing_read_error_stops_and_changes_nothing(run, tiny, monkeypatch, error):
+    (run / "classifier.safetensors").unlink()  # so that an evaluation reads the checkpoint too
     before, read = helpers.contents(run), checkpoints._read
     for command in (("evaluate",), ("train", tiny)):
         errors = [error]
@@ -108,7 +112,10 @@ def test_thresholds_are_refitted_on_other_calibration_images(keys, photos, tmp_p
     fit(photos / "train", workdir=tmp_path, overrides=keys | {"data.calibration_share": 0.3})
     cocl("evaluate", f"--workdir={tmp_path}", f"--config.data.calibration={photos}/test")
     folded = Classifier.load(tmp_path).class_counts.sum() - 2  # one class lies in one group
-    assert helpers.metrics(tmp_path)["thresholds"]["images"] == folded + 103
+    assert (
+        helpers.metrics(next(tmp_path.glob("evaluations/*")))["thresholds"]["images"]
+        == folded + 103
+    )
 
 
 @pytest.mark.slow

@@ -53,12 +53,3 @@ def test_a_fitted_head_on_a_trained_network_does_not_use_the_training_images_eit
     cocl("train", tiny, f"--workdir={run}", "--config.eval.head=discriminant")
     thresholds = helpers.metrics(run)["thresholds"]
     assert thresholds["images"] == 103 and thresholds["cross_fitted"]
-
-
-def test_a_stored_threshold_from_training_images_is_named_and_mended(tiny, run, photos):
-    arrays = {k: x for k, x in np.load(run / "calibration.npz").items() if "test." not in k}
-    np.savez(run / "calibration.npz", **arrays | {"held_out": False})
-    command = "predict", f"--workdir={run}", photos / "ood"
-    assert "on training images" in cocl(*command).err
-    cocl("train", tiny, f"--workdir={run}", "--overwrite")
-    assert "on training images" not in cocl(*command).err

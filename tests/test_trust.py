@@ -126,7 +126,8 @@ def parts_by(key, source, **keys):
     known = datasets.read(helpers.settings("custom", overrides).sets)
     assert known.train.counts().all()
     return [
-        {ref.name.rsplit("/")[-1].split("_")[key] for ref in x.refs} for x in known.by_role.values()
+        {ref.name.rsplit("/")[-1].split("_")[key] for ref in x.refs}
+        for x in {x: vars(known)[x] for x in ("train", "test", "calibration")}.values()
     ]
 
 

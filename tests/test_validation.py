@@ -33,6 +33,6 @@ def test_only_images_that_are_neither_trained_nor_tested_on_stand_in(photos):
         return [{ref.name for ref in x.refs} if x else set() for x in sets]
 
     assert opened()[3:] == [set(), set()]
-    train, test, outliers, known, unknown = opened(test="", imbalance=20, max_outliers=25)
+    train, test, outliers, known, unknown = opened(test="", imbalance=40, max_outliers=25)
     assert len(train | test | known) == len(train) + len(test) + len(known) == 85 and known
     assert len(unknown) == 15 and not unknown & outliers

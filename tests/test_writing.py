@@ -10,7 +10,7 @@ from tests.helpers import cocl, refusal
 
 
 @pytest.mark.parametrize(
-    "name", ["scores.csv", "split.csv", "calibration.npz", "report.html", "weights.safetensors"]
+    "name", ["scores.csv", "split.csv", "manifest.json", "report.html", "classifier.safetensors"]
 )
 def test_a_users_file_in_a_new_workdir(keys, photos, tmp_path, name):
     (tmp_path / name).write_text("mine")
@@ -38,7 +38,7 @@ def test_results_from_before_the_record_keep_a_copy(run):
     (run / "scores.csv").write_text("perhaps edited")
     for _ in range(2):
         cocl("evaluate", f"--workdir={run}")
-    assert (run / "earlier/scores.csv").read_text() == "perhaps edited"
+    assert (run / "format-1-scores.csv").read_text() == "perhaps edited"
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_an_input_or_a_runs_model_is_no_output(run, photos, tmp_path):
     command, file = ("predict", f"--workdir={run}"), tmp_path / "p.csv"
     cocl(*command, photos / "ood", f"--output={file}")
     assert "both read and written" in refusal(*command, file, f"--output={file}")
-    said = refusal("evaluate", f"--workdir={run}", f"--output={run}/calibration.npz")
+    said = refusal("evaluate", f"--workdir={run}", f"--output={run}/classifier.safetensors")
     assert "already exists" in said
 
 

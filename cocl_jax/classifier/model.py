@@ -78,8 +78,8 @@ class Model:
 
     @functools.cached_property
     def checksum(self) -> str:
-        about = np.frombuffer(ascii((self.class_names, self.head.acceptance)).encode(), np.uint8)
-        return checksums.of([about, self.encoder.weights, self.head.arrays])
+        about = self.class_names, self.head.acceptance, type(self.head.detector).__name__
+        return checksums.of([np.array(ascii(about)), self.encoder.weights, self.head.arrays])
 
     @functools.cached_property
     def originals(self) -> Originals:

@@ -98,8 +98,11 @@ def _locked(folder: epath.Path, waits: bool) -> Iterator[None]:
         try:
             yield
         finally:
-            if is_new and [*folder.iterdir()] == [file]:  # nothing came of it
-                shutil.rmtree(folder, ignore_errors=True)
+            if not (waits or (folder / "config.json").exists()):  # nothing came of it
+                with contextlib.suppress(OSError):
+                    file.unlink()
+                    if is_new:
+                        os.rmdir(folder)
 
 
 @contextlib.contextmanager

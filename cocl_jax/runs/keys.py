@@ -46,7 +46,7 @@ def _validate_each(values: Mapping[str, Any]) -> None:
     try:
         re.compile(values["data.groups"])
     except re.error as error:
-        raise UserError(f"data.groups is no regular expression ({error}). Correct it.") from error
+        raise UserError(f"data.groups is not a regular expression ({error}).") from error
 
 
 def validate(values: Mapping[str, Any]) -> None:

@@ -292,6 +292,8 @@ def _identity(values: Mapping[str, Any], step: int) -> str:
 
 def model_in_folder(stored: Mapping[str, Any], path: epath.Path, bare: dict | None) -> dict | None:
     """A model that lay in three files, beside any `bare` weights from a checkpoint."""
+    if stored["format"] == FORMAT:
+        return bare
     calibration, examples, weights = (path / name for name in _MODEL_FILES)
     if not bare and weights.exists():
         bare = {"step": 0, "weights": {"variables": model_file.arrays(weights, False)}}

@@ -135,7 +135,8 @@ class Trainer:
 
     def _notes(self) -> list[str]:
         """What the report should say about the training data."""
-        notes = [f"Trained with {len(self.outliers) or 'no'} outliers."]
+        count = len(self.outliers)
+        notes = [f"Trained with {count} outliers." if count else "Trained without outliers."]
         if shortcut := shortcuts.find(self.data.train, self.outliers, self.settings.decoder):
             notes.append(str(shortcut))
             if shortcut.is_likely:
