@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cocl_jax.encoders.layers import Layers
+from cocl_jax.encoders.layers import ConvNorm
 from cocl_jax.support.compiling import full_precision
 
 TOLERANCES = {"float32": 1e-3, "bfloat16": 2e-2}
@@ -41,8 +41,8 @@ class _Ours(nn.Module):
 
     @nn.compact
     def __call__(self, x: Any, shortcut: Any) -> tuple[Any, Any]:
-        layers = Layers(True, nn.initializers.zeros, None, False)
-        return layers("{}", x, self.case[1:4], shortcut, self.case.relu)
+        layer = ConvNorm(True, nn.initializers.zeros)
+        return layer(("conv", "bn"), x, *self.case[1:4], shortcut, self.case.relu), layer.again(x)
 
 
 class _Flax(nn.Module):

@@ -15,7 +15,7 @@ from cocl_jax.classifier.batching import Batched, images_per_device, jitted, loc
 from cocl_jax.cli import process
 from cocl_jax.data import datasets
 from cocl_jax.encoders import pretrained
-from cocl_jax.methods.networks import build_network
+from cocl_jax.methods.base import build_network
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
 from cocl_jax.training import feeds, states

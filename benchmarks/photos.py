@@ -23,7 +23,6 @@ import numpy as np
 from benchmarks.turns import race
 from cocl_jax.cli import flags, process
 from cocl_jax.reports.tables import Table
-from cocl_jax.support import private
 
 _IMAGES = 16
 
@@ -63,7 +62,7 @@ def tasks(options: argparse.Namespace) -> Table:
             cache = {} if options.warm else {"XDG_CACHE_HOME": empty}
             if cache:  # but for the downloaded weights
                 Path(empty, "cocl-jax").mkdir()
-                Path(empty, "cocl-jax", "weights").symlink_to(private.cache_folder("weights"))
+                Path(empty, "cocl-jax", "weights").symlink_to(cache.cache_folder("weights"))
             cache["HF_HOME"] = os.environ.get("HF_HOME", os.path.expanduser("~/.cache/huggingface"))
             ours = cocl("train", f"--config={options.config}", f"--workdir={run}", *given, **cache)
         found = json.loads((run / "metrics.json").read_text())
@@ -148,8 +147,8 @@ def features(options: argparse.Namespace) -> Table:
 def fit_made_up(count: int, classes: int) -> None:
     """All that follows the network, as a run with no test set does it."""
     from cocl_jax import base_config, steps
+    from cocl_jax.classifier.encoder import FeatureEncoder
     from cocl_jax.classifier.extractor import Extracted
-    from cocl_jax.classifier.features import FeatureEncoder
     from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
     from cocl_jax.evaluation.outputs_file import StoredOutputs
     from cocl_jax.reports import report

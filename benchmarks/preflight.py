@@ -26,7 +26,7 @@ from cocl_jax.errors import UserError
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
-from cocl_jax.training import ahead, feeds, parallel, plan
+from cocl_jax.training import feeds, parallel, plan, states
 from cocl_jax.training.step import Data, State, Step
 from cocl_jax.training.trainer import build_step
 
@@ -128,7 +128,7 @@ def memory_note(compiled: Any, gpu: Gpu) -> tuple[str, bool]:
 def check(title: str, step: Step, state: State, data: Data, gpu: Gpu, dump: Path | None) -> bool:
     """Prints the step's figures, and returns whether it fits."""
     print(f"Compiling {title}.", file=sys.stderr)
-    compiled = ahead.compile_step(step, state, data)
+    compiled = states.compile_step(step, state, data)
     program = compiled.as_text()
     if dump:
         dump.write_text(program)
@@ -162,8 +162,8 @@ def preflight(options: argparse.Namespace, overrides: dict[str, str]) -> bool:
         step = build_step(settings, phase, counts, devices, route)
         stage = f", stage {number}" if len(phases) > 1 else ""
         title = f"{options.config}{stage} for {count} x {gpu.name}"
-        state = ahead.state_shapes(step)
-        data = ahead.data_shapes(step, state, counts.sum(), outliers, bool(settings.feed.balance))
+        state = states.state_shapes(step)
+        data = states.data_shapes(step, state, counts.sum(), outliers, bool(settings.feed.balance))
         results.append(check(title, step, state, data, gpu, options.dump))
     return all(results)
 

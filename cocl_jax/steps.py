@@ -7,8 +7,7 @@ import logging
 
 from cocl_jax.classifier import choosing, fitting, storage
 from cocl_jax.classifier.classifier import Classifier
-from cocl_jax.classifier.encoder import Encoder
-from cocl_jax.classifier.features import FeatureEncoder
+from cocl_jax.classifier.encoder import Encoder, FeatureEncoder
 from cocl_jax.classifier.head import Head, build_head
 from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.data import datasets
@@ -17,12 +16,10 @@ from cocl_jax.data.sources import corrections
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError
-from cocl_jax.evaluation.evaluation import Evaluation, evaluate, to_judge
-from cocl_jax.evaluation.ranking import rank_scores
-from cocl_jax.methods.base import Method
-from cocl_jax.methods.networks import build_network
+from cocl_jax.evaluation.evaluation import Evaluation, evaluate, rank_scores, to_judge
+from cocl_jax.methods.base import Method, build_network
 from cocl_jax.openset import p_values
-from cocl_jax.reports import listings, results
+from cocl_jax.reports import results
 from cocl_jax.reports.results import save_evaluation
 from cocl_jax.runs import files, folder, migrate, model_file
 from cocl_jax.runs.run import Run
@@ -148,7 +145,7 @@ def fit(encoder: Encoder, head: Head, data: Dataset, settings: Settings) -> Clas
 
 
 def _listings(run: Run, data: Dataset) -> dict[str, bytes]:
-    found = {"split.csv": listings.split(data)} if data.split_off else {}
+    found = {"split.csv": results.split_csv(data)} if data.split_off else {}
     if corrected := run.settings.sets.corrected:
         found[folder.CORRECTIONS] = corrections.as_csv(corrected)
     return found

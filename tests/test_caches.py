@@ -12,7 +12,7 @@ import pytest
 
 from cocl_jax.encoders import feature_cache
 from cocl_jax.encoders.backbones import BACKBONES
-from cocl_jax.support import buckets, cache, private
+from cocl_jax.support import buckets, cache
 from tests import helpers
 
 
@@ -81,9 +81,9 @@ def test_pruning_takes_what_was_used_longest_ago(folder):
     helpers.write_files(folder, files)
     for moment, name in ((1, "old/a"), (1, "old"), (2, "middle")):
         os.utime(folder / name, (moment, moment))
-    private.prune(folder, 1)
+    cache.prune(folder, 1)
     assert sorted(x.name for x in folder.iterdir()) == ["middle", "new"]
-    private.prune(folder, 0, spared_seconds=3600)
+    cache.prune(folder, 0, spared_seconds=3600)
     assert [x.name for x in folder.iterdir()] == ["new"]
 
 

@@ -126,7 +126,8 @@ def test_an_explanation_points_at_what_is_foreign_with_or_without_the_photos(run
     (own,) = ours.explain(path := photos / "train/robin/03.png")
     assert own.neighbors[0] == (str(path), "robin", pytest.approx(1)) and len(own.neighbors) == 9
     assert own.prediction == ours.predict(path)[0] and np.median(own.heatmap) < 1
-    for model in (ours, Classifier.load(tmp_path / "a.cocl")):
+    assert Classifier.load(tmp_path / "a.cocl").explain(path)[0].heatmap is None
+    for model in (ours, Classifier.load(tmp_path / "b.cocl")):
         for corner in np.ndindex(2, 2):
             (found,) = model.explain(pasted(photos, corner))
             row, column = np.unravel_index(found.heatmap.argmax(), (56, 84))
@@ -134,7 +135,7 @@ def test_an_explanation_points_at_what_is_foreign_with_or_without_the_photos(run
     assert (
         b"03.png" not in (content := (tmp_path / "a.cocl").read_bytes()) and b"PNG" not in content
     )
-    for name, count in (("a", 3), ("b", 12)):
+    for name, count in (("a", 1), ("b", 12)):
         page = f"--output={tmp_path}/{name}.html"
         cocl("explain", f"--workdir={tmp_path}/{name}.cocl", path, photos / "tiny.py.png", page)
         text = (tmp_path / f"{name}.html").read_text()

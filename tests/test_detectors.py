@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from cocl_jax import detectors
 from cocl_jax.classifier import export
-from cocl_jax.detectors import blocks
+from cocl_jax.detectors import base
 from cocl_jax.errors import UserError
 
 STORED = dict(np.load(Path(__file__).parent / "reference" / "detectors.npz"))
@@ -146,7 +146,7 @@ def test_scale_is_finite_for_flat_and_negative_features(percentile):
 def test_fitting_in_blocks_changes_nothing(name, monkeypatch):
     train, test = stored()
     whole = score(fitted(name), *test)
-    monkeypatch.setattr(blocks, "_ROWS", 50)
+    monkeypatch.setattr(base, "_ROWS", 50)
     np.testing.assert_allclose(score(detectors.get(name).fit(*train), *test), whole, 1e-5, 1e-5)
 
 

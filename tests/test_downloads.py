@@ -9,7 +9,7 @@ import pytest
 
 from cocl_jax import UserError, base_config
 from cocl_jax.data import image_io
-from cocl_jax.data.sources import builders, cifar, downloads
+from cocl_jax.data.sources import cifar, downloads, prepared
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.experiments import sweep
 from cocl_jax.experiments.study import Cell
@@ -74,7 +74,7 @@ def test_an_interrupted_conversion_starts_again(host, tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(builders.CoclSvhn, "splits", lambda self: {"test": interrupted(self)})
+        patch.setattr(prepared.CoclSvhn, "splits", lambda self: {"test": interrupted(self)})
         Sources(f"{tmp_path}/data").open("svhn")
     assert len(Sources(f"{tmp_path}/data").open("svhn")) == 9
 

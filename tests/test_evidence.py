@@ -1,5 +1,6 @@
 """What sets a threshold: held-out photos add up, copies count as one, and groups do not leak."""
 
+import collections
 import io
 import shutil
 
@@ -127,8 +128,9 @@ def corrected(photos, tmp_path):
 
     def counts(*rows):
         (tmp_path / "c.csv").write_text("\n".join(["path,action,label,md5", *rows]))
-        train = known(tmp_path / "new", "photos", corrections=tmp_path / "c.csv").train
-        return dict(zip(train.class_names, train.counts().tolist(), strict=True))
+        keys = {"data.train": tmp_path / "new", "data.corrections": tmp_path / "c.csv"}
+        train = datasets.open_labelled(helpers.settings("photos", keys).sets, "train")
+        return collections.Counter(train.classes())
 
     return counts
 

@@ -10,8 +10,8 @@ import safetensors.numpy
 from PIL import Image
 
 from cocl_jax import Classifier, UserError, fit
-from cocl_jax.encoders import hub, partial_download
-from cocl_jax.openset.merit import merit
+from cocl_jax.classifier.choosing import cross_validated
+from cocl_jax.encoders import hub
 from tests import helpers
 
 
@@ -61,11 +61,11 @@ def test_a_model_carries_only_the_encoders_that_it_uses(joined, photos, tmp_path
     assert Classifier.load(tmp_path / "a.cocl").embed(Image.new("RGB", (9, 9))).shape == (1, 128)
 
 
-def test_merit_is_one_for_classes_far_apart_and_near_chance_for_noise():
+def test_cross_validation_gives_one_for_classes_far_apart_and_near_chance_for_noise():
     rng, labels = np.random.default_rng(0), np.repeat(range(4), 60)
     noise = rng.normal(size=(240, 16))
-    assert merit(noise + 20 * np.eye(16)[labels], labels, None) == pytest.approx(1)
-    assert merit(noise, labels, None) == pytest.approx((0.25 + 0.56) / 2, abs=0.07)
+    assert cross_validated(noise + 20 * np.eye(16)[labels], labels, None) == pytest.approx(1)
+    assert cross_validated(noise, labels, None) == pytest.approx((0.25 + 0.56) / 2, abs=0.07)
 
 
 def test_one_encoder_or_one_file_takes_the_place_of_the_joined_ones():
@@ -84,7 +84,7 @@ def test_one_encoder_or_one_file_takes_the_place_of_the_joined_ones():
 def test_only_the_wanted_tensors_are_read():
     tensors = {name: helpers.noise(500, seed=n) for n, name in enumerate(["a", "text.b", "v", "w"])}
     whole, asked, out = safetensors.numpy.save(tensors, {"by": "us"}), [], io.BytesIO()
-    partial_download.copy_tensors(lambda *x: asked.append(x) or whole[slice(*x)], out, "text.")
+    hub.copy_tensors(lambda *x: asked.append(x) or whole[slice(*x)], out, "text.")
     del tensors["text.b"]
     np.testing.assert_equal(safetensors.numpy.load(out.getvalue()), tensors)
     assert sum(stop - start for start, stop in asked) == len(whole) - 500

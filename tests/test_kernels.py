@@ -16,7 +16,7 @@ from cocl_jax.encoders import vit
 from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.encoders.kernels import layers, library
 from cocl_jax.encoders.resnet import ResNet
-from cocl_jax.methods.networks import build_network
+from cocl_jax.methods.base import build_network
 from cocl_jax.runs.config import SHIPPED
 from cocl_jax.support.compiling import cpu_has_bfloat16
 from tests import helpers

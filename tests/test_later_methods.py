@@ -11,6 +11,7 @@ from scipy.special import ive, logsumexp, softmax
 from cocl_jax import Batch, Classifier
 from cocl_jax.encoders.network import Outputs
 from cocl_jax.methods import class_means, patt
+from cocl_jax.runs import migrate
 from tests import helpers
 from tests.helpers import cocl
 from tests.test_methods import COUNTS, LABELS, PRIOR, assert_loss, hinge, make, surprise, uniformity
@@ -167,8 +168,8 @@ def test_patt_resumes_with_its_class_means_and_predicts_as_it_was_evaluated(tiny
     assert not Classifier.load(run).settings.method.unit_features
     record = json.loads((run / "config.json").read_text())
     del record["config"]["method"]["unit_features"]  # as format 1 first stored it
-    (run / "config.json").write_text(json.dumps(record | {"format": 1}))
-    assert Classifier.load(run).settings.method.unit_features
+    migrated = migrate.record(record | {"format": 1, "fingerprints": {}}, run)
+    assert migrated["config"]["method.unit_features"]
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from cocl_jax import Method
-from cocl_jax.methods.networks import build_network
+from cocl_jax.methods.base import build_network
 from tests import helpers
 
 

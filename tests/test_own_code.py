@@ -18,7 +18,7 @@ NEAREST_MEAN = f"{EXAMPLES}/nearest_mean.py:NearestMean"
 ALIASES = {
     "method.name": "from cocl_jax.methods import COCL as Own",
     "model.name": "from cocl_jax.encoders.backbones import BACKBONES; Own = BACKBONES['tiny']",
-    "eval.score": "from cocl_jax.detectors.method import MethodScore as method; Own = method",
+    "eval.score": "from cocl_jax.detectors.of_logits import MethodScore as method; Own = method",
 }
 
 

@@ -13,7 +13,7 @@ import safetensors.numpy
 
 import cocl_jax
 from cocl_jax.runs.config import flatten, resolve
-from cocl_jax.runs.keys import DEFAULTS, FREE_ON_RESUME
+from cocl_jax.runs.settings import DEFAULTS, FREE_ON_RESUME
 from cocl_jax.support.compiling import cpu_has_bfloat16
 from tests import helpers
 
@@ -103,7 +103,11 @@ def test_stored_runs_on_own_photos_predict_as_they_did(stored):
 def test_stored_runs_on_own_photos_find_their_split_and_resume(stored):
     name, expected = stored
     helpers.cocl("evaluate", f"--workdir={name}", "--config.data.train=train", "--output=m.json")
-    assert json.loads(Path("m.json").read_text())["accuracy"]["all"] == expected["accuracy"]
+    found = json.loads(Path("m.json").read_text())
+    tested = sum(x["tested"] for x in found["classes"].values())
+    # Its split parted some copies. Those that are now left out had been given a wrong class.
+    before = tested + found["left_out"].get("test", 0)
+    assert found["accuracy"]["all"] * tested == pytest.approx(expected["accuracy"] * before)
     steps = {"tuned": 4, "custom": 20}.get(name)
     more = [f"--config.train.steps={steps + 1}"] if steps else []
     said = helpers.cocl("train", *expected["flags"], *more, f"--workdir={name}")

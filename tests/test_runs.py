@@ -104,6 +104,7 @@ def test_a_passing_read_error_stops_and_changes_nothing(run, tiny, monkeypatch, 
 @pytest.mark.slow
 def test_a_run_that_saved_nothing_takes_a_smaller_batch(run, tiny):
     shutil.rmtree(run / "checkpoints"), (run / "metrics.json").unlink()
+    (run / "classifier.safetensors").unlink()
     cocl("train", tiny, f"--workdir={run}", "--config.train.batch_size=4", "--config.train.steps=1")
     assert helpers.saved_steps(run) == [1]
 

@@ -23,7 +23,7 @@ from cocl_jax.data import contents
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.runs import files
 from cocl_jax.runs import run as runs
-from cocl_jax.support import private
+from cocl_jax.support import cache
 from tests import helpers
 from tests.helpers import cocl, refusal
 
@@ -249,7 +249,7 @@ def test_an_export_holds_no_path_of_this_machine_and_no_patch(made, tmp_path, su
     for path in (helpers.ROOT, sys.prefix, tmp_path.parent):
         assert os.fsencode(path) not in file.read_bytes()
     assert suffix != ".cocl" or not any(
-        "patches" in name for name in safetensors.numpy.load_file(file)
+        x.startswith("banks") for x in safetensors.numpy.load_file(file)
     )
 
 
@@ -302,9 +302,9 @@ def test_hashes_are_cached_under_a_name_that_earlier_versions_do_not_read(
 ):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     contents.hashes(Sources().open(str(site / "test")).refs)
-    (cache,) = private.cache_folder().iterdir()
-    assert cache.name != "digests.sqlite"
-    assert sqlite3.connect(cache).execute("SELECT count(*) FROM entries").fetchone() == (24,)
+    (file,) = cache.cache_folder().iterdir()
+    assert file.name != "digests.sqlite"
+    assert sqlite3.connect(file).execute("SELECT count(*) FROM entries").fetchone() == (24,)
 
 
 @pytest.mark.slow

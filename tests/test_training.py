@@ -99,7 +99,7 @@ def test_a_full_disk_and_a_damaged_checkpoint_leave_the_last_good_one(
     with monkeypatch.context() as patch:
         patch.setattr("orbax.checkpoint.JsonCheckpointHandler._save_fn", full)
         assert "No space left on device" in refusal(*paused)
-    assert Classifier.load(tmp_path).step == 20
+    assert Classifier.load(tmp_path).encoder.step == 20
     max((tmp_path / "checkpoints" / "20").rglob("d/*"), key=lambda x: x.stat().st_size).write_bytes(
         b"?"
     )
@@ -113,10 +113,10 @@ def test_a_disk_that_fills_under_the_event_log_gives_a_message(paused, tmp_path,
     threads = set(threading.enumerate())
     full = Path("/dev/full")
     monkeypatch.setattr("tensorboardX.record_writer.open_file", lambda _: full.open("wb"))
-    assert "No space left on device" in refusal(*paused)
+    assert "No space is left" in refusal(*paused)
     new = set(threading.enumerate()) - threads
     assert not [thread for thread in new if "tensorboardX" in type(thread).__module__]
-    assert Classifier.load(tmp_path).step == 20
+    assert Classifier.load(tmp_path).encoder.step == 20
 
 
 @pytest.mark.slow
@@ -187,14 +187,13 @@ def test_two_equal_classes_a_broken_file_and_less_than_a_batch(tiny, tmp_path):
     data = (
         f"--config.data.train={train}",
         f"--config.data.test={test}",
-        "--config.data.ood=gone=absent",
     )
     command = "train", tiny, f"--workdir={tmp_path}/run", *data
     assert "at least 19 different photos" in refusal(*command)
     command += ("--config.eval.acceptance=0.6",)
     assert "cut.jpg" in refusal(*command)
     result = cocl(*command, "--config.data.max_unreadable=0.5")
-    assert "1 of the 3 training images" in result.err and "gone is left out" in result.err
+    assert "1 of the 3 training images" in result.err
     found = helpers.metrics(tmp_path / "run")
     assert found["accuracy"]["head"] is None and found["mean"]["auroc"] is None
     assert {name: x["training"] for name, x in found["classes"].items()} == {"2": 1, "10": 1}

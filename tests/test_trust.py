@@ -11,7 +11,7 @@ from scipy.stats import binomtest
 from benchmarks import thresholds as simulation
 from cocl_jax import OpenSetClassifier, UserError
 from cocl_jax.data import datasets
-from cocl_jax.openset import folds, intervals, p_values, rebalancing
+from cocl_jax.openset import calibration, folds, intervals, p_values
 from cocl_jax.reports import summary
 from tests import helpers
 
@@ -77,7 +77,7 @@ def test_a_temperature_makes_confidence_match_accuracy():
     """With unit noise around 2 at the label, twice the evidence is the true logit."""
     rng, labels = np.random.default_rng(0), np.repeat(range(4), 2000)
     evidence = rng.normal(size=(8000, 4)) + 2 * np.eye(4)[labels]
-    assert rebalancing.temperature(6 * evidence, labels).scale == pytest.approx(1 / 3, abs=0.02)
+    assert calibration.temperature(6 * evidence, labels).scale == pytest.approx(1 / 3, abs=0.02)
 
 
 def test_intervals_and_the_calibration_error_follow_their_formulas():
@@ -182,6 +182,6 @@ def test_rebalancing_undoes_a_known_bias_and_temperature():
     rng, labels = np.random.default_rng(0), np.repeat(np.arange(5), [600, 12000, 6000, 3400, 4000])
     evidence = rng.normal(size=(len(labels), 5)) + 2 * np.eye(5)[labels]
     bias = 0.6 * np.log(counts / counts.sum())
-    fitted = rebalancing.fit(1.6 * evidence + bias, labels, counts, rebalance=True)
+    fitted = calibration.fit_rebalancing(1.6 * evidence + bias, labels, counts, rebalance=True)
     assert fitted.scale == pytest.approx(1.25, abs=0.05)
     np.testing.assert_allclose(fitted.offsets, -1.25 * bias, rtol=0.08)

@@ -22,9 +22,8 @@ def _with_known_spellings(images: ImageSet, known: tuple[str, ...]) -> ImageSet:
     """Numbered by the known classes and the new ones together."""
     spelt = {comparable(name): name for name in known}
     given = [spelt.get(comparable(x), x) for x in images.classes() if x]
-    return images.relabelled(
-        given, known if {*given} <= {*known} else class_order([*known, *given])
-    )
+    is_new = not {*given} <= {*known}
+    return images.relabelled(given, class_order([*known, *given]) if is_new else known)
 
 
 def _new_rows(model: Model, images: ImageSet) -> tuple[ImageSet, Rows]:
@@ -36,11 +35,9 @@ def _new_rows(model: Model, images: ImageSet) -> tuple[ImageSet, Rows]:
     rows = Rows.of(part._replace(images=images))
     is_named = np.isin(rows.groups, [*images.group_names])
     thumbnails = [thumbnail(decoder.resized(ref.read()), lossless=True) for ref in images.refs]
-    return images, rows._replace(
-        groups=np.where(is_named, rows.groups, rows.photos + old.groups.max() + 1),
-        photos=rows.photos + old.photos.max() + 1,
-        thumbnails=np.array(thumbnails, object),
-    )
+    photos = rows.photos + old.photos.max() + 1
+    own = np.where(is_named, rows.groups, rows.photos + old.groups.max() + 1)
+    return images, rows._replace(groups=own, photos=photos, thumbnails=np.array(thumbnails, object))
 
 
 def _without(rows: Rows, copies: set[str], new: Rows) -> Rows:
@@ -83,15 +80,13 @@ def add(model: AnyModel, images: ImageSet, sources: Sequence[str]) -> AnyModel:
     examples = examples._replace(train=train.take(np.argsort(train.labels, kind="stable")))
     is_left = np.bincount(train.labels, minlength=len(names)) > 0  # a whole class may be renamed
     examples = _renumbered(examples, np.where(is_left, np.cumsum(is_left) - 1, -1))
-    if examples.finds_groups and not images.group_names:
+    finds_groups = examples.finds_groups and not images.group_names
+    if finds_groups:
         train = examples.train
         alike = folds.groups_of(train.features, train.labels, train.photos)
         examples = examples._replace(train=train._replace(groups=alike))
 
-    grown = dataclasses.replace(
-        model,
-        class_names=tuple(np.array(names, object)[is_left]),
-        learnt=model.learnt and model.learnt + Learnt.of([images], rules),
-    )
-    finds_groups = examples.finds_groups and not images.group_names
+    learnt = model.learnt and model.learnt + Learnt.of([images], rules)
+    names = tuple(np.array(names, object)[is_left])
+    grown = dataclasses.replace(model, class_names=names, learnt=learnt)
     return fitting.refit(grown, examples._replace(finds_groups=finds_groups))

@@ -5,18 +5,40 @@ import itertools
 
 import numpy as np
 
-from cocl_jax.classifier.features import FeatureEncoder
+from cocl_jax.classifier.encoder import FeatureEncoder
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.backbones.joined import Member
-from cocl_jax.openset import folds
-from cocl_jax.openset.merit import merit
+from cocl_jax.openset import discriminant, folds
 from cocl_jax.support import partition
 
+_FOLDS = 5
 _SAMPLE, _MOST_OF_A_CLASS, _FEWEST_OF_A_CLASS = 1500, 100, 5
-_WORTH = 0.002  # of merit, that a further encoder must add
+_WORTH = 0.002  # of `cross_validated`, that a further encoder must add
 # Turned views mostly help, by less than a small set can measure. So they stay unless they do harm.
 _HARM = 0.02
+
+
+def cross_validated(features: np.ndarray, labels: np.ndarray, groups: np.ndarray | None) -> float:
+    """The mean of class-balanced accuracy and AUROC, from 0 to 1. NaN if nothing can be held out.
+
+    For the AUROC each row is also a stranger, to the head less that row's own class.
+    """
+    if not (masks := folds.split(labels, groups, _FOLDS)):
+        return np.nan
+
+    def fold(mask: np.ndarray) -> np.ndarray:
+        return discriminant.fit(features[~mask], labels[~mask])(features[mask])
+
+    logits = np.concatenate(folds.each(fold, masks, len(labels)))
+    truth = np.concatenate([labels[mask] for mask in masks])
+    sizes = np.bincount(truth)[truth]
+    weights = 1 / (sizes + _FEWEST_OF_A_CLASS)  # a very small class says less
+    weights /= weights.sum()
+    known = logits.max(axis=1)
+    strange = np.where(truth[:, None] == np.arange(logits.shape[1]), -np.inf, logits).max(axis=1)
+    auroc = weights @ (known[:, None] > strange) @ weights
+    return float(weights @ (logits.argmax(axis=1) == truth) + auroc) / 2
 
 
 def _of_each(
@@ -46,13 +68,13 @@ def choose(encoder: FeatureEncoder, train: ImageSet, finds_groups: bool) -> str:
 
     def worth(members: tuple[Member, ...]) -> float:
         joint = np.hstack([features[x] for x in members])
-        return merit(joint, labels, groups) - _WORTH * len(members)
+        return cross_validated(joint, labels, groups) - _WORTH * len(members)
 
     viewed = []
     for name, _ in encoder.members:
         own = [x for x in features if x.name == name]
-        merits = [worth((x,)) for x in own] if own[1:] else [0.0]
-        viewed.append(own[np.flatnonzero(~np.less(merits, max(merits) - _HARM))[-1]])
+        worths = [worth((x,)) for x in own] if own[1:] else [0.0]
+        viewed.append(own[np.flatnonzero(~np.less(worths, max(worths) - _HARM))[-1]])
     subsets = [x for n in range(len(viewed)) for x in itertools.combinations(viewed, n + 1)]
     return joined.name_of(max(subsets, key=worth))
 

@@ -22,7 +22,7 @@ from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.sources.inputs import Inputs, as_images, labelled
 from cocl_jax.encoders import backbones, pretrained
 from cocl_jax.errors import UserError
-from cocl_jax.methods.networks import build_network
+from cocl_jax.methods.base import build_network
 from cocl_jax.openset import calibration, costs, drift
 from cocl_jax.openset.costs import CostCurve
 from cocl_jax.runs import config as configs
@@ -40,7 +40,8 @@ class Classifier(Model):
 
     It never changes: a method such as `add` gives a new one. Each method that takes images takes a
     source (such as a folder, an archive or a CSV), a PIL image, an array, an image file's bytes, an
-    open file, a table's row, or several of those, such as a DataFrame.
+    open file, a table's row, or several of those, such as a DataFrame. For an image that cannot be
+    read, those that return an array raise a `UserError`.
 
     Attributes:
         class_names: (K,), in the order of the logits.
@@ -141,12 +142,9 @@ class Classifier(Model):
             )
 
     def with_acceptance(self, acceptance: float) -> "Classifier":
-        """The same model with another threshold. It needs no data, and changes no file.
+        """The same model, set to accept this fraction of known images. It needs no data.
 
         The result has no `metrics`, since they were measured at the other threshold.
-
-        Args:
-            acceptance: the fraction of known images to accept, between 0 and 1.
         """
         if not 0 < acceptance < 1:
             raise UserError(f"The acceptance is {acceptance:g}, but must be between 0 and 1.")
@@ -174,9 +172,7 @@ class Classifier(Model):
         given = ImageSet.of([*as_images(unknown, self.settings.sets.sources)])
         images, outputs = self.encoder.extract(contents.hashed(given), "unknown")
         if (is_learnt := self.has_learnt(images)).any():
-            _log.warning(
-                "%d images are left out, since the model learnt from them.", is_learnt.sum()
-            )
+            _log.warning("%d images that the model learnt from are left out.", is_learnt.sum())
         found = self.head.judge(outputs)[0].p_value[~is_learnt]
         lowest = float(self.calibration.reference.levels.min())
         return costs.curve(found, lowest, miss_cost, unknown_share)
@@ -194,22 +190,14 @@ class Classifier(Model):
         """
         from cocl_jax.classifier import adding  # scikit-learn is slow to import
 
-        sources, listed = (
-            self.settings.sets.sources,
-            images if isinstance(images, list) else [images],
-        )
-        paths = [
-            sources.parts(os.fspath(x)) for x in listed[:100] if isinstance(x, str | os.PathLike)
-        ]
-        roots = [part for parts in paths for part in parts]
+        sources = self.settings.sets.sources
+        listed = images[:100] if isinstance(images, list) else [images]
+        paths = [os.fspath(x) for x in listed if isinstance(x, str | os.PathLike)]
+        roots = [part for path in paths for part in sources.parts(path)]
         return adding.add(self, labelled(images, labels, sources, "add"), roots)
 
     def explain(self, images: Inputs) -> list[Explanation]:
-        """Each image's result, its nearest training images, and where it is unlike its class.
-
-        Args:
-            images: as for `predict`.
-        """
+        """Each image's result, its nearest training images, and where it is unlike its class."""
         self.require_verdicts()
         return [*self.explainer([*as_images(images, self.settings.sets.sources)])]
 
@@ -218,11 +206,7 @@ class Classifier(Model):
         return self.calibration.usual is not None
 
     def drift(self, predictions: Iterable[Prediction]) -> drift.Drift:
-        """Tests whether a batch looks less familiar than known images of the same classes do.
-
-        Args:
-            predictions: from `predict`, for twenty images or more.
-        """
+        """Tests whether twenty images or more look less familiar than known ones do."""
         if (usual := self.calibration.usual) is None:
             raise UserError(
                 "This model has kept no held-out p-values to compare with. Repeat its training "
@@ -246,49 +230,24 @@ class Classifier(Model):
         return np.concatenate(rows or [get(self.encoder.nothing())])
 
     def embed(self, images: Inputs) -> np.ndarray:
-        """The encoder's features, as the head sees them.
-
-        Args:
-            images: N of them. One that cannot be read raises a `UserError`.
-
-        Returns:
-            (N, D) float32, in the order of `predict`'s rows.
-        """
+        """(N, D) float32: the encoder's features, in the order of `predict`'s rows."""
         return self._of_each(images, lambda outputs: outputs.features)
 
     def logits(self, images: Inputs) -> np.ndarray:
-        """The head's logits, before calibration.
-
-        Args:
-            images: N of them. One that cannot be read raises a `UserError`.
-
-        Returns:
-            (N, K+1) with the outlier class last, or (N, K) for a model that has none.
-        """
+        """(N, K) logits before calibration, or (N, K+1) with an outlier class last."""
         if isinstance(self.head, DiscriminantHead):  # which has none until it is fitted
             self.require_verdicts()
         return self._of_each(images, lambda outputs: self.head.logits(outputs).raw)
 
     def predict_proba(self, images: Inputs) -> np.ndarray:
-        """Calibrated probabilities among the known classes.
-
-        Args:
-            images: N of them. One that cannot be read raises a `UserError`.
-
-        Returns:
-            (N, K), in the order of `class_names`. A row's largest is its `confidence`.
-        """
+        """(N, K) calibrated probabilities of `class_names`. A row's largest is its `confidence`."""
         self.require_verdicts()
         return softmax(self._of_each(images, lambda x: self.head.judge(x)[1].for_label), axis=1)
 
     def p_value(self, images: Inputs) -> np.ndarray:
-        """The class-balanced fraction of known images that look at least as unfamiliar.
+        """(N,): the class-balanced fraction of known images that look at least as unfamiliar.
 
-        Args:
-            images: N of them. One that cannot be read raises a `UserError`.
-
-        Returns:
-            (N,). An image is unknown if `p_value <= 1 - acceptance`.
+        An image is unknown if `p_value <= 1 - acceptance`.
         """
         self._require_p_values()
         return self._of_each(images, lambda outputs: self.head.judge(outputs)[0].p_value)
@@ -300,12 +259,5 @@ class Classifier(Model):
             yield from self.rows(batch)
 
     def predict(self, inputs: Inputs) -> list[Prediction]:
-        """Each image's class, OOD score and verdict.
-
-        Args:
-            inputs: the images. One that cannot be read gets a row with only its `error`.
-
-        Returns:
-            One `Prediction` for each, in order.
-        """
+        """Each image's class, OOD score and verdict, in order, or else why it cannot be read."""
         return list(self.predict_iter(inputs))

@@ -29,15 +29,12 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, part: EncodedSet) -> "Rows":
-        images, count = part.images, len(part.images)
+        images, features, count = part.images, part.outputs.features, len(part.images)
         names = np.array([ref.name for ref in images.refs], object)
-        groups, photos = (
-            np.arange(count) if x is None else x for x in (images.groups, images.photos)
-        )
+        groups = np.arange(count) if images.groups is None else images.groups
+        photos = np.arange(count) if images.photos is None else images.photos
         blank = np.full(count, "", object)
-        return cls(
-            names, part.outputs.features, images.labels, groups, photos, images.hashes, blank
-        )
+        return cls(names, features, images.labels, groups, photos, images.hashes, blank)
 
     def take(self, rows: Any) -> "Rows":
         return Rows(*(column[rows] for column in self))

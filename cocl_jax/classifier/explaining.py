@@ -107,12 +107,10 @@ class Explainer:
         model, rest = self._model, iter(refs)
         for batch in model.encoder.batches(refs):
             ranks = np.argsort(-model.head.judge(batch.outputs)[1].for_label, axis=1)
-            for row, features, best in zip(
-                model.rows(batch), batch.outputs.features, ranks, strict=True
-            ):
+            for row, x, best in zip(model.rows(batch), batch.outputs.features, ranks, strict=True):
                 ref = next(rest)
                 if row.error:
                     yield Explanation(row, [], None)
                 else:
-                    neighbors = [*self._neighbors(features, best[:_CLASSES])]
+                    neighbors = [*self._neighbors(x, best[:_CLASSES])]
                     yield Explanation(row, neighbors, self._heatmap(ref, best[0]))

@@ -83,9 +83,8 @@ def _graph(function: Function, name: str, shape: tuple, dtype: Any, outputs: lis
 
     names: Any = {"input_names": [name], "output_names": outputs}
     with jax.disable_jit():  # jax2onnx cannot follow an inner `jit` of JAX 0.12
-        model = jax2onnx.to_onnx(
-            function, [jax.ShapeDtypeStruct(shape, dtype)], opset=_OPSET, **names
-        )
+        inputs = [jax.ShapeDtypeStruct(shape, dtype)]
+        model = jax2onnx.to_onnx(function, inputs, opset=_OPSET, **names)
     model.ir_version = onnx.helper.find_min_ir_version_for(model.opset_import, ignore_unknown=True)
     del model.graph.value_info[:]  # jax2onnx leaves stale shapes here when it moves transposes
     return model
@@ -167,10 +166,9 @@ def _verify(exported: Function, function: Function, size: int) -> float:
     pixels, worst = _test_images(size), 0.0
     expected = jax.device_get(function(pixels))
     for count in (len(pixels), 1):
+        found = exported(pixels[:count])
         # Not the p-value: it is a step function of the score, so rounding may move it by a step.
-        for name, ours, theirs in zip(
-            OUTPUTS[:-1], expected, exported(pixels[:count]), strict=False
-        ):
+        for name, ours, theirs in zip(OUTPUTS[:-1], expected, found, strict=False):
             ours, theirs = np.asarray(ours[:count], float), np.asarray(theirs, float)
             if ours.shape != theirs.shape or not np.allclose(theirs, ours, 2e-3, 2e-3):
                 raise UserError(
@@ -188,26 +186,18 @@ def _compare_verdicts(exported: Function, model: Model) -> None:
         rows = np.random.default_rng(0).permutation(len(model.kept.train.names))[:_COMPARED]
         images += [x for x in model.originals.pixels(model.kept.train.take(rows)) if x is not None]
     pixels = np.stack(images[-_COMPARED:])
-    ours, (label, _, _, is_unknown, *_) = (
-        model.head.judge(model.encoder.of_pixels(pixels))[0],
-        exported(pixels),
-    )
+    ours = model.head.judge(model.encoder.of_pixels(pixels))[0]
+    label, _, _, is_unknown, *_ = exported(pixels)
     differs = (ours.is_unknown != is_unknown) | (~ours.is_unknown & (ours.label != label))
-    said = (
-        f"{differs.sum()} of {len(pixels)} images get another class or verdict than from `predict`"
-    )
+    said = f"{differs.sum()} of {len(pixels)} images get another class or verdict than in `predict`"
     if differs.sum() > max(1, _MOST_DIFFERING * len(pixels)):
         raise UserError(f"{said}, so no file was written. Train with --config.model.dtype=float32.")
     _log.info("%s.", said)
 
 
 def export(model: Model, output: str, overwrite: bool, int8: bool) -> None:
-    path = files.absolute(output)
-    convert = {".onnx": _onnx, ".stablehlo": _stablehlo}.get(path.suffix.lower())
-    if convert is None:
-        raise UserError(
-            f"Cannot tell the format of {output}. End it in .cocl, .onnx or .stablehlo."
-        )
+    path = files.of_format(output, ".cocl", ".onnx", ".stablehlo")
+    convert = _onnx if path.suffix.lower() == ".onnx" else _stablehlo
     outputs = Outputs.at(path, overwrite)
     model.require_verdicts()
     (encode, decide), size = _portable(model), model.settings.decoder.size

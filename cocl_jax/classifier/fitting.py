@@ -18,7 +18,7 @@ from cocl_jax.data.manifest import Dataset
 from cocl_jax.encoders.network import Outputs
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Batch
-from cocl_jax.openset import calibration, findings, folds, heads, novelty, p_values, rebalancing
+from cocl_jax.openset import calibration, findings, folds, heads, novelty, p_values
 from cocl_jax.openset.estimator import OpenSetClassifier
 from cocl_jax.support import partition
 from cocl_jax.support.compiling import full_precision
@@ -63,12 +63,9 @@ def with_detector(head: Head, train: EncodedSet, layer: Layer | None) -> Head:
 def _with_method(head: NetworkHead, layer: Layer, train: EncodedSet, outliers: Extracted) -> Head:
     known, others = (Outputs(x.logits, x.features, x.embeddings) for x in (train.outputs, outliers))
     labels = jnp.asarray(train.images.labels)
-    found = head.method.fit(
-        layer, Batch(known, labels, others, head.drawn_counts, jax.random.key(0))
-    )
-    return dataclasses.replace(
-        head, learned={k: np.asarray(x, np.float32) for k, x in found.items()}
-    )
+    batch = Batch(known, labels, others, head.drawn_counts, jax.random.key(0))
+    found = {name: np.asarray(x, np.float32) for name, x in head.method.fit(layer, batch).items()}
+    return dataclasses.replace(head, learned=found)
 
 
 def _fit_network_head(model: AnyModel, head: NetworkHead, data: Dataset) -> AnyModel:
@@ -86,7 +83,9 @@ def _fit_network_head(model: AnyModel, head: NetworkHead, data: Dataset) -> AnyM
     fitted = with_detector(fitted, train, model.encoder.last_layer)
     if images := held_out.images:
         (decision, logits), settings = fitted.judge(held_out.outputs), model.settings.eval
-        confidence = rebalancing.fit(logits.for_verdict, images.labels, counts, settings.rebalance)
+        confidence = calibration.fit_rebalancing(
+            logits.for_verdict, images.labels, counts, settings.rebalance
+        )
         scored = decision.ood_score, logits.for_verdict, images.labels, counts, images.groups
         found = calibration.fit(*scored, confidence, settings.coverage)
         fitted = dataclasses.replace(fitted, calibration=found)
@@ -173,12 +172,11 @@ def _with_threshold_of(test: ImageSet, model: AnyModel) -> AnyModel:
     if settings.rebalance:
         _log.warning("eval.rebalance does nothing, since no images are held out for it.")
     encoded = model.encoder.extract(test, "test")
-    images, outputs = encoded.take(
-        may_set_threshold(encoded.images, model.has_learnt(encoded.images))
-    )
+    is_learnt = model.has_learnt(encoded.images)
+    images, outputs = encoded.take(may_set_threshold(encoded.images, is_learnt))
     decision, logits = model.head.judge(outputs)
     scored = decision.ood_score, logits.for_verdict, images.labels, counts, images.groups
-    found = calibration.fit(*scored, rebalancing.identity(len(counts)), settings.coverage)
+    found = calibration.fit(*scored, calibration.no_rebalancing(len(counts)), settings.coverage)
     cross_fitted = dict(zip(images.hashes, p_values.cross_fitted(*scored).tolist(), strict=True))
     head = dataclasses.replace(model.head, calibration=found)
     return dataclasses.replace(model, head=head, cross_fitted=cross_fitted)

@@ -11,10 +11,9 @@ from jax import Array
 
 from cocl_jax import detectors
 from cocl_jax.classifier.batching import Batched, jitted
-from cocl_jax.classifier.encoder import Encoder
+from cocl_jax.classifier.encoder import Encoder, FeatureEncoder
 from cocl_jax.classifier.extractor import Extracted
-from cocl_jax.classifier.features import FeatureEncoder
-from cocl_jax.detectors.method import MethodScore
+from cocl_jax.detectors.of_logits import MethodScore
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Method
 from cocl_jax.openset import discriminant
@@ -46,7 +45,7 @@ class Head:
 
     class_counts: np.ndarray
     acceptance: float
-    detector: detectors.Detector
+    detector: detectors.Detector = dataclasses.field(default_factory=MethodScore)
     learned: Any = None  # arrays, which each type of head has its own of
     calibration: Calibration | None = None
 
@@ -91,13 +90,11 @@ class Head:
         return logits.for_score if is_own else logits.for_score[:, : len(self.class_counts)]
 
     def _decision(self, logits: Logits, scores: Any) -> Decision:
-        is_unknown = p_value = None
+        found = None, None
         if self.calibration:
-            is_unknown, p_value = self.calibration.verdict(
-                scores, logits.for_verdict, self.acceptance
-            )
+            found = self.calibration.verdict(scores, logits.for_verdict, self.acceptance)
         confidence = jax.nn.softmax(logits.for_label).max(axis=-1)
-        return Decision(logits.for_label.argmax(axis=-1), confidence, scores, is_unknown, p_value)
+        return Decision(logits.for_label.argmax(axis=-1), confidence, scores, *found)
 
     @full_precision
     def __call__(self, outputs: Extracted) -> tuple[Decision, Logits]:
@@ -176,10 +173,8 @@ def build_head(settings: Settings, class_counts: np.ndarray) -> Head:
         class_counts: (K,) training images in each class.
     """
     parts: Any = {"class_counts": class_counts, "acceptance": settings.eval.acceptance}
-    head: Head = DiscriminantHead(**parts, detector=MethodScore())
-    if settings.eval.head == "network":
-        drawn = settings.drawn_counts(class_counts)
-        head = NetworkHead(
-            **parts, detector=MethodScore(), method=settings.method, drawn_counts=drawn
-        )
+    if settings.eval.head == "discriminant":
+        return DiscriminantHead(**parts).with_score(settings.eval.score)
+    drawn = settings.drawn_counts(class_counts)
+    head = NetworkHead(**parts, method=settings.method, drawn_counts=drawn)
     return head.with_score(settings.eval.score)

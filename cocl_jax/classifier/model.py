@@ -16,7 +16,7 @@ from cocl_jax.classifier.patches import Bank
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.learnt import Learnt
 from cocl_jax.errors import UserError
-from cocl_jax.openset import candidates, p_values
+from cocl_jax.openset import calibration, p_values
 from cocl_jax.openset.calibration import Calibration
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import checksums
@@ -128,7 +128,7 @@ class Model:
         (names, errors, outputs), floors = batch, self.calibration.floors
         decision, logits = self.head.judge(outputs)
         probabilities = softmax(logits.for_label, axis=1)
-        is_candidate = None if floors is None else candidates.mask(probabilities, floors)
+        is_candidate = None if floors is None else calibration.are_candidates(probabilities, floors)
         columns = ([None] * len(names) if x is None else x.tolist() for x in decision)
         for row, (label, *rest, p_value) in enumerate(zip(*columns, strict=True)):
             if errors[row]:
@@ -138,9 +138,8 @@ class Model:
             if is_candidate is not None:
                 order = np.argsort(-probabilities[row], kind="stable")
                 likely = tuple(self.class_names[x] for x in order[is_candidate[row, order]])
-            yield Prediction._make(
-                [names[row], self.class_names[label], *rest, None, p_value, likely]
-            )
+            found = self.class_names[label], *rest
+            yield Prediction._make([names[row], *found, None, p_value, likely])
 
 
 AnyModel = TypeVar("AnyModel", bound=Model)

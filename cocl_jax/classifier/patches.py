@@ -40,9 +40,8 @@ def bank(patches: np.ndarray, classes: int) -> Bank:
     kept = spread_rows(z, int(np.clip(_ALL_PATCHES // classes, 32, 1024)))
     is_other = owners[:, None] != owners[kept]
     distances = 1 - np.where(is_other, z @ z[kept].T, 0).max(axis=1)
-    return Bank(
-        z[kept].astype(np.float16), np.quantile(distances, [0.95]).clip(1e-3).astype(np.float32)
-    )
+    usual = np.quantile(distances, [0.95]).clip(1e-3)
+    return Bank(z[kept].astype(np.float16), usual.astype(np.float32))
 
 
 def heat(patches: np.ndarray, known: Bank) -> np.ndarray:

@@ -16,7 +16,7 @@ from cocl_jax.data.image_set import NOTHING, ImageSet
 from cocl_jax.data.manifest import Dataset, Manifest
 from cocl_jax.errors import UserError, some
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import keys, model_file, trust
+from cocl_jax.runs import model_file, settings, trust
 from cocl_jax.runs.folder import StoredRun
 from cocl_jax.runs.settings import Settings
 
@@ -53,14 +53,12 @@ class Reopened:
         **options: Any,
     ) -> "Reopened":
         stored, changes = StoredRun.open(workdir, method_file), overrides or {}
-        settings = Settings.of(configs.pin_paths(configs.resolve(stored.config, changes)))
-        if fixed := sorted(changes.keys() - keys.FREE_ON_RESUME):
+        changed = Settings.of(configs.pin_paths(configs.resolve(stored.config, changes)))
+        if fixed := sorted(changes.keys() - settings.FREE_ON_RESUME):
             raise UserError(f"Training has settled {some(fixed)}. To change that, train a new run.")
-        if idle := [
-            key for key in changes if keys.is_for_training(key) or key == "model.pretrained"
-        ]:
+        if idle := [x for x in changes if settings.is_for_training(x) or x == "model.pretrained"]:
             raise UserError(f"{some(idle)} has no effect on an evaluation. Leave it out.")
-        return cls(stored, settings, **options)
+        return cls(stored, changed, **options)
 
     @functools.cached_property
     def manifest(self) -> Manifest | None:
@@ -76,14 +74,14 @@ class Reopened:
     def _stored_sets(self) -> Dataset:
         names = self.stored.class_names
         nothing = dataclasses.replace(NOTHING, class_names=names)
-        return (
-            self.manifest.dataset(self.settings.sets, names) if self.manifest else Dataset(nothing)
-        )
+        if not self.manifest:
+            return Dataset(nothing)
+        return self.manifest.dataset(self.settings.sets, names)
 
     @functools.cached_property
     def own_model(self) -> Classifier:
         values = configs.flatten(self.settings.config)
-        places = {key: values[key] for key in keys.PATH_KEYS | keys.MACHINE_KEYS}
+        places = {key: values[key] for key in settings.PATH_KEYS | settings.MACHINE_KEYS}
         places["data.max_unreadable"] = values["data.max_unreadable"]
         model = storage.load(Classifier, self.stored, places)
         if model.learnt or not self.manifest:
@@ -108,21 +106,15 @@ class Reopened:
 
     def needs_fit(self, model: Classifier, data: Dataset) -> bool:
         """Whether the settings ask for another model, or this one cannot be judged as it is."""
-        can_be_judged = model.head.calibration and (
-            data.test or (model.kept and model.kept.out_of_fold)
-        )
-        return (
-            not can_be_judged
-            or model.settings.eval != self.settings.eval
-            or bool(self._new_sources())
-        )
+        has_test = data.test or (model.kept and model.kept.out_of_fold)
+        is_changed = model.settings.eval != self.settings.eval or self._new_sources()
+        return bool(is_changed or not (has_test and model.head.calibration))
 
     def _labelled(self, role: str) -> ImageSet:
         data, stored = self.settings.sets, self.stored
         images = datasets.open_labelled(data, role)
-        images = datasets.with_classes(
-            images, stored.class_names, stored.renamed, data.by_role[role]
-        )
+        source = data.by_role[role]
+        images = datasets.with_classes(images, stored.class_names, stored.renamed, source)
         return contents.hashed(images)
 
     def test_images(self) -> ImageSet:
@@ -145,9 +137,8 @@ class Reopened:
         sets = dataclasses.replace(sets, test=self.test_images(), learnt=self.own_model.learnt)
         if "calibration" in self._new_sources():
             given = self._labelled("calibration") if data.calibration else NOTHING
-            sets = dataclasses.replace(
-                sets, calibration=given.take(~groups.seen_in(sets.train, given))
-            )
+            unseen = given.take(~groups.seen_in(sets.train, given))
+            sets = dataclasses.replace(sets, calibration=unseen)
         if "unlabeled" in self._new_sources():
             pool = datasets.open_unlabeled(data, [sets.train, sets.calibration])
             sets = dataclasses.replace(sets, unlabeled=pool)

@@ -15,19 +15,17 @@ from cocl_jax.classifier.model import AnyModel, Model
 from cocl_jax.classifier.patches import Bank
 from cocl_jax.data.learnt import Learnt
 from cocl_jax.errors import UserError
-from cocl_jax.methods.networks import build_network
-from cocl_jax.openset.calibration import Calibration
+from cocl_jax.methods.base import build_network
+from cocl_jax.openset.calibration import Calibration, Rebalancing
 from cocl_jax.openset.discriminant import Discriminant
 from cocl_jax.openset.drift import Usual
 from cocl_jax.openset.heads import HeldOut
 from cocl_jax.openset.p_values import Reference
-from cocl_jax.openset.rebalancing import Rebalancing
 from cocl_jax.runs import files, model_file
 from cocl_jax.runs.folder import StoredRun, record
-from cocl_jax.runs.keys import DEFAULTS, PATH_KEYS
 from cocl_jax.runs.model_file import Json
 from cocl_jax.runs.outputs import Outputs
-from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.settings import DEFAULTS, PATH_KEYS, Settings
 
 
 def _head_arrays(head: Head) -> dict[str, Any]:
@@ -62,10 +60,8 @@ def load(kind: type[AnyModel], run: StoredRun, changes: Mapping[str, Any]) -> An
     """`changes` are config keys that do not bear on the model, such as where its images lie."""
     stored, arrays = run.model()
     settings, counts = stored.settings.changed(changes), stored.class_counts
-    network, head = (
-        build_network(settings.model, settings.method, counts),
-        build_head(settings, counts),
-    )
+    network = build_network(settings.model, settings.method, counts)
+    head = build_head(settings, counts)
     encoder = Encoder(network, arrays["weights"], settings.decoder, counts, int(arrays["step"]))
     try:
         head = _fitted(head, arrays["fitted"]) if "fitted" in arrays else head
@@ -115,17 +111,14 @@ def _anonymous(model: Model, with_thumbnails: bool) -> Examples:
         return rows._replace(names=nothing, thumbnails=nothing.copy())
 
     examples, seen = model.examples.map(blank), np.zeros(len(model.class_names), int)
-    for row, (path, label) in enumerate(
-        zip(model.examples.train.names, examples.train.labels, strict=True)
-    ):
+    train = model.examples.train
+    for row, (path, label) in enumerate(zip(train.names, train.labels, strict=True)):
         seen[label] += 1
         examples.train.names[row] = f"{model.class_names[label]} #{seen[label]}"
         if with_thumbnails:
-            (pixels,) = model.originals.pixels(model.examples.train.take([row]))
+            (pixels,) = model.originals.pixels(train.take([row]))
             if pixels is None:
-                raise UserError(
-                    f"{path} is not at hand for its thumbnail. Put it back, or do without."
-                )
+                raise UserError(f"{path} is not at hand for its thumbnail. Put it back.")
             examples.train.names[row] += f"/{os.path.basename(path)}"
             examples.train.thumbnails[row] = thumbnail(pixels)
     return examples
@@ -133,13 +126,11 @@ def _anonymous(model: Model, with_thumbnails: bool) -> Examples:
 
 def save(model: Model, output: str, overwrite: bool, thumbnails: bool) -> None:
     """Such a file may be sent on, so it says nothing of where the images lie."""
-    if (path := files.absolute(output)).suffix.lower() != model_file.SUFFIX:
-        raise UserError(f"End the name of a saved model in {model_file.SUFFIX}, not as {output}.")
+    path = files.of_format(output, model_file.SUFFIX)
     outputs = Outputs.at(path, overwrite)
     kept = model.kept and _anonymous(model, thumbnails)
     banks = Explainer(model).all_banks() if kept and thumbnails else {}
-    sent = dataclasses.replace(
-        model, settings=_without_paths(model.settings), kept=kept, banks=banks
-    )
+    settings = _without_paths(model.settings)
+    sent = dataclasses.replace(model, settings=settings, kept=kept, banks=banks)
     with outputs.open(path.name) as file:
         write(sent.with_metrics(model.metrics), file)

@@ -61,9 +61,7 @@ def settings(flags: argparse.Namespace, environment: Mapping[str, str]) -> dict[
         return given
     if given:
         if len(given) < len(names) or not 0 <= flags.process_id < flags.num_processes:
-            raise UserError(
-                "Give --coordinator_address, --num_processes and a --process_id below that number."
-            )
+            raise UserError("Give --coordinator_address, --num_processes and a lower --process_id.")
         given["cluster_detection_method"] = "deactivate"
         # Any other name may not be this machine's own, so JAX then listens on every interface.
         host = flags.coordinator_address.rpartition(":")[0]

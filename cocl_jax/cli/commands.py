@@ -16,9 +16,11 @@ from cocl_jax.experiments import sweep as sweeps
 from cocl_jax.experiments.comparison import Comparison
 from cocl_jax.experiments.study import Study
 from cocl_jax.reports import answers, summary
+from cocl_jax.reports import review as pages
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files
+from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
 
@@ -45,11 +47,8 @@ def evaluate(flags: Namespace) -> None:
         overrides["data.ood"] = ",".join(filter(None, flags.ood))
     if flags.score and flags.score != "all":
         overrides["eval.score"] = flags.score
-    options = {
-        "output": flags.output,
-        "every_score": flags.score == "all",
-        "overwrite": flags.overwrite,
-    }
+    options = {"output": flags.output, "overwrite": flags.overwrite}
+    options["every_score"] = flags.score == "all"
     if flags.outputs is None:
         run = Reopened.open(flags.workdir, overrides, flags.method_file, **options)
         show_metrics(scripts.evaluate(run, flags.script).metrics)
@@ -78,9 +77,11 @@ def prepare(flags: Namespace) -> None:
 
 
 def review(flags: Namespace) -> None:
-    found = reviews.write(
-        flags.workdir, flags.sources, flags.output, flags.method_file, flags.overwrite
-    )
+    path = files.of_format(flags.output, ".html", ".csv")
+    outputs = Outputs.at(path, flags.overwrite, flags.sources)
+    found = reviews.gather(flags.workdir, flags.sources, flags.method_file)
+    render = pages.as_csv if path.suffix.lower() == ".csv" else pages.as_page
+    outputs.write({path.name: render(found)})
     rejected, doubted = found.of_kind("rejected"), found.of_kind("label")
     clusters = len({finding.cluster for finding in rejected})
     new = f"{len(rejected)} of {found.new_count} new images rejected, in {clusters} clusters; "
@@ -101,9 +102,8 @@ def sweep(flags: Namespace) -> None:
         _show(Table(f"{len(rows)} runs in {workdir}", ["Run", "State", "Rows"], rows))
         return
     comparison.outputs()  # a refusal must come before the work
-    is_done = flags.tables_only or sweeps.run(
-        work, workdir, process.stop_on_signal, flags.overwrite
-    )
+    stopper = process.stop_on_signal
+    is_done = flags.tables_only or sweeps.run(work, workdir, stopper, flags.overwrite)
     if is_done and hosts.is_first():
         if not any(comparison.results.values()):
             raise UserError(f"{workdir} has no finished run of this study. Check --workdir.")

@@ -16,14 +16,9 @@ from cocl_jax.support import progress
 _MOST_EXPLAINED = 300
 
 
-def _page(flags: Namespace) -> Outputs:
-    if not flags.output.lower().endswith(".html"):
-        raise UserError(f"This writes a page. End the name in .html, not as {flags.output}.")
-    return Outputs.at(files.absolute(flags.output), flags.overwrite, flags.sources)
-
-
 def explain(flags: Namespace) -> None:
-    outputs, classifier = _page(flags), serving.opened(flags)
+    path = files.of_format(flags.output, ".html")
+    outputs, classifier = Outputs.at(path, flags.overwrite, flags.sources), serving.opened(flags)
     classifier.require_verdicts()
     settings = classifier.settings
     every = as_images(flags.sources, settings.sets.sources)
@@ -36,19 +31,20 @@ def explain(flags: Namespace) -> None:
     training = {ref.name: ref for ref in classifier.originals.refs(classifier.examples.train)}
     about = training.get, settings.decoder.pixel_rules, settings.eval.acceptance, notes
     page = explanation.as_page(files.absolute(flags.workdir).name, iter(found), *about)
-    outputs.write({files.absolute(flags.output).name: page})
+    outputs.write({path.name: page})
     print(f"Wrote {flags.output}.", *notes)
 
 
 def threshold(flags: Namespace) -> None:
-    outputs = _page(flags) if flags.output else None
+    path = flags.output and files.of_format(flags.output, ".html")
+    outputs = path and Outputs.at(path, flags.overwrite, flags.sources)
     classifier = Reopened.open(flags.workdir, {}, flags.method_file).own_model
     curve = classifier.cost_curve(flags.sources, flags.miss_cost, flags.unknown_share)
     said = costs.sentences(curve, flags.miss_cost, flags.unknown_share)
     table = costs.table(curve, classifier.settings.eval.acceptance)
     if outputs:
         page = costs.as_page(files.absolute(flags.workdir).name, curve, said, table)
-        outputs.write({files.absolute(flags.output).name: page})
+        outputs.write({path.name: page})
         said.append(f"Wrote {flags.output}.")
     print(table.as_text(), "", *said, sep="\n")
 

@@ -10,6 +10,9 @@ from cocl_jax.errors import UserError, suggest
 _OVERRIDE = "--config."
 _TAKE_OVERRIDES = ("train", "evaluate", "prepare", "check", "sweep")
 _TAKE_SOURCES = ("predict", "review", "explain", "threshold", "add")
+_OPEN_A_MODEL = (*_TAKE_SOURCES, "export", "serve")
+_IMAGES = "images, folders, archives, lists or arrays"
+_MODEL = "a run's folder, or a saved .cocl file"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,15 +21,16 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
-    overrides = "--config.KEY=VALUE sets a key of the config.\n\n" * (name in _TAKE_OVERRIDES)
-    return commands.add_parser(
-        name,
-        help=summary,
-        description=f"{summary[0].upper()}{summary[1:]}.",
-        epilog=f"{overrides}example:\n  cocl {name} {example}",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
+    epilog = f"example:\n  cocl {name} {example}"
+    if name in _TAKE_OVERRIDES:
+        epilog = f"--config.KEY=VALUE sets a key of the config.\n\n{epilog}"
+    description = f"{summary[0].upper()}{summary[1:]}."
+    texts = {"help": summary, "description": description, "epilog": epilog}
+    style = argparse.RawDescriptionHelpFormatter
+    command = commands.add_parser(name, formatter_class=style, allow_abbrev=False, **texts)
+    if name in _OPEN_A_MODEL:
+        command.add_argument("--workdir", required=True, help=_MODEL)
+    return command
 
 
 def _add_cluster(command: argparse.ArgumentParser) -> None:
@@ -39,31 +43,23 @@ def _add_cluster(command: argparse.ArgumentParser) -> None:
 
 def _add_run_commands(commands: Any) -> None:
     config = "a config file, or a shipped config's name"
-    train = _command(
-        commands,
-        "train",
-        "train a model and evaluate it; the same command again resumes",
-        "--config=photos --config.data.train=photos/ --workdir=runs/birds",
-    )
-    train.add_argument("--config", help=f"{config} (default: that of the run in --workdir)")
-    train.add_argument("--workdir", help="the run's folder (default: runs/<config name>)")
-    train.add_argument("--profile", metavar="DIR", help="write a profiler trace of a few steps")
-    _add_cluster(train)
+    summary = "train a model and evaluate it; the same command again resumes"
+    example = "--config=photos --config.data.train=photos/ --workdir=runs/birds"
+    add = _command(commands, "train", summary, example).add_argument
+    add("--config", help=f"{config} (default: that of the run in --workdir)")
+    add("--workdir", help="the run's folder (default: runs/<config name>)")
+    add("--profile", metavar="DIR", help="write a profiler trace of a few steps")
 
-    evaluate = _command(
-        commands,
-        "evaluate",
-        "score a trained run, or another network's outputs, on its test sets",
-        "--workdir=runs/demo --ood=noise=noise:gaussian --score=energy --output=energy.json",
-    )
+    summary = "score a trained run, or another network's outputs, on its test sets"
+    example = "--workdir=runs/demo --ood=noise=noise:gaussian --score=energy --output=energy.json"
+    evaluate = _command(commands, "evaluate", summary, example)
     add = evaluate.add_mutually_exclusive_group(required=True).add_argument
-    add("--workdir", help="a run's folder, or a saved .cocl file")
+    add("--workdir", help=_MODEL)
     add("--outputs", metavar="FILE.npz", help="or the logits and features of any other network")
     add = evaluate.add_argument
     add("--ood", action="append", metavar="NAME=SOURCE", help="replaces the OOD sets; may repeat")
     add("--score", help="a detector, such as knn or FILE.py:CLASS; or all, to rank every one")
     add("--output", metavar="FILE.json", help="write the metrics here, and leave the run as it is")
-    _add_cluster(evaluate)
 
     summary = "fetch and convert all the data that a config needs"
     prepare = _command(commands, "prepare", summary, "--config=cifar100lt --config.data.dir=data")
@@ -80,7 +76,6 @@ def _add_run_commands(commands: Any) -> None:
     add("--shard", default="0/1", metavar="I/N", help="do only machine I's part, counting from 0")
     add("--dry_run", action="store_true", help="list the work, and do none of it")
     add("--tables_only", action="store_true", help="write the tables from what has finished")
-    _add_cluster(sweep)
 
 
 def _add_image_commands(commands: Any) -> None:
@@ -94,27 +89,19 @@ def _add_image_commands(commands: Any) -> None:
     summary = "name the class of each image, or call it unknown"
     example = "--workdir=runs/birds new_photos/ --output=predictions.csv"
     add = _command(commands, "predict", summary, example).add_argument
-    add("sources", nargs="+", metavar="source", help="images, folders, archives, lists or arrays")
-    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
+    add("sources", nargs="+", metavar="source", help=_IMAGES)
     add("--output", metavar="FILE", help="a .csv or .jsonl file (default: CSV on standard output)")
-    acceptance = "the fraction of known images to accept, such as 0.9 (default: the run's own)"
-    add("--acceptance", type=float, metavar="FRACTION", help=acceptance)
 
     summary = "show why each image got its class and verdict"
     example = "--workdir=runs/birds odd.jpg --output=why.html"
     add = _command(commands, "explain", summary, example).add_argument
-    add("sources", nargs="+", metavar="source", help="images, folders, archives, lists or arrays")
-    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
+    add("sources", nargs="+", metavar="source", help=_IMAGES)
     add("--output", required=True, metavar="FILE", help="an .html page")
-    add("--acceptance", type=float, metavar="FRACTION", help=acceptance)
 
     summary = "choose the acceptance from what the mistakes cost"
-    example = (
-        "--workdir=runs/birds strangers/ --miss_cost=5 --unknown_share=0.1 --output=costs.html"
-    )
+    example = "--workdir=runs/birds strangers/ --miss_cost=5 --unknown_share=0.1"
     add = _command(commands, "threshold", summary, example).add_argument
     add("sources", nargs="+", metavar="source", help="images of no known class")
-    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
     cost = "of accepting an unknown image, where rejecting a known one costs 1"
     add("--miss_cost", type=float, required=True, metavar="COST", help=cost)
     share = "the fraction of the images in use that will be unknown (default: 0.5)"
@@ -125,7 +112,6 @@ def _add_image_commands(commands: Any) -> None:
     example = "--workdir=birds.cocl wrens/ --label=wren --output=birds2.cocl"
     add = _command(commands, "add", summary, example).add_argument
     add("sources", nargs="+", metavar="source", help="images; without --label, with their classes")
-    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
     add("--label", metavar="CLASS", help="the class of all these images")
     add("--output", required=True, metavar="FILE", help="the new .cocl file")
 
@@ -137,39 +123,24 @@ def _add_image_commands(commands: Any) -> None:
 
     summary = "answer requests for predictions over HTTP"
     add = _command(commands, "serve", summary, "--workdir=birds.cocl --port=8000").add_argument
-    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
     add("--host", default="127.0.0.1", help="the address to listen on (default: this machine only)")
     add("--port", type=int, default=8000, help="(default: 8000; 0 takes a free one)")
-    add("--acceptance", type=float, metavar="FRACTION", help=acceptance)
     add("--max_megabytes", type=float, default=25, metavar="MB", help="of a request (default: 25)")
     add("--queue", type=int, default=64, metavar="N", help="requests at a time (default: 64)")
 
     summary = "look through what a run rejects and the labels that it doubts, and correct them"
     example = "--workdir=runs/birds new_photos/ --output=review.html"
     add = _command(commands, "review", summary, example).add_argument
-    add(
-        "sources",
-        nargs="*",
-        metavar="source",
-        help="new images (default: the run's unlabelled ones)",
-    )
-    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
+    add("sources", nargs="*", metavar="source", help="new images (default: the unlabelled ones)")
     add("--output", required=True, metavar="FILE", help="an .html page, or a .csv of the findings")
 
     summary = "write the model as one file"
     example = "--workdir=runs/birds --output=birds.onnx"
     add = _command(commands, "export", summary, example).add_argument
-    add("--workdir", required=True, help="a run's folder, or a saved .cocl file")
-    add(
-        "--output",
-        required=True,
-        metavar="FILE",
-        help="a .cocl file, or an .onnx or .stablehlo file that needs no cocl",
-    )
+    add("--output", required=True, metavar="FILE", help="a .cocl, .onnx or .stablehlo file")
     add("--int8", action="store_true", help="a smaller and faster .onnx file, with 8-bit weights")
     thumbnails = "put small copies of the training images in a .cocl file, for `cocl explain`"
     add("--thumbnails", action="store_true", help=thumbnails)
-    add("--acceptance", type=float, metavar="FRACTION", help=acceptance)
 
 
 def split_overrides(arguments: Sequence[str]) -> tuple[list[str], dict[str, str]]:
@@ -198,7 +169,13 @@ def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argumen
     commands = parser.add_subparsers(dest="command", required=True, metavar="command")
     _add_run_commands(commands)
     _add_image_commands(commands)
-    for name in (*_TAKE_SOURCES, "evaluate", "export", "compare", "serve"):
+    for name in ("train", "evaluate", "sweep"):
+        _add_cluster(commands.choices[name])
+    for name in ("predict", "explain", "export", "serve"):
+        summary = "the fraction of known images to accept, such as 0.9 (default: the run's own)"
+        add = commands.choices[name].add_argument
+        add("--acceptance", type=float, metavar="FRACTION", help=summary)
+    for name in (*_OPEN_A_MODEL, "evaluate", "compare"):
         summary = "execute this as the run's own method, backbone or detector; may repeat"
         add = commands.choices[name].add_argument
         add("--method_file", action="append", metavar="FILE.py", help=summary)

@@ -15,7 +15,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from cocl_jax.support import private
+from cocl_jax.support import cache
 from cocl_jax.support.allocator import keep_freed_memory
 
 _COMPILED_MEGABYTES = 1024
@@ -55,22 +55,21 @@ def compute_in_this_thread() -> None:
 def cache_compilations() -> None:
     """Must run before JAX is imported. JAX's own environment variables take precedence."""
     try:
-        private.prune(cache := private.cache_folder("compiled"), _COMPILED_MEGABYTES)
+        cache.prune(folder := cache.cache_folder("compiled"), _COMPILED_MEGABYTES)
     except OSError:
         return
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-    show = warnings.showwarning
 
-    def drop_damaged(message: Warning | str, *details: Any, **more: Any) -> None:
+    def show(message: Warning | str, *_: Any) -> None:
         """JAX notices a damaged program and compiles again, but would never replace it."""
         if damaged := re.match(rf"{_DAMAGED} for '(.+?)'", str(message)):
-            for file in cache.glob(f"{glob.escape(damaged[1])}*"):
+            for file in folder.glob(f"{glob.escape(damaged[1])}*"):
                 file.unlink(missing_ok=True)
         else:
-            show(message, *details, **more)
+            logging.getLogger("cocl_jax").warning("%s", message)
 
-    warnings.showwarning = drop_damaged  # type: ignore[assignment]
+    warnings.showwarning = show  # type: ignore[assignment]
     warnings.filterwarnings("always", _DAMAGED)
 
 
@@ -92,7 +91,8 @@ class _Backends(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         message = " ".join(record.getMessage().split())
         if record.levelno < logging.WARNING:
-            self._failures += [message] * message.startswith("Unable to initialize")
+            if message.startswith("Unable to initialize"):
+                self._failures.append(message)
             return
         causes = [str(record.exc_info[1])] if record.exc_info else []
         causes += [x for x in self._failures if "tpu" in x.lower() and "TPU" in message]
@@ -116,7 +116,9 @@ def speak_only_for_ourselves() -> None:
         for library in ("absl", "huggingface_hub"):  # these bring their own handlers
             logging.getLogger(library).setLevel(logging.CRITICAL)
         os.environ.setdefault("HF_HUB_VERBOSITY", "critical")
-        warnings.simplefilter("ignore")
+        # We report a damaged or oversized image ourselves, and it is a browser that draws the text.
+        warnings.filterwarnings("ignore", module=r"PIL\.")
+        warnings.filterwarnings("ignore", r"Glyph \d+ .* missing from font")
 
 
 def is_debugging() -> bool:
@@ -150,9 +152,7 @@ def stop_on_signal() -> Iterator[threading.Event]:
             raise KeyboardInterrupt
         stop.set()
 
-    previous = {
-        number: signal.signal(number, request) for number in (signal.SIGTERM, signal.SIGINT)
-    }
+    previous = {x: signal.signal(x, request) for x in (signal.SIGTERM, signal.SIGINT)}
     try:
         yield stop
     finally:

@@ -46,9 +46,7 @@ def predict(flags: Namespace) -> None:
 
 def export(flags: Namespace) -> None:
     if flags.thumbnails and (flags.int8 or not flags.output.lower().endswith(".cocl")):
-        raise UserError(
-            "Only a .cocl file can hold thumbnails, and it has no --int8. Leave one out."
-        )
+        raise UserError("Only a .cocl file can hold thumbnails, and it has no --int8.")
     if flags.thumbnails:
         opened(flags).save(flags.output, thumbnails=True, overwrite=flags.overwrite)
     else:
@@ -71,9 +69,7 @@ def _listening(host: str, port: int) -> socket.socket:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         return socket.create_server((host, port), family=family)
     except (OSError, OverflowError) as error:
-        raise UserError(
-            f"Cannot listen on {host}, port {port}: {error}. Choose another."
-        ) from error
+        raise UserError(f"Cannot listen on {host}:{port}: {error}. Choose another.") from error
 
 
 def serve(flags: Namespace) -> None:

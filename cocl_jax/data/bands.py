@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -67,9 +67,8 @@ def of_tiff(raw: bytes) -> Bands | None:
     import tifffile
 
     # These three kinds may name other files, which it would open.
-    with tifffile.TiffFile(
-        io.BytesIO(raw), is_ome=False, is_mmstack=False, is_ndtiff=False
-    ) as file:
+    options: Any = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
+    with tifffile.TiffFile(io.BytesIO(raw), **options) as file:
         if not file.series:
             raise UserError("It is a TIFF file with no image.")
         series, page = file.series[0], file.series[0].keyframe
@@ -86,14 +85,10 @@ def of_tiff(raw: bytes) -> Bands | None:
         if page.photometric == _WHITE_IS_ZERO and values.dtype.kind in "ub" and no_data is None:
             values = ~values
         has_alpha = is_one_page and samples in (2, 4) and page.extrasamples in ((1,), (2,))
-        return Bands(
-            values,
-            sizes.get("S") or sizes.get("C") or (1 if sizes.keys() & {"Z", "T"} else 3),
-            has_alpha,
-            None if no_data is None else float(no_data),
-            int(page.tags.valueof(ORIENTATION, 1)),
-            page.iccprofile,
-        )
+        colours = sizes.get("S") or sizes.get("C") or (1 if sizes.keys() & {"Z", "T"} else 3)
+        no_data = None if no_data is None else float(no_data)
+        orientation = int(page.tags.valueof(ORIENTATION, 1))
+        return Bands(values, colours, has_alpha, no_data, orientation, page.iccprofile)
 
 
 def deep_colour(raw: bytes, image: Image.Image) -> np.ndarray | None:

@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any, NamedTuple
 
+import numpy as np
 from PIL import Image
 
 from cocl_jax.errors import UserError
@@ -37,20 +38,16 @@ class Box(NamedTuple):
     @property
     def fragment(self) -> str:
         numbers = (f"{x:.4f}".rstrip("0").rstrip(".") for x in self[:4])
-        return f"#xywh={'percent:' * self.in_percent}{','.join(numbers)}"
+        return f"#xywh={'percent:' if self.in_percent else ''}{','.join(numbers)}"
 
     def cut(self, image: Image.Image) -> Image.Image:
         size = "{}x{}".format(*image.size)
         if self.aspect and abs(math.log(self.aspect * image.height / image.width)) > 0.1:
             raise UserError(f"Its box was drawn on an image of another shape than this {size}.")
-        left, top = self.left, self.top
-        corners = zip(
-            (left, top, left + self.width, top + self.height), 2 * image.size, strict=True
-        )
-        left, top, right, bottom = (
-            round(min(max(x * side / 100 if self.in_percent else x, 0), side))
-            for x, side in corners
-        )
+        corners = np.array([self.left, self.top, self.left + self.width, self.top + self.height])
+        sides = np.array(2 * image.size)
+        corners = corners * sides / 100 if self.in_percent else corners
+        left, top, right, bottom = np.rint(corners.clip(0, sides)).astype(int).tolist()
         if left >= right or top >= bottom:
             raise UserError(f"Its box is empty, or lies outside the {size} image.")
         return image.crop((left, top, right, bottom))

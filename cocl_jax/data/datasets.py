@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import logging
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from etils import epath
@@ -23,7 +24,8 @@ _BUILT_IN_IMBALANCE = {"cifar10": 100.0, "cifar100": 100.0}
 _SPARE_SAMPLE = 2000
 # The splits of a source that can serve in a role, from the best down.
 _SPLITS_FOR = {"train": ["train"], "test": ["test", "calibration"]}
-_SPLITS_FOR |= {role: ["calibration", "test"] for role in ("calibration", "validation")}
+_SPLITS_FOR |= {"calibration": ["calibration", "test"]}
+_SPLITS_FOR |= {"validation": ["calibration", "test", "validation"]}
 
 
 def _named(images: ImageSet, data: SetSettings, is_training: bool) -> ImageSet:
@@ -60,9 +62,8 @@ def _open_parts(data: SetSettings, role: str) -> dict[str, ImageSet]:
         _log.warning("%s: %s", source, note)
     if others := len(images) - sum(map(len, parts.values())):
         names = some(ref.name for ref in images.take(np.asarray(images.roles) == "").refs)
-        _log.warning(
-            "%s: %d rows are in no split that we know, and are left out: %s.", source, others, names
-        )
+        message = "%s: %d rows are in no split that we know, and are left out: %s."
+        _log.warning(message, source, others, names)
     return parts
 
 
@@ -146,10 +147,10 @@ def open_given(data: SetSettings) -> dict[str, ImageSet]:
         try:
             if role == "train":
                 opened |= _open_training(data)
+            elif role == "outliers":
+                opened[role] = _open_outliers(data)
             else:
-                opened[role] = (
-                    _open_outliers(data) if role == "outliers" else open_labelled(data, role)
-                )
+                opened[role] = open_labelled(data, role)
         except MissingData as error:
             missing[role] = f"  data.{role}: {error}"
     if missing:
@@ -185,11 +186,8 @@ def _open_ood(name: str, source: str, data: SetSettings) -> ImageSet:
     opened = data.sources.open(source)
     images = corrections.held_out(opened, data.corrected, name)
     if (is_known := corrections.now_known(opened, images, data.corrected)).any():
-        _log.warning(
-            "The OOD set %s loses %d more images, from the folders of a class that the "
-            "corrections have made known.",
-            *(name, is_known.sum()),
-        )
+        message = "The OOD set %s loses %d more images, from the folders of a newly known class."
+        _log.warning(message, name, is_known.sum())
         images = images.take(~is_known)
     if images and images.is_known.all():
         raise UserError(f"Every image of the OOD set {name} has an sc_label. Leave it out.")
@@ -210,11 +208,9 @@ def with_ood(dataset: Dataset, data: SetSettings) -> Dataset:
     # A built-in set is its publisher's, and not the benchmark's list.
     lists = [x for name, x in named.items() if name in found and not is_named(sources.chosen(x))]
     count = len(sources.named(data.paper_ood))
-    are_the_papers = sum(map(data.is_the_papers, lists)) == len(named) == count if count else None
+    is_whole = sum(map(data.is_the_papers, lists)) == len(named) == count if count else None
     missing = tuple(name for name in named if name not in found)
-    return dataclasses.replace(
-        dataset, ood=found, missing_ood=missing, has_papers_ood=are_the_papers
-    )
+    return dataclasses.replace(dataset, ood=found, missing_ood=missing, has_papers_ood=is_whole)
 
 
 def _others(everything: ImageSet, *used: ImageSet) -> ImageSet:
@@ -255,14 +251,10 @@ def read(data: SetSettings, earlier: Manifest | None = None, finds_span: bool = 
     calibration = dataset.calibration
     if data.must_hold_out and not calibration:  # or the test images would set the threshold
         calibration = _spare(data, dataset)
-    dataset = dataclasses.replace(
-        dataset,
-        test=dataclasses.replace(dataset.test, is_benchmark=data.is_the_papers(data.test)),
-        calibration=calibration,
-        outliers=outliers,
-        unlabeled=open_unlabeled(data, [dataset.train, calibration]),
-        span=span,
-    )
+    test = dataclasses.replace(dataset.test, is_benchmark=data.is_the_papers(data.test))
+    pool = open_unlabeled(data, [dataset.train, calibration])
+    roles: Any = {"test": test, "calibration": calibration, "outliers": outliers, "unlabeled": pool}
+    dataset = dataclasses.replace(dataset, span=span, **roles)
     return with_learnt(dataset, data)
 
 

@@ -145,9 +145,8 @@ def extremes(raw: Raw, pixel_rules: PixelRules) -> tuple[float, float] | None:
         return None
     chosen, (height, width, _) = opened.chosen(pixel_rules.bands or ()), opened.values.shape
     step = 1 + width * height // 2**22
-    values = np.concatenate(
-        [x.reshape(-1, len(chosen))[::step].copy() for _, x in opened.strips(chosen)]
-    )
+    samples = [x.reshape(-1, len(chosen))[::step].copy() for _, x in opened.strips(chosen)]
+    values = np.concatenate(samples)
     ends = np.quantile(values[np.isfinite(values)], [0.0005, 0.9995], method="nearest").tolist()
     low, high = map(int if opened.values.dtype.kind in "iu" else float, ends)
     return (low, high) if low < high else (low, low + 1)
@@ -213,9 +212,8 @@ def _opaque(
             is_alpha = bands.is_transparency(*sample)
     elif image.mode == "P":
         image = image.convert("RGB")
-    image = profiles.to_srgb(
-        image, profile if pixel_rules.color_profiles and not pixel_rules.bands else None
-    )
+    if pixel_rules.color_profiles and not pixel_rules.bands:
+        image = profiles.to_srgb(image, profile)
     if alpha and is_alpha and pixel_rules.has_ground:
         ground = Image.new("RGB", image.size, GROUND)
         ground.paste(image, mask=alpha)
@@ -266,20 +264,16 @@ def _is_bare_png(raw: bytes, size: int) -> bool:
 
 
 def resized(
-    raw: Raw,
-    size: int,
-    rule: str,
-    interpolation: str = "bilinear",
-    pixel_rules: PixelRules = _USUAL,
+    raw: Raw, size: int, rule: str, interpolation: str = "bilinear", rules: PixelRules = _USUAL
 ) -> np.ndarray:
     """(size, size, 3) uint8: the one way that images are sized for evaluation and prediction."""
-    if rule == "squash" and not pixel_rules.bands:
+    if rule == "squash" and not rules.bands:
         if isinstance(raw, np.ndarray) and raw.shape == (size, size, 3):
             return to_uint8(raw)
         if isinstance(raw, bytes) and _is_bare_png(raw, size):
             with contextlib.suppress(imagecodecs.PngError):  # Pillow says better what is wrong
                 return imagecodecs.png_decode(raw)
-    image, box = shown(raw, pixel_rules), None
+    image, box = shown(raw, rules), None
     if rule == "center_crop":
         side = min(image.size) * CENTER_CROP_FRACTION
         left, top = (image.width - side) / 2, (image.height - side) / 2

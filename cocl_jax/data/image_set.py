@@ -210,19 +210,16 @@ def join(sets: Sequence[ImageSet]) -> ImageSet:
     if len(sets) == 1:
         return sets[0]
     same_classes = len({part.class_names for part in sets}) == 1
-    joined = ImageSet.of(
-        [ref for part in sets for ref in part.refs],
-        [name for part in sets for name in part.classes()],
-        sets[0].class_names if same_classes else None,
-    )
+    refs = [ref for part in sets for ref in part.refs]
+    classes = [name for part in sets for name in part.classes()]
+    joined = ImageSet.of(refs, classes, sets[0].class_names if same_classes else None)
     columns: dict[str, Any] = {}
     for name in ("is_known", "photos", "hashes", "thumbnails"):
         if all(vars(part)[name] is not None for part in sets):
             columns[name] = np.concatenate([vars(part)[name] for part in sets])
     if any(part.groups is not None for part in sets):
-        own = np.concatenate(
-            [np.zeros(len(x), int) if x.groups is None else x.groups for x in sets]
-        )
+        each = [np.zeros(len(x), int) if x.groups is None else x.groups for x in sets]
+        own = np.concatenate(each)
         columns["groups"] = np.where(own, own, -1 - np.arange(len(joined)))
     if any(part.roles is not None for part in sets):
         roles = [np.full(len(x), ANY_SPLIT) if x.roles is None else x.roles for x in sets]

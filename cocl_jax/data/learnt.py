@@ -70,9 +70,8 @@ class Learnt:
         thumbnails = near_copies.thumbnails(images, rules)
         for rows, own in near_copies.candidates(near_copies.outlines(thumbnails), self.outlines):
             x = thumbnails[rows]
-            gaps = [
-                np.square(_sums(y) - self.sums[own]).mean(axis=1) for y in near_copies.turned(x)
-            ]
+            sums = map(_sums, near_copies.turned(x))
+            gaps = [np.square(y - self.sums[own]).mean(axis=1) for y in sums]
             limit = np.minimum(_LARGEST_GAP, _OF_THE_DETAIL * near_copies.detail(x) + _ROUNDING)
             is_copy = np.min(gaps, axis=0) <= limit**2
             pairs += zip(rows[is_copy], self.owners[own[is_copy]], strict=True)

@@ -71,9 +71,8 @@ class Finder:
 
     def read(self, key: tuple[str, str]) -> Raw:
         (path, box), md5 = boxes.split(key[0]), key[1]
-        whole = (
-            ImageRef(path, self._files, path) if os.path.isfile(path) else self._by_name.get(path)
-        )
+        is_file = os.path.isfile(path)
+        whole = ImageRef(path, self._files, path) if is_file else self._by_name.get(path)
         if whole:
             raw = cropped(whole, box).read()
             if md5 in ("", contents.md5(raw).hex()):
@@ -116,13 +115,15 @@ class Manifest:
 
     @classmethod
     def from_json(cls, content: bytes) -> "Manifest":
-        loaded = json.loads(content)
-        return cls(
-            dict(zip(_COLUMNS, np.array([loaded[x] for x in _COLUMNS], object), strict=True))
-        )
+        columns = [*map(json.loads(content).__getitem__, _COLUMNS)]
+        return cls(dict(zip(_COLUMNS, np.array(columns, object), strict=True)))
 
     def to_json(self) -> bytes:
         return json.dumps({name: x.tolist() for name, x in self.columns.items()}).encode()
+
+    @property
+    def _is_labelled(self) -> np.ndarray:
+        return (self.columns["split"] == "train") | self.columns["split_off"].astype(bool)
 
     def _where(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         return {name: x[rows] for name, x in self.columns.items()}
@@ -146,17 +147,14 @@ class Manifest:
 
     def labelled(self, data: SetSettings, class_names: tuple[str, ...]) -> ImageSet:
         """The training images with all that were split off them."""
-        rows = (self.columns["split"] == "train") | self.columns["split_off"].astype(bool)
-        return self._images(rows, Finder(data), class_names)
+        return self._images(self._is_labelled, Finder(data), class_names)
 
     def split(self, images: ImageSet) -> list[ImageSet]:
         """The test, calibration and training parts as they were, of the same images read anew."""
         places = collections.defaultdict(collections.deque)  # type: ignore[var-annotated]
         for row, example in enumerate(zip(images.hashes, images.classes(), strict=True)):
             places[example].append(row)
-        own = self._where(
-            (self.columns["split"] == "train") | self.columns["split_off"].astype(bool)
-        )
+        own = self._where(self._is_labelled)
         examples = zip(own["md5"], own["label"], strict=True)
         rows = np.array([places[x].popleft() if places[x] else -1 for x in examples])
         if len(rows) != len(images) or (rows < 0).any():

@@ -11,14 +11,11 @@ from PIL import Image, ImageCms
 def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
     """None for a profile that is damaged, is for other channels, or would change nothing."""
     try:
-        source, target = (
-            ImageCms.ImageCmsProfile(io.BytesIO(profile)),
-            ImageCms.createProfile("sRGB"),
-        )
+        source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        target = ImageCms.createProfile("sRGB")
         # The transform's own cache is not safe between threads.
-        transform = ImageCms.buildTransform(
-            source, target, mode, "RGB", flags=ImageCms.Flags.NOCACHE
-        )
+        flags = ImageCms.Flags.NOCACHE
+        transform = ImageCms.buildTransform(source, target, mode, "RGB", flags=flags)
     except (OSError, ImageCms.PyCMSError):
         return None
     # A profile's name says nothing, and converting a photo takes as long as decoding it.

@@ -2,22 +2,7 @@
 
 from typing import Any
 
-from cocl_jax.detectors import (
-    energy,
-    fdbd,
-    fused,
-    gen,
-    knn,
-    mahalanobis,
-    max_logit,
-    method,
-    msp,
-    nnguide,
-    react,
-    relative_mahalanobis,
-    scale,
-    vim,
-)
+from cocl_jax.detectors import distances, last_layer, of_logits
 from cocl_jax.detectors.base import Detector, Training, learned, setting
 from cocl_jax.errors import UserError, suggest
 from cocl_jax.support.python_files import member_of, require_subclass
@@ -25,20 +10,20 @@ from cocl_jax.support.python_files import member_of, require_subclass
 __all__ = ["Detector", "Training", "get", "learned", "names", "setting"]
 
 DETECTORS: dict[str, type[Detector]] = {
-    "method": method.MethodScore,
-    "msp": msp.MaxSoftmax,
-    "energy": energy.Energy,
-    "max_logit": max_logit.MaxLogit,
-    "mahalanobis": mahalanobis.Mahalanobis,
-    "knn": knn.KNN,
-    "fused": fused.Fused,
-    "relative_mahalanobis": relative_mahalanobis.RelativeMahalanobis,
-    "vim": vim.ViM,
-    "gen": gen.GEN,
-    "nnguide": nnguide.NNGuide,
-    "fdbd": fdbd.FDBD,
-    "react": react.ReAct,
-    "scale": scale.Scale,
+    "method": of_logits.MethodScore,
+    "msp": of_logits.MaxSoftmax,
+    "energy": of_logits.Energy,
+    "max_logit": of_logits.MaxLogit,
+    "mahalanobis": distances.Mahalanobis,
+    "knn": distances.KNN,
+    "fused": distances.Fused,
+    "relative_mahalanobis": distances.RelativeMahalanobis,
+    "vim": last_layer.ViM,
+    "gen": of_logits.GEN,
+    "nnguide": distances.NNGuide,
+    "fdbd": last_layer.FDBD,
+    "react": last_layer.ReAct,
+    "scale": last_layer.Scale,
 }
 
 

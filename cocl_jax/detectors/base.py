@@ -1,6 +1,7 @@
 """What a detector is: it learns from training outputs, and then scores any others."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jax.typing import ArrayLike
 
 from cocl_jax.errors import UserError
 from cocl_jax.support.compiling import full_precision
+
+_ROWS = 4096
 
 
 class Training(NamedTuple):
@@ -125,3 +128,23 @@ class Detector(struct.PyTreeNode):
 
     def _score(self, features: Array, logits: Array) -> Array:
         raise NotImplementedError
+
+
+def centred(
+    features: np.ndarray, centres: np.ndarray, index: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
+    """Blocks of rows, less one (D,) centre or, given `index`, less each row's own."""
+    for start in range(0, len(features), _ROWS):
+        rows = slice(start, start + _ROWS)
+        centre = centres if index is None else centres[index[rows]]
+        yield np.subtract(features[rows], centre, dtype=np.float64)
+
+
+def covariance(
+    features: np.ndarray, centres: np.ndarray, index: np.ndarray | None = None
+) -> np.ndarray:
+    """The mean outer product of the `centred` rows."""
+    total = np.zeros((features.shape[1], features.shape[1]))
+    for block in centred(features, centres, index):
+        total += block.T @ block
+    return total / len(features)

@@ -15,7 +15,7 @@ from cocl_jax.data.image_io import Raw
 from cocl_jax.data.image_set import ImageRef, InMemory
 from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones.base import ModelSettings, Variables
-from cocl_jax.support import cache, checksums, private, python_files
+from cocl_jax.support import cache, checksums, python_files
 from cocl_jax.support.compiling import product_dtype
 
 _PACKAGE = Path(__file__).parents[1]
@@ -26,7 +26,7 @@ _LIBRARIES = ("pillow", "jaxlib")
 
 
 def open_store() -> cache.Store:
-    return cache.Store("features", private.megabytes("COCL_FEATURE_CACHE_MEGABYTES", 2048))
+    return cache.Store("features", cache.megabytes("COCL_FEATURE_CACHE_MEGABYTES", 2048))
 
 
 def identity(model: ModelSettings, variables: Variables) -> str:
@@ -62,9 +62,9 @@ def features(
         # An array's MD5 says nothing of its shape, so its pixels stand for it.
         is_file = md5 and not isinstance(ref.store, InMemory)
         own = md5.encode() if is_file else decoding.attempt(ref, pixels_of)
-        return (
-            own if isinstance(own, str) else (*(hashlib.sha256(x + own).digest() for x in salts),)
-        )
+        if isinstance(own, str):
+            return own
+        return tuple(hashlib.sha256(salt + own).digest() for salt in salts)
 
     with ThreadPoolExecutor(decoding.thread_count(decoder.threads)) as pool:
         keys = [*pool.map(keys_of, refs, contents.hashes(refs))]
@@ -82,7 +82,4 @@ def features(
             computed = zip(rows, compute(batch.pixels[rows]) if rows else (), strict=True)
             found |= (results := {owners[row][n]: x for row, x in computed})
             store.put({key: x.tobytes() for key, x in results.items()})
-    return [
-        own if isinstance(own, str) else errors.get(own) or [found[key] for key in own]
-        for own in keys
-    ]
+    return [x if isinstance(x, str) else errors.get(x) or [found[key] for key in x] for x in keys]

@@ -5,14 +5,18 @@ import hashlib
 import json
 import os
 import re
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from cocl_jax.encoders import partial_download
 from cocl_jax.encoders.resnet import ARCHITECTURES
 from cocl_jax.encoders.vit import Variant
 from cocl_jax.errors import UserError
+from cocl_jax.support import cache, progress
 
+_MEGABYTES = 8192
+_BLOCK = 2**25  # a request that fails is repeated for so much
 PREFIX = "hf:"
 _FAMILIES = ("dinov2", "dinov2_with_registers", "vit", "siglip", "siglip_vision_model")
 _ACTIVATIONS = {"gelu": "gelu", "gelu_pytorch_tanh": "gelu_tanh"}
@@ -22,12 +26,74 @@ _WAY_ROUND = (
 )
 
 
+def copy_tensors(read: Callable[[int, int], bytes], out: IO[bytes], unwanted: str) -> None:
+    """`read(start, stop)` gives the original's bytes. Names that start with `unwanted` stay out."""
+    body = 8 + int.from_bytes(read(0, 8), "little")
+    header = json.loads(read(8, body))
+    kept = {k: x for k, x in header.items() if not k.startswith((unwanted, "__metadata__"))}
+    spans: list[list[int]] = []
+    size = 0
+    for entry in sorted(kept.values(), key=lambda x: x["data_offsets"]):
+        start, stop = entry["data_offsets"]
+        if spans and spans[-1][1] == start:
+            spans[-1][1] = stop
+        else:
+            spans.append([start, stop])
+        entry["data_offsets"] = size, (size := size + stop - start)
+    text = json.dumps(kept).encode()
+    text += b" " * (-len(text) % 8)
+    out.write(len(text).to_bytes(8, "little") + text)
+    with progress.bar("Downloading", size // 2**20, " MB") as bar:
+        for start, stop in spans:
+            for first in range(start, stop, _BLOCK):
+                bar.update(out.write(read(body + first, body + min(first + _BLOCK, stop))) // 2**20)
+
+
+def _reader(url: str) -> Callable[[int, int], bytes]:
+    from huggingface_hub import utils
+
+    def read(start: int, stop: int) -> bytes:
+        headers = utils.build_hf_headers() | {"Range": f"bytes={start}-{stop - 1}"}
+        response = utils.http_backoff("GET", url, headers=headers, timeout=60)
+        utils.hf_raise_for_status(response)
+        if len(response.content) != stop - start:
+            raise ValueError("the server did not send the part of the file that was asked for")
+        return response.content
+
+    return read
+
+
+def _fetch_part(
+    repository: str, revision: str, name: str, unwanted: str, may_download: bool
+) -> str:
+    """A file in this user's cache. It is named by its source, its commit and its own SHA-256."""
+    import huggingface_hub as hub
+
+    folder = cache.cache_folder("weights")
+    source = hashlib.sha256(ascii((repository, revision, name, unwanted)).encode()).hexdigest()[:16]
+    is_online = may_download and not hub.is_offline_mode()
+    commit = revision if len(revision) == 40 else "*"
+    if is_online and commit == "*":
+        url = hub.hf_hub_url(repository, name, revision=revision or None)
+        commit = str(hub.get_hf_file_metadata(url).commit_hash)
+    for file in sorted(folder.glob(f"{source}-{commit}-*"), key=os.path.getmtime, reverse=True):
+        if file.name.endswith(cache.digest_of(file)):
+            return str(file)
+        file.unlink()
+    if not is_online:
+        raise FileNotFoundError(name)
+    cache.prune(folder, _MEGABYTES)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        with (partial := Path(scratch, name)).open("wb") as out:
+            copy_tensors(_reader(hub.hf_hub_url(repository, name, revision=commit)), out, unwanted)
+        return str(partial.replace(folder / f"{source}-{commit}-{cache.digest_of(partial)}"))
+
+
 def _is_damaged(file: Path) -> bool:
     """The hub's cache links each large file to one that is named by its SHA-256."""
     if not re.fullmatch("[0-9a-f]{64}", expected := file.resolve().name):
         return False
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest() != expected
+    return cache.digest_of(file) != expected
 
 
 def download(
@@ -41,17 +107,12 @@ def download(
     from huggingface_hub import errors
 
     repository, _, revision = source.partition("@")
-    fetch = functools.partial(
-        huggingface_hub.hf_hub_download,
-        repository,
-        name,
-        revision=revision or None,
-        local_files_only=not may_download,
-    )
+    options: Any = {"revision": revision or None, "local_files_only": not may_download}
+    fetch = functools.partial(huggingface_hub.hf_hub_download, repository, name, **options)
     try:
         whole = huggingface_hub.try_to_load_from_cache(repository, name, revision=revision or None)
         if unwanted and not isinstance(whole, str):
-            return partial_download.fetch(repository, revision, name, unwanted, may_download)
+            return _fetch_part(repository, revision, name, unwanted, may_download)
         if _is_damaged(file := Path(fetch())):
             file.resolve().unlink()
             file.unlink(missing_ok=True)
@@ -83,9 +144,8 @@ def variant_of(config: dict[str, Any]) -> Variant:
     width = config.get("hidden_size", 768)
     patch = config.get("patch_size", 14 if family == "dinov2" else 16)
     hidden = config.get("intermediate_size", 3072)
-    activation = _ACTIVATIONS[
-        config.get("hidden_act", "gelu_pytorch_tanh" if is_siglip else "gelu")
-    ]
+    usual = "gelu_pytorch_tanh" if is_siglip else "gelu"
+    activation = _ACTIVATIONS[config.get("hidden_act", usual)]
     if is_dinov2:
         hidden = int(width * config.get("mlp_ratio", 4))
     if config.get("use_swiglu_ffn"):

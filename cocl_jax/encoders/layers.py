@@ -14,12 +14,9 @@ _MOMENTUM = 0.9
 
 
 class _Kernel(nn.Module):
-    shape: tuple[int, ...]
-    initializer: nn.initializers.Initializer
-
     @nn.compact
-    def __call__(self) -> Array:
-        return self.param("kernel", self.initializer, self.shape, jnp.float32)
+    def __call__(self, initializer: nn.initializers.Initializer, shape: tuple[int, ...]) -> Array:
+        return self.param("kernel", initializer, shape, jnp.float32)
 
 
 class _Layer(nn.Module):
@@ -58,34 +55,34 @@ class _Layer(nn.Module):
         return y, x
 
 
-@dataclasses.dataclass(frozen=True)
-class Layers:
-    """Adds layers to the module that calls it, under PyTorch's names.
-
-    Attributes:
-        axis_name: the `pmap` axis that BatchNorm's statistics span, if any.
-        cpu_kernels: whether to use `encoders.kernels`, whose library must then be loaded.
-    """
+@dataclasses.dataclass
+class ConvNorm:
+    """Adds layers to the module that calls it. Make one for each call of that module."""
 
     train: bool
     initializer: nn.initializers.Initializer
-    axis_name: str | None
-    cpu_kernels: bool
+    axis_name: str | None = None  # under `pmap`, the axis that BatchNorm's statistics span
+    cpu_kernels: bool = False  # their library must then be loaded
+    _uses: list[tuple[Array, Array]] = dataclasses.field(default_factory=list)
+
+    def again(self, x: Array) -> Array:
+        """`x`, for a further use. Its gradients then add up inside `convolution.convolve`."""
+        return next((handed_on for own, handed_on in reversed(self._uses) if own is x), x)
 
     def __call__(
         self,
-        name: str,
+        names: tuple[str, str],
         x: Array,
-        shape: tuple[int, int, int],
-        shortcut: Array | None = None,
+        features: int,
+        side: int,
+        stride: int = 1,
+        add: Array | None = None,
         relu: bool = True,
-    ) -> tuple[Array, Array]:
-        """The output, and `x` for any further use. See `convolution.convolve`.
-
-        `name` has a place for "conv" or "bn", and `shape` is the features, side and stride.
-        """
-        features, side, stride = shape
-        size = (side, side, x.shape[-1], features)
-        kernel = _Kernel(size, self.initializer, name=name.format("conv"))()
-        layer = _Layer(self.train, self.axis_name, self.cpu_kernels, name=name.format("bn"))
-        return layer(x, kernel, stride, shortcut, relu)
+    ) -> Array:
+        """`relu(batch_norm(conv(x)) + add)`. The `names` are those of the two parts' variables."""
+        kernel = _Kernel(name=names[0])(self.initializer, (side, side, x.shape[-1], features))
+        layer = _Layer(self.train, self.axis_name, self.cpu_kernels, name=names[1])
+        shortcut = None if add is None else self.again(add)
+        y, handed_on = layer(self.again(x), kernel, stride, shortcut, relu)
+        self._uses.append((x, handed_on))
+        return y

@@ -10,7 +10,7 @@ from jax import Array
 
 from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones.base import ModelSettings, Placement, Variables
-from cocl_jax.encoders.initializers import fan_in_uniform, uniform
+from cocl_jax.encoders.resnet import fan_in_uniform, uniform
 from cocl_jax.encoders.vit import VisionTransformer
 from cocl_jax.losses import l2_normalize
 
@@ -70,9 +70,8 @@ class Network(nn.Module):
     def placed(self, placement: Placement, **changes: Any) -> "Network":
         """The same network as it computes best there, perhaps with other `settings`."""
         settings = dataclasses.replace(self.settings, **changes)
-        return self.clone(
-            settings=settings, backbone=backbones.of(settings).build(settings, placement)
-        )
+        backbone = backbones.of(settings).build(settings, placement)
+        return self.clone(settings=settings, backbone=backbone)
 
     @nn.nowrap
     def _normalize(self, pixels: Array) -> Array:
@@ -83,9 +82,8 @@ class Network(nn.Module):
     def encode(self, variables: Variables, pixels: Array, stop: int | None = None) -> Array:
         """The backbone's features, or the output of its first `stop` stages, in inference mode."""
         x = self._normalize(pixels)
-        return jnp.asarray(
-            self.apply(variables, method=lambda net: net.backbone(x, False, 0, stop))
-        )
+        y = self.apply(variables, method=lambda net: net.backbone(x, False, 0, stop))
+        return jnp.asarray(y)
 
     @nn.nowrap
     def patches(self, variables: Variables, pixels: Array) -> Array:
@@ -94,9 +92,7 @@ class Network(nn.Module):
         if not isinstance(self.backbone, VisionTransformer):
             return self.encode(variables, pixels, stop).astype(jnp.float32)
         x = self._normalize(pixels)
-        y = jnp.asarray(
-            self.apply(variables, method=lambda net: net.backbone(x, False, 0, stop, True))
-        )
+        y: Any = self.apply(variables, method=lambda net: net.backbone(x, False, 0, stop, True))
         return y.reshape(len(y), math.isqrt(y.shape[1]), -1, y.shape[2])
 
     @nn.nowrap

@@ -64,9 +64,8 @@ def load_backbone(model: ModelSettings, may_download: bool) -> Variables:
             names = opened.keys()
             tensors = {x: opened.get_tensor(x) for x in names if not x.startswith(unwanted)}
     except (safetensors.SafetensorError, OSError, TypeError) as error:
-        raise UserError(
-            f"{file} is not a safetensors file; pickled weights are never loaded. Convert it."
-        ) from error
+        remedy = "Convert it; pickled weights are never loaded."
+        raise UserError(f"{file} is not a safetensors file. {remedy}") from error
     variables = backbones.of(model).convert(tensors, model)
     require_fit(variables, model)
     return variables

@@ -1,14 +1,17 @@
 """ResNet-10, -18, -34 and -50 (v1.5), with PyTorch's padding, initialisation and layer names."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cocl_jax.encoders.initializers import fan_in_uniform
-from cocl_jax.encoders.layers import Layers
+from cocl_jax.encoders.layers import ConvNorm
 
+fan_in_uniform = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 # Blocks in each stage, and whether they are bottlenecks.
 ARCHITECTURES = {
     "resnet10": ((1, 1, 1, 1), False),
@@ -20,25 +23,32 @@ ARCHITECTURES = {
 _he_normal = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
 
 
+def uniform(fan_in: int) -> Callable[..., Array]:
+    """The same distribution, for an array whose shape does not show its fan-in."""
+    bound = fan_in**-0.5
+    return lambda key, shape, dtype="f": jax.random.uniform(key, shape, dtype, -bound, bound)
+
+
 class Block(nn.Module):
     width: int
     stride: int
     bottleneck: bool
-    layers: Layers
+    new_conv_norm: Callable[[], ConvNorm]
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        shapes = [(self.width, 3, self.stride), (self.width, 3, 1)]
+        conv_norm, width, stride = self.new_conv_norm(), self.width, self.stride
+        features = 4 * width if self.bottleneck else width
+        residual = x
+        if stride != 1 or x.shape[-1] != features:
+            names = "shortcut_conv", "shortcut_bn"
+            residual = conv_norm(names, x, features, side=1, stride=stride, relu=False)
         if self.bottleneck:
-            shapes = [(self.width, 1, 1), shapes[0], (4 * self.width, 1, 1)]
-        shortcut, features = None, shapes[-1][0]
-        if self.stride != 1 or x.shape[-1] != features:
-            shortcut, x = self.layers("shortcut_{}", x, (features, 1, self.stride), relu=False)
-        y, x = self.layers("{}1", x, shapes[0])
-        if self.bottleneck:
-            y, _ = self.layers("{}2", y, shapes[1])
-        shortcut = x if shortcut is None else shortcut
-        return self.layers(f"{{}}{len(shapes)}", y, shapes[-1], shortcut)[0]
+            y = conv_norm(("conv1", "bn1"), x, width, side=1)
+            y = conv_norm(("conv2", "bn2"), y, width, side=3, stride=stride)
+            return conv_norm(("conv3", "bn3"), y, features, side=1, add=residual)
+        y = conv_norm(("conv1", "bn1"), x, width, side=3, stride=stride)
+        return conv_norm(("conv2", "bn2"), y, width, side=3, add=residual)
 
 
 class ResNet(nn.Module):
@@ -58,21 +68,17 @@ class ResNet(nn.Module):
     axis_name: str | None = None
     cpu_kernels: bool = False
 
-    @property
-    def trains_by_kernels(self) -> bool:
-        return self.cpu_kernels
-
     @nn.compact
     def __call__(self, x: Array, train: bool, start: int = 0, stop: int | None = None) -> Array:
         """Runs stages `start` to `stop`, as in a slice. The stem belongs to the first stage."""
         kernel_init = fan_in_uniform if self.stem == "cifar" else _he_normal
-        layers = Layers(train, kernel_init, self.axis_name, self.cpu_kernels)
+        layers = functools.partial(ConvNorm, train, kernel_init, self.axis_name, self.cpu_kernels)
         depths, bottleneck = ARCHITECTURES[self.architecture]
         x = x.astype(jnp.float32 if self.cpu_kernels and not train else self.dtype)
         for stage in range(len(depths))[start:stop]:
             if stage == 0:
-                size, stride = (3, 1) if self.stem == "cifar" else (7, 2)
-                x, _ = layers("{}1", x, (self.width, size, stride))
+                side, stride = (3, 1) if self.stem == "cifar" else (7, 2)
+                x = layers()(("conv1", "bn1"), x, self.width, side, stride)
                 if self.stem == "imagenet":
                     # After a ReLU, zeros pad as well as -inf does, and they export to ONNX right.
                     x = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))

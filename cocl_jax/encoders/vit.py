@@ -166,9 +166,8 @@ def _new_embedding(key: Array, variant: Variant) -> _Params:
     positions = 0.02 * jax.random.normal(second, (variant.grid**2 + (not variant.pools), width))
     found = {"patches": _new_dense(first, 3 * variant.patch**2, width), "positions": positions}
     found |= {} if variant.pools else {"class_token": jnp.zeros(width)}
-    return found | (
-        {"registers": jnp.zeros((variant.registers, width))} if variant.registers else {}
-    )
+    found |= {"registers": jnp.zeros((variant.registers, width))} if variant.registers else {}
+    return found
 
 
 def _embed(embedding: _Params, images: Array, variant: Variant) -> Array:

@@ -1,9 +1,12 @@
-"""From a model and its test sets to figures. Nothing is fitted here."""
+"""From a model and its test sets to figures. The model is never changed."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from cocl_jax import detectors
+from cocl_jax.classifier import fitting
 from cocl_jax.classifier.extractor import EncodedSet, Extracted
 from cocl_jax.classifier.head import DiscriminantHead
 from cocl_jax.classifier.model import Model
@@ -37,9 +40,7 @@ def to_judge(images: ImageSet, is_learnt: np.ndarray, name: str) -> np.ndarray:
     if images.is_benchmark:
         return np.ones(len(images), bool)
     if images and is_learnt.all():
-        raise UserError(
-            f"The model learns from every image of {name}, or from its copy. Test on others."
-        )
+        raise UserError(f"The model learns from every image of {name}, or a copy. Test on others.")
     return ~is_learnt
 
 
@@ -93,6 +94,7 @@ def evaluate(model: Model, data: Dataset) -> Evaluation:
         model: from `fit`.
         data: from `read`.
     """
+    model.require_verdicts()
     sets, scored, left_out = [("test", data.test), *data.ood.items()], [], {}
     for (name, _), (images, outputs) in zip(sets, model.encoder.extract_each(sets), strict=True):
         is_judged = to_judge(images, model.has_learnt(images), name)
@@ -102,6 +104,40 @@ def evaluate(model: Model, data: Dataset) -> Evaluation:
         scored.append(Scored.of(model.head, part) if images else out_of_fold(model))
     test, ood = scored[0], dict(zip(data.ood, scored[1:], strict=True))
     with progress.clock("Computing the figures"):
-        return Evaluation(
-            model, test, ood, _metrics(model, test, ood, data) | {"left_out": left_out}
+        metrics = _metrics(model, test, ood, data) | {"left_out": left_out}
+    return Evaluation(model, test, ood, metrics)
+
+
+def rank_scores(evaluation: Evaluation, data: Dataset) -> Evaluation:
+    """Adds every detector's figures to the metrics, as `--score=all` does.
+
+    Args:
+        evaluation: from `evaluate`.
+        data: the same as that had.
+    """
+    if not evaluation.ood:
+        raise UserError(
+            "Ranking the scores needs an OOD set. Add --ood=NAME=SOURCE, or to a file of outputs "
+            "ood_NAME_logits."
         )
+    model, found, skipped = evaluation.model, {}, {}
+    train, own = model.encoder.extract(data.train, "training"), model.settings.eval.score
+    names = dict.fromkeys([*detectors.names(), own])
+    for name in progress.bar("Ranking", len(names), " scores", iterable=names):
+        head = model.head if name == own else model.head.with_score(name)
+        other = dataclasses.replace(model, head=head)
+        if needed := fitting.lacking(other, bool(data.train)):
+            skipped[name] = f"needs {needed}"
+            continue
+        if data.test:
+            head = fitting.with_detector(other.head, train, model.encoder.last_layer)
+            test = Scored.of(head, EncodedSet(*evaluation.test[:2]))
+        else:
+            settings = model.settings.changed({"eval.score": name})
+            other = fitting.refit(dataclasses.replace(other, settings=settings), model.examples)
+            head, test = other.head, out_of_fold(other)
+        ood = {key: Scored.of(head, EncodedSet(*x[:2])) for key, x in evaluation.ood.items()}
+        found[name] = figures_of_merit.detection(model.class_counts, test, ood)
+    ranked = dict(sorted(found.items(), key=lambda item: -item[1]["mean"]["auroc"]))
+    metrics = evaluation.metrics | {"scores": ranked, "skipped_scores": skipped}
+    return evaluation._replace(metrics=metrics)

@@ -37,10 +37,8 @@ class Scored(NamedTuple):
 
 def _mean(sets: Iterable[Mapping[str, Any]]) -> dict[str, float | None]:
     listed = list(sets)
-    return {
-        name: float(np.mean([figures[name] for figures in listed])) if listed else None
-        for name in OodMetrics._fields
-    }
+    columns = {name: [figures[name] for figures in listed] for name in OodMetrics._fields}
+    return {name: float(np.mean(x)) if x else None for name, x in columns.items()}
 
 
 def _detection(id_scores: np.ndarray, ood: Scored) -> dict[str, Any]:
@@ -93,9 +91,8 @@ def _by_class(head: Head, calibration: Calibration, test: Scored) -> dict[str, d
 
 def detection(class_counts: np.ndarray, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
     by_set = {name: _detection(test.scores, each) for name, each in ood.items()}
-    head, tail = (
-        side(class_counts, _SIDE_FRACTION) for side in (priors.head_classes, priors.tail_classes)
-    )
+    head = priors.head_classes(class_counts, _SIDE_FRACTION)
+    tail = priors.tail_classes(class_counts, _SIDE_FRACTION)
     return {
         "ood": by_set,
         "mean": _mean(by_set.values()),
@@ -107,10 +104,8 @@ def detection(class_counts: np.ndarray, test: Scored, ood: Mapping[str, Scored])
 def of_groups(scored: Scored, rows: Any = slice(None)) -> Metrics:
     images, decision = scored.images.take(rows), scored.decision
     sizes = {"images": len(images), "groups": len(np.unique(np.asarray(images.groups)))}
-    holds = {
-        "accuracy": decision.label[rows] == images.labels,
-        "accepted": ~decision.is_unknown[rows],
-    }
+    holds = {"accuracy": decision.label[rows] == images.labels}
+    holds["accepted"] = ~decision.is_unknown[rows]
     return sizes | {key: 100 * float(x.mean()) for key, x in holds.items() if images}
 
 
@@ -118,14 +113,13 @@ def compute(head: Head, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
     labels, counts, calibration = test.images.labels, head.class_counts, head.calibration
     assert calibration
     is_right, raw = test.decision.label == labels, test.logits.raw[:, : len(counts)]
+    confidence = test.decision.confidence
     is_corrected = (raw != test.logits.for_verdict).any() or calibration.rebalancing.offsets.any()
     metrics = {
         "accuracy": _rates(is_right, labels, counts),
         "accuracy_uncalibrated": _rates(raw.argmax(axis=1) == labels, labels, counts),
         "calibration": bool(is_corrected),
-        "calibration_error": intervals.calibration_error(
-            test.decision.confidence, is_right, labels
-        ),
+        "calibration_error": intervals.calibration_error(confidence, is_right, labels),
         "effective_images": _effective_images(test, counts),
         **detection(counts, test, ood),
         "accepted": _rates(~test.decision.is_unknown, labels, counts),
@@ -133,7 +127,6 @@ def compute(head: Head, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
             "acceptance": round(100 * head.acceptance, 6),
             "held_out": calibration.held_out,
             "images": int(calibration.counts.sum()),
-            "finite": bool(np.isfinite(calibration.limits(head.acceptance)).all()),
         },
         "classes": _by_class(head, calibration, test),
     }

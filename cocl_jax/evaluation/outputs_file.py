@@ -136,8 +136,5 @@ def parse(arrays: Mapping[str, np.ndarray]) -> tuple[Dataset, dict[str, Extracte
     train, test, calibration = (parts[x].images if x in parts else NOTHING for x in _LABELLED)
     unknown = {name: parts[f"ood_{name}"].images for name in ood}
     data = Dataset(train, test, calibration, ood=unknown, learnt=Learnt.of([], None))
-    return (
-        data,
-        {name: x.outputs for name, x in parts.items()},
-        reader.layer(parts["train"].outputs),
-    )
+    outputs = {name: x.outputs for name, x in parts.items()}
+    return data, outputs, reader.layer(outputs["train"])

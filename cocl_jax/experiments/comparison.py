@@ -3,15 +3,16 @@
 import csv
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from etils import epath
+from scipy import stats
 
 from cocl_jax.errors import require_choice
 from cocl_jax.evaluation.figures_of_merit import Metrics
 from cocl_jax.experiments import sweep
-from cocl_jax.experiments.statistics import mean_and_deviation, paired_difference
 from cocl_jax.experiments.study import STUDIES, Study, name_of, settings_of
 from cocl_jax.reports import plots, report
 from cocl_jax.reports.summary import DETECTION_COLUMNS, GROUPS
@@ -26,6 +27,25 @@ Columns = dict[str, tuple[str, ...]]
 _CIFAR: Columns = {"AUROC, CIFAR only": ("ood", "cifar", "auroc")}
 _ACCURACY: Columns = {"Accuracy": ("accuracy", "all"), "Tail accuracy": ("accuracy", "tail")}
 _BENCHMARKS = ("cifar10lt", "cifar100lt", "imagenetlt")
+
+
+def mean_and_deviation(values: Mapping[int, float]) -> tuple[float | None, float | None]:
+    """The deviation is the sample's, and needs two seeds."""
+    listed = list(values.values())
+    mean = float(np.mean(listed)) if listed else None
+    return mean, float(np.std(listed, ddof=1)) if len(listed) > 1 else None
+
+
+def paired_difference(
+    values: Mapping[int, float], baseline: Mapping[int, float]
+) -> tuple[float | None, float | None]:
+    """The mean difference over the seeds that both have, and half of its 95% t-interval."""
+    differences = {seed: values[seed] - baseline[seed] for seed in values.keys() & baseline.keys()}
+    mean, deviation = mean_and_deviation(differences)
+    if deviation is None:
+        return mean, None
+    count = len(differences)
+    return mean, float(stats.t.ppf(0.975, count - 1) * deviation / count**0.5)
 
 
 def _detection(*place: str) -> dict[str, tuple[str, ...]]:
@@ -67,6 +87,9 @@ class Comparison:
         found = {seed: _look_up(metrics, place) for seed, metrics in self.results[row].items()}
         return {seed: value for seed, value in found.items() if value is not None}
 
+    def _lead(self, row: str, place: tuple[str, ...]) -> tuple[float | None, float | None]:
+        return paired_difference(self.values(row, place), self.values(self.baseline, place))
+
     def _filled(self, columns: Columns) -> Columns:
         rows = self.study.rows
         return {title: at for title, at in columns.items() if any(self.values(r, at) for r in rows)}
@@ -84,31 +107,24 @@ class Comparison:
 
     def _best_rows(self, place: tuple[str, ...]) -> list[int]:
         """Figures that print alike are equally good. A figure without a rival is not marked."""
-        means = {
-            number: round(mean, 2)
-            for number, row in enumerate(self.study.rows)
-            if (mean := mean_and_deviation(self.values(row, place))[0]) is not None
-        }
+        found = [mean_and_deviation(self.values(row, place))[0] for row in self.study.rows]
+        means = {number: round(mean, 2) for number, mean in enumerate(found) if mean is not None}
         best = (min if place[-1].startswith("fpr") else max)(means.values())
         return [number for number, mean in means.items() if mean == best and len(means) > 1]
 
     def _papers_figures(self) -> dict[str, dict[str, str]]:
         """By row; none unless this is a shipped study on one of the paper's own benchmarks."""
         ours = settings_of(self.study.base) | {"seed": 0}
-        matching = [
-            name
-            for name in _BENCHMARKS
-            if settings_of(configs.resolve(configs.base_config(name), {})) | {"seed": 0} == ours
-        ]
+        papers = {x: settings_of(configs.resolve(configs.base_config(x), {})) for x in _BENCHMARKS}
+        matching = [name for name, x in papers.items() if x | {"seed": 0} == ours]
         if not matching or self.study.path.resolve().parent != STUDIES.resolve():
             return {}
         key = self.study.path.stem.replace("head_tail", "comparison"), matching[0]
         with (STUDIES / "paper_figures.csv").open() as file:
             rows = {x["row"]: x for x in csv.DictReader(file) if (x["study"], x["config"]) == key}
+        finished = {row: self.results[row].values() for row in rows.keys() & self.results.keys()}
         return {
-            row: rows[row]
-            for row, seeds in self.results.items()
-            if row in rows and all(metrics["mean_is_papers"] for metrics in seeds.values())
+            row: rows[row] for row, x in finished.items() if all(m["mean_is_papers"] for m in x)
         }
 
     def main(self) -> Table:
@@ -132,17 +148,12 @@ class Comparison:
         mean = {"AUROC": ("mean", "auroc"), "FPR95": ("mean", "fpr95")}
         columns, rows, clear = self._filled(mean | _CIFAR | _ACCURACY), [], set()
         for number, row in enumerate(row for row in self.study.rows if row != self.baseline):
-            leads = [
-                paired_difference(self.values(row, at), self.values(self.baseline, at))
-                for at in columns.values()
-            ]
+            leads = [self._lead(row, at) for at in columns.values()]
             shared = self.results[row].keys() & self.results[self.baseline].keys()
             rows.append([row, str(len(shared)), *(_with_spread(*x, sign="+") for x in leads)])
-            clear |= {
-                (number, column)
-                for column, (lead, interval) in enumerate(leads, 2)
-                if lead and interval is not None and abs(lead) > interval
-            }
+            for column, (lead, interval) in enumerate(leads, 2):
+                if lead and interval is not None and abs(lead) > interval:
+                    clear.add((number, column))
         title = f"Difference from {self.baseline} (points, with the 95% interval of paired seeds)"
         meaning = "Bold is a difference whose interval excludes zero."
         return Table(title, ["", "Pairs", *columns], rows, (), frozenset(clear), meaning)
@@ -167,14 +178,8 @@ class Comparison:
             for row in self.study.rows:
                 for place in columns.values():
                     values = self.values(row, place)
-                    difference = paired_difference(values, self.values(self.baseline, place))
-                    yield (
-                        row,
-                        ".".join(place),
-                        len(values),
-                        *mean_and_deviation(values),
-                        *difference,
-                    )
+                    figures = *mean_and_deviation(values), *self._lead(row, place)
+                    yield row, ".".join(place), len(values), *figures
 
     def _report(self) -> bytes:
         figures = []
@@ -188,16 +193,10 @@ class Comparison:
         runs = {f"{c.row}, seed {c.config.seed}": name_of(c.training) for c in self.study.cells}
         pages = {title: f"runs/{name}/report.html" for title, name in runs.items()}
         main, differences, *details = self.tables()
-        return report.render(
-            f"Study: {self.study.name}",
-            tables=[main, differences],
-            plots=figures,
-            appendices=details,
-            links={
-                title: f"../{at}" for title, at in pages.items() if (self.workdir / at).exists()
-            },
-            settings=configs.flatten(self.study.base),
-        )
+        links = {title: f"../{at}" for title, at in pages.items() if (self.workdir / at).exists()}
+        content = {"tables": [main, differences], "plots": figures, "appendices": details}
+        settings = configs.flatten(self.study.base)
+        return report.render(f"Study: {self.study.name}", links=links, settings=settings, **content)
 
     def outputs(self) -> Outputs:
         """Where the tables go, if they may."""

@@ -22,10 +22,7 @@ _KEYS = ("eval.score", "eval.acceptance", "eval.rebalance")
 
 
 def report_beside(output: str) -> epath.Path:
-    path = files.absolute(output)
-    if path.suffix.lower() != ".json":
-        raise UserError(f"End --output in .json, not as in {output}. The report goes beside it.")
-    return path.with_suffix(".html")
+    return files.of_format(output, ".json").with_suffix(".html")
 
 
 def evaluate(
@@ -52,20 +49,17 @@ def evaluate(
 
     counts = data.train.counts()
     has_outlier_class = parts["test"].logits.shape[1] > len(counts)
-    config = configs.resolve(
-        {}, {**overrides, "method.name": "ocl" if has_outlier_class else "msp"}
-    )
+    method = "ocl" if has_outlier_class else "msp"
+    config = configs.resolve({}, {**overrides, "method.name": method})
     settings = Settings.of(config)
     network = steps.build_network(settings.model, settings.method, counts)  # it never runs
     about: Any = network, {}, settings.decoder, counts, 1, settings.method
     encoder = outputs_file.StoredOutputs(*about, parts=parts, layer=layer)
-    found = steps.evaluate(
-        steps.fit(encoder, steps.build_head(settings, counts), data, settings), data
-    )
+    model = steps.fit(encoder, steps.build_head(settings, counts), data, settings)
+    found = steps.evaluate(model, data)
     found = steps.rank_scores(found, data) if every_score else found
-    found.metrics.update(
-        step=None, method=None, outputs=Path(file).name, outlier_class=has_outlier_class
-    )
+    found.metrics.update(step=None, method=None)
+    found.metrics.update(outputs=Path(file).name, outlier_class=has_outlier_class)
     if output and hosts.is_first():
         keys = {key: configs.flatten(config)[key] for key in _KEYS}
         page = report.of_evaluation(Path(file).name, found, keys)

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,8 @@ from cocl_jax.data.sources.inputs import as_images
 from cocl_jax.encoders import pretrained
 from cocl_jax.errors import UserError
 from cocl_jax.openset import findings, folds
-from cocl_jax.reports import review as pages
 from cocl_jax.reports.review import Finding, Review
 from cocl_jax.runs import files
-from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.trust import Named
 from cocl_jax.support import buckets
 
@@ -50,10 +49,8 @@ def _unbiased(classifier: Classifier, train: EncodedSet) -> tuple[EncodedSet, st
         return train, "This network has learnt these labels, wrong ones too, so it doubts few."
     backbone = pretrained.load_backbone(settings.model, settings.sets.sources.may_download)
     variables = encoder.weights["variables"]
-    variables = variables | {
-        name: variables[name] | {"backbone": x} for name, x in backbone.items()
-    }
-    untrained = dataclasses.replace(encoder, weights={"variables": variables})
+    original = {name: variables[name] | {"backbone": x} for name, x in backbone.items()}
+    untrained = dataclasses.replace(encoder, weights={"variables": variables | original})
     return untrained.extract(train.images, "training"), None
 
 
@@ -63,18 +60,12 @@ def _wrong_labels(
     images, features = train.images, train.outputs.features
     settled = corrections.matching(images, earlier)
     present, labels = np.unique(images.labels, return_inverse=True)
-    groups = (
-        np.asarray(images.groups) if images.group_names else folds.look_alikes(features, labels)
-    )
+    groups: Any = images.groups if images.group_names else folds.look_alikes(features, labels)
     margins, suggested = findings.doubts(features, labels, groups)
-    rows, names = np.argsort(-margins)[: (margins > 0).sum()], images.class_names
-    return [
-        Finding(
-            images.refs[x], "label", None, names[images.labels[x]], names[present[suggested[x]]]
-        )
-        for x in rows
-        if not settled[x]
-    ]
+    rows = [x for x in np.argsort(-margins)[: (margins > 0).sum()] if not settled[x]]
+    names = np.array(images.class_names, object)
+    given, likelier = names[images.labels], names[present[suggested]]
+    return [Finding(images.refs[x], "label", None, given[x], likelier[x]) for x in rows]
 
 
 def _examples(train: EncodedSet) -> dict[str, ImageSet]:
@@ -95,17 +86,13 @@ def _verdicts(classifier: Classifier, new: EncodedSet, train: EncodedSet | None)
     rejected, accepted = (order[decision.is_unknown[order] == x] for x in (True, False))
     known = (train.outputs.features, train.images.labels) if train else (features[:0], order[:0])
     numbers, names = findings.clusters(features[rejected], *known), classifier.class_names
-    found = []
+    found, best = [], [names[label] for label in decision.label]
     for number in np.unique(numbers).tolist():
         rows = rejected[numbers == number]
         nearest = names[np.bincount(decision.label[rows]).argmax()]
-        found += [
-            Finding(refs[x], "rejected", number, names[decision.label[x]], nearest) for x in rows
-        ]
-    return found + [
-        Finding(refs[x], "borderline", None, names[decision.label[x]], names[decision.label[x]])
-        for x in accepted[:_BORDERLINE]
-    ]
+        found += [Finding(refs[x], "rejected", number, best[x], nearest) for x in rows]
+    borderline = accepted[:_BORDERLINE]
+    return found + [Finding(refs[x], "borderline", None, best[x], best[x]) for x in borderline]
 
 
 def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> Review:
@@ -143,15 +130,3 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
     )
     about, rules = (name, classifier.class_names, len(new)), classifier.settings.decoder.pixel_rules
     return Review(*about, found, examples, [*earlier.values()], notes, rules, corrected)
-
-
-def write(
-    workdir: str, sources: Sequence[str], output: str, method_file: Named, overwrite: bool = False
-) -> Review:
-    path = files.absolute(output)
-    if not (render := {".html": pages.as_page, ".csv": pages.as_csv}.get(path.suffix.lower())):
-        raise UserError(f"Cannot tell the format of {output}. End it in .html or .csv.")
-    outputs = Outputs.at(path, overwrite, sources)
-    review = gather(workdir, sources, method_file)
-    outputs.write({path.name: render(review)})
-    return review

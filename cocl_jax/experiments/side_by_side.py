@@ -57,9 +57,8 @@ def _cell(figure: pairing.Figure, is_first: bool) -> str:
     if is_first:
         return f"{figure.value:.1f}"
     mark = " *" if figure.low > 0 or figure.high < 0 else ""
-    return (
-        f"{figure.value:.1f}, {figure.lead:+z.1f} ({figure.low:+.1f} to {figure.high:+.1f}){mark}"
-    )
+    interval = f"({figure.low:+.1f} to {figure.high:+.1f})"
+    return f"{figure.value:.1f}, {figure.lead:+z.1f} {interval}{mark}"
 
 
 def compare(
@@ -89,9 +88,7 @@ def compare(
     is_known, notes = np.arange(len(images)) < count, []
     rows = [run.own_model.predict(images.refs) for run in opened]
     reasons = {
-        "one of the models was fitted on them": [
-            run.own_model.has_learnt(images) for run in opened
-        ],
+        "one of the models was fitted on them": [x.own_model.has_learnt(images) for x in opened],
         "not every model has their class": [_disputed(images, is_known, opened)],
         "they cannot be read": [[bool(x.error) for x in own] for own in rows],
     }

@@ -13,8 +13,7 @@ from ml_collections import ConfigDict
 from cocl_jax import methods
 from cocl_jax.errors import UserError
 from cocl_jax.runs import config as configs
-from cocl_jax.runs.keys import DEFAULTS, MACHINE_KEYS
-from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.settings import DEFAULTS, MACHINE_KEYS, Settings
 from cocl_jax.support.python_files import explain, function_of
 
 _NAMING = 2  # a change of any default needs a new one, or old names would get new meanings

@@ -8,24 +8,19 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from cocl_jax import losses, scores
-from cocl_jax.methods.base import Batch, Learned, Method, Stage, Terms, cross_entropy
-from cocl_jax.methods.settings import fine_tuning, require_two_stages
+from cocl_jax import losses
+from cocl_jax.methods.base import Batch, Learned, Stage, Terms
+from cocl_jax.methods.energy_oe import FineTuned
 
 
 @dataclasses.dataclass(frozen=True)
-class AdaptOD(Method):
+class AdaptOD(FineTuned):
     """Without its adaptation to the test images, which makes one's score depend on the others."""
 
-    uses_outliers = True
     fits = True
 
     class_weight: float = 2.0
     fine_tune_share: float = 0.15
-    fine_tune_rate: float = 1e-3
-
-    def __post_init__(self) -> None:
-        require_two_stages(self.fine_tune_share)
 
     def loss(self, batch: Batch) -> Terms:
         """Each class shares an energy of 1 over the batch, and the known images should get it."""
@@ -40,16 +35,9 @@ class AdaptOD(Method):
         return {"loss": total, "id_loss": known, "class_loss": by_class, "energy_loss": by_image}
 
     def stages(self) -> list[Stage]:
-        return [
-            Stage(cross_entropy, 1 - self.fine_tune_share, uses_outliers=False),
-            Stage(
-                self.loss,
-                self.fine_tune_share,
-                settings=fine_tuning(self.fine_tune_rate),
-                trains=lambda path: path.startswith("classifier"),
-                freezes_statistics=True,
-            ),
-        ]
+        first, second = super().stages()
+        second = dataclasses.replace(second, trains=lambda path: path.startswith("classifier"))
+        return [first, dataclasses.replace(second, freezes_statistics=True)]
 
     def fit(self, layer: dict[str, Array], batch: Batch) -> Learned:
         """Energies are sums of exp(logit), and are kept as their logs."""
@@ -61,6 +49,3 @@ class AdaptOD(Method):
 
     def revise(self, fitted: Learned, logits: Array, features: Array) -> tuple[Array, Array]:
         return logits - fitted["prior"], logits - jax.nn.softplus(fitted["outlier_energy"])
-
-    def score(self, logits: Array, class_counts: np.ndarray) -> Array:
-        return scores.energy(logits)

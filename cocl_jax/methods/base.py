@@ -8,7 +8,10 @@ import numpy as np
 from jax import Array
 
 from cocl_jax import losses, scores
-from cocl_jax.encoders.network import Outputs
+from cocl_jax.encoders import backbones
+from cocl_jax.encoders.backbones.base import ModelSettings
+from cocl_jax.encoders.network import Network, Outputs
+from cocl_jax.errors import UserError
 from cocl_jax.methods import class_means
 
 # The total under "loss", beside any terms to log.
@@ -148,3 +151,28 @@ class Method:
     def as_trained(self) -> "Method":
         """The plainest method that trains the same weights; studies train each such one once."""
         return self
+
+
+def by_benchmark(value: float | None, batch: Batch, cifar10: float, cifar100: float) -> float:
+    """`value`, or else the published one: CIFAR-10's up to ten classes, CIFAR-100's beyond."""
+    if value is not None:
+        return value
+    return cifar10 if len(batch.class_counts) <= 10 else cifar100
+
+
+def require_two_stages(fine_tune_share: float) -> None:
+    if not 0 < fine_tune_share < 1:
+        raise UserError("method.fine_tune_share must lie strictly between 0 and 1.")
+
+
+def build_network(model: ModelSettings, method: Method, class_counts: np.ndarray) -> Network:
+    """A Flax module: the backbone and its last layer, with any projection and prototypes.
+
+    Args:
+        model: a run's `settings.model`.
+        method: it says whether there is an outlier class, a projection or prototypes.
+        class_counts: (K,) training images in each class.
+    """
+    outputs = len(class_counts) + method.outlier_class
+    prototypes = method.num_prototypes(class_counts)
+    return Network(model, backbones.portable(model), outputs, method.projection, prototypes)

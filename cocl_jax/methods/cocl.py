@@ -9,7 +9,7 @@ from jax import Array
 from cocl_jax import losses, priors, scores
 from cocl_jax.errors import UserError, require_choice
 from cocl_jax.methods.base import Batch, Method, Terms
-from cocl_jax.methods.ocl import OCL
+from cocl_jax.methods.exposure import OCL
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cocl_jax import losses, priors, scores
-from cocl_jax.methods.base import Batch, Method, Stage, Terms
-from cocl_jax.methods.settings import by_benchmark, require_two_stages
+from cocl_jax.methods.base import Batch, Method, Stage, Terms, by_benchmark, require_two_stages
 
 
 def contrastive_loss(batch: Batch, tail_share: float, temperature: float) -> Array:

@@ -1,14 +1,91 @@
 """From logits and OOD scores to probabilities, p-values and verdicts, by one rule for any model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from flax import struct
+from scipy.optimize import minimize, minimize_scalar
+from scipy.special import log_softmax, logsumexp
 
-from cocl_jax.openset import candidates, drift, p_values, rebalancing
+from cocl_jax.openset import drift, p_values
 from cocl_jax.openset.discriminant import blocks
 from cocl_jax.openset.p_values import Reference
-from cocl_jax.openset.rebalancing import Rebalancing
+from cocl_jax.support import partition
+
+# A slight pull towards no change, or held-out images with no mistake would have no best fit_rebalancing.
+_PULL = 0.003
+
+
+def candidate_floors(
+    logits: np.ndarray,
+    labels: np.ndarray,
+    class_counts: np.ndarray,
+    groups: np.ndarray | None,
+    coverage: float,
+) -> np.ndarray:
+    """(K,): the least probability that makes each class a candidate, from held-out logits."""
+    surprises = -log_softmax(logits, axis=1)[np.arange(len(labels)), labels]
+    is_best = logits.argmax(axis=1) == labels
+    units = partition.groups_by_class(labels, groups, len(class_counts))
+    allowances = p_values.allowances(surprises.astype(float), labels, class_counts, units)
+    # The best class is always a candidate, so those rows are covered whatever the candidate_floors.
+    needed = np.where(is_best, -allowances.max(), surprises - allowances[labels])
+    knots, levels = p_values.ranked(needed, labels, units)
+    limit = np.interp(coverage, 1 - levels, knots)
+    return np.exp(-limit - allowances).astype(np.float32)
+
+
+def are_candidates(probabilities: Any, candidate_floors: Any) -> Any:
+    return (probabilities >= candidate_floors) | (
+        probabilities == probabilities.max(axis=-1, keepdims=True)
+    )
+
+
+class Rebalancing(NamedTuple):
+    scale: np.ndarray
+    offsets: np.ndarray
+
+    def __call__(self, logits: Any) -> Any:
+        return logits * self.scale + self.offsets
+
+
+def no_rebalancing(classes: int) -> Rebalancing:
+    return Rebalancing(np.array(1, np.float32), np.zeros(classes, np.float32))
+
+
+def with_tau(logits: np.ndarray, labels: np.ndarray, class_counts: np.ndarray) -> Rebalancing:
+    """The one with the highest class-balanced likelihood."""
+    log_priors = np.log(class_counts / class_counts.sum())
+    weights = 1 / np.bincount(labels)[labels]
+
+    def loss(point: np.ndarray) -> float:
+        scale, tau = point
+        chosen = log_softmax(scale * logits - tau * log_priors, axis=1)[range(len(labels)), labels]
+        return _PULL * ((scale - 1) ** 2 + tau**2) - np.average(chosen, weights=weights)
+
+    scale, tau = minimize(loss, [1.0, 0.0], bounds=[(0.05, None), (None, None)]).x
+    return Rebalancing(np.array(scale, np.float32), (-tau * log_priors).astype(np.float32))
+
+
+def temperature(logits: np.ndarray, labels: np.ndarray) -> Rebalancing:
+    """The same with tau at 0, so that it changes confidences and never a class."""
+    weights = 1 / np.bincount(labels)[labels]
+    trailing = logits - logits[range(len(labels)), labels][:, None]
+
+    def loss(log_scale: float) -> float:
+        losses = logsumexp(np.float32(np.exp(log_scale)) * trailing, axis=1)
+        return _PULL * log_scale**2 + np.average(losses, weights=weights)
+
+    best = minimize_scalar(loss, bounds=(-3, 3), options={"xatol": 1e-3}).x
+    return Rebalancing(np.array(np.exp(best), np.float32), np.zeros(logits.shape[1], np.float32))
+
+
+def fit_rebalancing(
+    logits: np.ndarray, labels: np.ndarray, class_counts: np.ndarray, rebalance: bool
+) -> Rebalancing:
+    if not len(labels):
+        return no_rebalancing(len(class_counts))
+    return with_tau(logits, labels, class_counts) if rebalance else temperature(logits, labels)
 
 
 class Calibration(struct.PyTreeNode):
@@ -47,7 +124,7 @@ def fit(
         return fitted
     p = [reference.p_value(scores[rows], logits[rows]) for rows in blocks(len(labels))]
     return fitted.replace(
-        floors=candidates.floors(confidence(logits), labels, class_counts, groups, coverage),
+        floors=candidate_floors(confidence(logits), labels, class_counts, groups, coverage),
         usual=drift.usual(np.concatenate(p), labels, groups, len(counts)),
     )
 
@@ -57,4 +134,4 @@ def fixed(limits: np.ndarray) -> Calibration:
     zero = np.zeros(1, np.float32)
     reference = Reference(limits, np.zeros((), np.float32), zero, zero)
     counts = np.zeros(len(limits), int)
-    return Calibration(reference, rebalancing.identity(len(limits)), counts, False, is_fixed=True)
+    return Calibration(reference, no_rebalancing(len(limits)), counts, False, is_fixed=True)

@@ -61,10 +61,8 @@ def usual(p: np.ndarray, labels: np.ndarray, groups: np.ndarray | None, classes:
     spreads = np.square(values - means[labels]).sum(axis=0) / max(len(p) - is_seen.sum(), 1)
     spreads = np.maximum(spreads, [0.3, 0.05])
     # A class with few images leans on the others, as in a model with random effects.
-    centre, between = (
-        means[is_seen].mean(axis=0),
-        np.maximum(means[is_seen].var(axis=0), spreads / 4),
-    )
+    centre = means[is_seen].mean(axis=0)
+    between = np.maximum(means[is_seen].var(axis=0), spreads / 4)
     variances = 1 / (1 / between + units / spreads)
     shrunk = variances * (centre / between + means * units / spreads)
     return Usual(*(np.float32(x) for x in (shrunk, variances, spreads)))

@@ -16,16 +16,7 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 
 from cocl_jax import detectors
 from cocl_jax.errors import UserError, some
-from cocl_jax.openset import (
-    calibration,
-    candidates,
-    discriminant,
-    folds,
-    heads,
-    p_values,
-    pool,
-    rebalancing,
-)
+from cocl_jax.openset import calibration, discriminant, folds, heads, p_values, pool
 from cocl_jax.openset.heads import HeldOut
 from cocl_jax.support import partition
 
@@ -180,7 +171,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     def _calibrated(self, *parts: HeldOut) -> Self:
         _, labels, groups, scores, logits = map(np.concatenate, zip(*parts, strict=True))
         counts = self.class_counts_
-        confidence = rebalancing.fit(logits, labels, counts, self.rebalance)
+        confidence = calibration.fit_rebalancing(logits, labels, counts, self.rebalance)
         self.calibration_ = calibration.fit(
             scores, logits, labels, counts, groups, confidence, self.coverage
         )
@@ -232,7 +223,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         probabilities = self.predict_proba(X)
         if self.calibration_.floors is None:
             raise UserError("No row could be held out. Give each class more than one.")
-        return candidates.mask(probabilities, self.calibration_.floors)
+        return calibration.are_candidates(probabilities, self.calibration_.floors)
 
     def decision_function(self, X: ArrayLike) -> np.ndarray:
         """(N, K) calibrated logits. With two classes, (N,): the lead of the second."""

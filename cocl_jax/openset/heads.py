@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cocl_jax.detectors import Detector
-from cocl_jax.detectors.method import MethodScore
+from cocl_jax.detectors.of_logits import MethodScore
 from cocl_jax.openset import discriminant
 from cocl_jax.support import partition
 

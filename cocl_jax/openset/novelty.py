@@ -40,10 +40,8 @@ def _turn(
     if not (masks := folds.split(known.labels, known.groups, _FOLDS)):
         return
     rest, tested = known.take(~masks[turn % len(masks)]), known.take(masks[turn % len(masks)])
-    head, counts = (
-        heads.fit(rest.features, rest.labels, outliers, detector),
-        np.bincount(rest.labels),
-    )
+    head = heads.fit(rest.features, rest.labels, outliers, detector)
+    counts = np.bincount(rest.labels)
     scores, logits = head(tested.features)
     reference = p_values.fit(scores, logits[:, : len(counts)], tested.labels, counts, tested.groups)
     order, can_reject = np.argsort(scores), len(scores) >= p_values.fewest(acceptance)

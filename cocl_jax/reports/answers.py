@@ -34,9 +34,8 @@ def _through(metrics: Metrics) -> tuple[float | None, str]:
     sets, estimate = metrics["ood"], (metrics.get("estimate") or {}).get("rejected")
     price = ""
     if round(metrics["effective_images"]["all"]) >= _FEWEST:
-        price = (
-            f" The same threshold accepts {metrics['accepted']['balanced']:.0f}% of known images."
-        )
+        accepted = metrics["accepted"]["balanced"]
+        price = f" The same threshold accepts {accepted:.0f}% of known images."
     if sets:
         count = sum(x["n_ood"] for x in sets.values())
         rate = 100 - sum(x["rejected"] * x["n_ood"] for x in sets.values()) / count
@@ -72,17 +71,13 @@ def _next(metrics: Metrics, through: float | None) -> Iterator[str]:
     classes = metrics["classes"]
     if untested := [name for name, x in classes.items() if not x["tested"]]:
         yield f"Add images of {some(untested)} from another time or place, to test them."
-    if metrics["thresholds"]["finite"]:
-        asked, count = metrics["thresholds"]["acceptance"], metrics["effective_images"]["balanced"]
-        rate = metrics["accepted"]["balanced"]
-        if rate < asked - _FAR_SHORT and intervals.wilson(rate / 100, count)[1] < asked:
-            remedy = (
-                "Train on some from where the test images were taken, and name sites or days as "
-                "data.groups."
-                if metrics["thresholds"]["held_out"]
-                else "Repeat the training command, which sets the threshold anew."
-            )
-            yield f"Only {rate:.0f}% of known images are accepted, for {asked:g}% asked. {remedy}"
+    asked, count = metrics["thresholds"]["acceptance"], metrics["effective_images"]["balanced"]
+    rate = metrics["accepted"]["balanced"]
+    if rate < asked - _FAR_SHORT and intervals.wilson(rate / 100, count)[1] < asked:
+        remedy = "Repeat the training command, which sets the threshold anew."
+        if metrics["thresholds"]["held_out"]:
+            remedy = "Train on some from where the test images were taken, and set data.groups."
+        yield f"Only {rate:.0f}% of known images are accepted, for {asked:g}% asked. {remedy}"
     yield from _for_strangers(metrics, through)
     weak = [k for k, x in classes.items() if x["tested"] >= _FEWEST and x["accuracy"] < _WEAK_CLASS]
     if weak:

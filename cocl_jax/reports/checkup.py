@@ -33,10 +33,8 @@ def _repeats(copies: list[list[tuple[str, str | None, str]]]) -> Iterator[Findin
         if "outliers" in roles and len(roles) > 1:
             kind = "Known images that are also outliers", "Remove them from the outliers."
         elif len(roles) > 1:
-            kind = (
-                f"Images in both {' and '.join(roles)}",
-                "They flatter the results: keep one copy.",
-            )
+            both = " and ".join(roles)
+            kind = f"Images in both {both}", "They flatter the results: keep one copy."
         elif len(classes) > 1 and roles != ["outliers"]:
             kind = "Images under two classes", "Keep each under the right class only."
         else:
@@ -97,9 +95,7 @@ def examine(
     """What is worth knowing, and what is wrong."""
     notes = []
     if finds_span and (span := decoding.span_of(sets["train"], decoder.pixel_rules)):
-        notes.append(
-            "In images of more than eight bits, {} will be black and {} white.".format(*span)
-        )
+        notes.append("In images of more than eight bits, {} is black and {} white.".format(*span))
         decoder = dataclasses.replace(decoder, pixel_rules=decoder.pixel_rules._replace(span=span))
     members = [
         (role, name, ref.name)

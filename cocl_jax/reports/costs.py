@@ -25,15 +25,11 @@ def sentences(curve: CostCurve, miss_cost: float, unknown_share: float) -> list[
 
 def table(curve: CostCurve, now: float) -> Table:
     acceptances, missed, costs, best = curve
-    rows = [
-        [
-            f"{acceptances[n]:g}"
-            + " (best)" * bool(acceptances[n] == best)
-            + " (now)" * bool(acceptances[n] == now),
-            *(f"{100 * x:.1f}" for x in (1 - acceptances[n], missed[n], costs[n])),
-        ]
-        for n in sorted({np.abs(acceptances - x).argmin() for x in (*_SHOWN, best, now)})
-    ]
+    rows, marks = [], {now: " (now)"}
+    marks[best] = " (best)" + marks.get(best, "")
+    for n in sorted({np.abs(acceptances - x).argmin() for x in (*_SHOWN, best, now)}):
+        figures = (f"{100 * x:.1f}" for x in (1 - acceptances[n], missed[n], costs[n]))
+        rows.append([f"{acceptances[n]:g}{marks.get(acceptances[n], '')}", *figures])
     header = ["Acceptance", "Known rejected (%)", "Unknown accepted (%)", "Cost of 100 images"]
     return Table("What each acceptance costs", header, rows)
 

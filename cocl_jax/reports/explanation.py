@@ -11,7 +11,7 @@ from PIL import Image
 from cocl_jax.classifier.explaining import Explanation
 from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageRef
-from cocl_jax.reports import pages, thumbnails
+from cocl_jax.reports import pages
 
 _SIDE = 256
 _FAINTEST, _HOTTEST = 0.85, 1.3  # in the heat map's units
@@ -22,7 +22,7 @@ def _overlay(heatmap: np.ndarray) -> str:
     (small := Image.fromarray(heatmap)).thumbnail((64, 64))
     level = np.interp(np.asarray(small), (_FAINTEST, _HOTTEST), (0, 1))
     colors = matplotlib.colormaps["autumn_r"](level, alpha=(1.6 * level).clip(0, 0.65), bytes=True)
-    return thumbnails.encoded(Image.fromarray(colors), "PNG")
+    return pages.encoded(Image.fromarray(colors), "PNG")
 
 
 def as_page(
@@ -37,10 +37,10 @@ def as_page(
     neighbors: dict[str, str | None] = {}
     for ref, (row, near, heatmap) in explained:
         for name in {x.path for x in near} - neighbors.keys():
-            neighbors[name] = (own := find(name)) and thumbnails.address(own, 128, pixel_rules)
+            neighbors[name] = (own := find(name)) and pages.address(own, 128, pixel_rules)
         photo = {
             "row": row,
-            "image": thumbnails.address(ref, _SIDE, pixel_rules),
+            "image": pages.address(ref, _SIDE, pixel_rules),
             "overlay": None if heatmap is None else _overlay(heatmap),
             "classes": [(name, [*x]) for name, x in itertools.groupby(near, lambda x: x.label)],
         }

@@ -1,8 +1,15 @@
-"""Fills in a page's template. Whatever is given stays text."""
+"""Fills in a page's template, with images as addresses. Whatever is given stays text."""
 
+import base64
+import io
 from typing import Any
 
 import jinja2
+import numpy as np
+from PIL import Image
+
+from cocl_jax.data import decoding, image_io
+from cocl_jax.data.image_set import ImageRef
 
 
 def render(template: str, **content: Any) -> bytes:
@@ -10,3 +17,22 @@ def render(template: str, **content: Any) -> bytes:
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     page = environment.get_template(f"{template}.html.j2").render(**content)
     return page.encode(errors="backslashreplace")
+
+
+def encoded(image: Image.Image, kind: str, **options: int) -> str:
+    image.save(buffer := io.BytesIO(), kind, **options)
+    return f"data:image/{kind.lower()};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def address(ref: ImageRef, side: int, pixel_rules: image_io.PixelRules) -> str | None:
+    """Of the whole image, no larger than `side`. None if it cannot be read."""
+
+    def shrink(raw: image_io.Raw) -> Image.Image:
+        own = pixel_rules._replace(span=image_io.extremes(raw, pixel_rules))  # by its own range
+        image = Image.fromarray(np.asarray(image_io.shown(raw, own, side=side)))  # without metadata
+        image.thumbnail((side, side))
+        return image
+
+    if isinstance(image := decoding.attempt(ref, shrink), str):
+        return None
+    return encoded(image, "JPEG", quality=90 if max(image.size) < 100 else 75)

@@ -101,9 +101,8 @@ def histograms(axes: Axes, scores: Mapping[str, np.ndarray], threshold: float) -
     for name, values in scores.items():
         if len(values):
             style: dict[str, Any] = {"histtype": "stepfilled", "alpha": 0.45, "color": COLORS[name]}
-            axes.hist(
-                values.clip(*limits), bins, density=True, label=_LABELS.get(name, name), **style
-            )
+            style["label"] = _LABELS.get(name, name)
+            axes.hist(values.clip(*limits), bins, density=True, **style)
     axes.set(xlabel="how unfamiliar", ylabel="density", yticks=[])
     axes.locator_params(axis="x", nbins=6)
     axes.legend()
@@ -145,9 +144,8 @@ def by_class(
     is_few = len(names) <= _NAMED_TICKS
     for (name, values), color in zip(series.items(), ("tail", "OOD"), strict=False):
         axes.plot(values, "o-" if is_few else "-", color=COLORS[color], label=name, markersize=4)
-    named = np.unique(
-        np.linspace(0, len(names) - 1, _NAMED_TICKS if is_few else 14).round().astype(int)
-    )
+    count = _NAMED_TICKS if is_few else 14
+    named = np.unique(np.linspace(0, len(names) - 1, count).round().astype(int))
     ticks = [_printable(names[n]) for n in named]
     axes.set_xticks(named, ticks, rotation=45, ha="right", rotation_mode="anchor", fontsize=8)
     axes.set(xlabel="class, from common to rare", ylabel=label, yscale=scale)
@@ -166,13 +164,10 @@ def embedding(
     tsne = TSNE(perplexity=min(30, len(points) / 4), metric="cosine", max_iter=350, random_state=0)
     placed = np.split(tsne.fit_transform(points), np.cumsum([len(x) for x in groups[:-1]]))
     colors = matplotlib.colormaps["tab10"]
-    styles: list[dict[str, Any]] = [
-        {"color": colors(n % 10), "marker": "o^"[n // 10], "s": 12, "lw": 0}
-        for n in range(len(classes))
-    ]
-    styles += [
-        {"color": "black", "marker": x, "s": size, "lw": 0.5} for x, size in (("x", 9), ("*", 70))
-    ]
+    styles: list[Any] = []
+    for n in range(len(classes)):
+        styles.append({"color": colors(n % 10), "marker": "o^"[n // 10], "s": 12, "lw": 0})
+    styles += [{"c": "k", "marker": x, "s": size, "lw": 0.5} for x, size in (("x", 9), ("*", 70))]
     names, handles = [*classes, "unknown images", "prototypes"], []
     for name, xy, style in zip(names, placed, styles, strict=True):
         handles += [(axes.scatter(*xy.T, alpha=0.75, **style), _printable(name))] if len(xy) else []
@@ -192,9 +187,8 @@ def confusion(axes: Axes, matrix: np.ndarray, tested: np.ndarray, names: Sequenc
     axes.set(xlabel="called", ylabel="true class")
     for row, column in np.argwhere(matrix) if len(names) <= 30 else ():
         color = "white" if shares[row, column] > 0.4 else "black"
-        axes.text(
-            column, row, matrix[row, column], color=color, ha="center", va="center", size=size - 1
-        )
+        text = matrix[row, column]
+        axes.text(column, row, text, color=color, ha="center", va="center", size=size - 1)
 
 
 def intervals(axes: Axes, values: Mapping[str, Sequence[float]], label: str) -> None:

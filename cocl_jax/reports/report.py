@@ -13,7 +13,7 @@ from cocl_jax.data.image_io import PixelRules
 from cocl_jax.evaluation.evaluation import Evaluation
 from cocl_jax.evaluation.figures_of_merit import Scored
 from cocl_jax.metrics import mean_by_class
-from cocl_jax.reports import answers, pages, plots, summary, thumbnails
+from cocl_jax.reports import answers, pages, plots, summary
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs.history import Line
 
@@ -63,9 +63,8 @@ def _detection_plots(found: Evaluation) -> Iterator[Plot]:
         for name, each in ood.items():
             scores, is_known = each.scores, each.images.is_known
             sides[name] = np.append(test.scores, scores[is_known]), scores[~is_known]
-        points = [
-            (100 - x["rejected"], metrics["accepted"]["all"]) for x in metrics["ood"].values()
-        ]
+        accepted = metrics["accepted"]["all"]
+        points = [(100 - x["rejected"], accepted) for x in metrics["ood"].values()]
         caption = "Each point of a curve is one threshold. Nearer the top left corner is better."
         yield _plot("ROC curves", caption, plots.roc, sides, points)
     # What the threshold is applied to, so that the plot agrees with the verdicts.
@@ -85,9 +84,8 @@ def _detection_plots(found: Evaluation) -> Iterator[Plot]:
         )
         known = test.decision.p_value, 1 / test.images.counts()[test.images.labels]
         unknown = _of_unknown(ood, lambda x: x.decision.p_value) if ood else None
-        yield _plot(
-            "Operating points", caption, plots.operating_points, *known, unknown, acceptance
-        )
+        rates = *known, unknown, acceptance
+        yield _plot("Operating points", caption, plots.operating_points, *rates)
 
 
 def _embeddings(scored: Scored) -> np.ndarray:
@@ -108,9 +106,8 @@ def _map(found: Evaluation) -> Iterator[Plot]:
         classes = classes[np.linspace(0, len(classes) - 1, _COLOURED_CLASSES).astype(int)]
         caption += f" It shows {_COLOURED_CLASSES} classes, from the commonest to the rarest."
     each = _POINTS // len(classes)
-    points = {
-        images.class_names[c]: rng.permutation(known[images.labels == c])[:each] for c in classes
-    }
+    samples = {c: rng.permutation(known[images.labels == c])[:each] for c in classes}
+    points = {images.class_names[c]: x for c, x in samples.items()}
     if known.shape[1] >= 2 and sum(map(len, points.values())) >= 8:
         unknown = _of_unknown(found.ood, _embeddings) if found.ood else known[:0]
         unknown, height = rng.permutation(unknown)[: _POINTS // 3], 3.4 + len(classes) / 18
@@ -140,10 +137,8 @@ def _class_plots(found: Evaluation) -> Iterator[Plot]:
             return {"calibrated": ours}
         return {"calibrated": ours, "before calibration": raw}
 
-    values, caption = (
-        series(accuracy, test.logits.raw, test.logits.for_label),
-        "One dot for each class.",
-    )
+    values = series(accuracy, test.logits.raw, test.logits.for_label)
+    caption = "One dot for each class."
     yield _plot("Accuracy against class size", caption, plots.against_size, counts, values)
     caption, sizes = "How many images each class trained on.", {"": counts[order]}
     yield _plot("Class sizes", caption, plots.by_class, names, sizes, "training images", "log")
@@ -175,34 +170,26 @@ def _confusions(found: Evaluation) -> tuple[Plot, Table]:
     if len(counts) > len(shown):
         caption += f" These are the {len(shown)} most confused of {len(counts)}."
     worst = np.unravel_index(np.argsort(-wrong, axis=None, kind="stable")[:_PAIRS], wrong.shape)
-    rows = [
-        [names[truth], names[called], f"{wrong[truth, called]} of {tested[truth]}"]
-        for truth, called in zip(*worst, strict=True)
-        if wrong[truth, called]
-    ]
+    pairs = [(a, b) for a, b in zip(*worst, strict=True) if wrong[a, b]]
+    rows = [[names[a], names[b], f"{wrong[a, b]} of {tested[a]}"] for a, b in pairs]
     table = Table("Most confused pairs", ["Class", "Called", "Images"], rows)
     return Plot("Confusion matrix", caption, address, is_wide=len(shown) > 20), table
 
 
 def _thumbnails(
-    names: Sequence[str],
-    scored: Scored,
-    badness: np.ndarray,
-    pixel_rules: PixelRules,
-    ood_name: str | None = None,
+    names: Sequence[str], scored: Scored, badness: np.ndarray, rules: PixelRules, ood_name: str = ""
 ) -> Iterator[tuple[float, Thumbnail]]:
     """The worst images of a set. Those with a `badness` of minus infinity are no mistakes."""
     images = scored.images
     for row in np.argsort(-badness, kind="stable")[:_MISTAKES]:
-        if np.isfinite(badness[row]) and (
-            address := thumbnails.address(images.refs[row], _THUMBNAIL, pixel_rules)
-        ):
+        ref = images.refs[row]
+        if np.isfinite(badness[row]) and (address := pages.address(ref, _THUMBNAIL, rules)):
             truth, called = ood_name or names[images.labels[row]], names[scored.decision.label[row]]
             verdict = "Rejected" if scored.decision.is_unknown[row] else "Accepted"
             caption = f"It is {truth}; its best class is {called}."
             if scored.decision.p_value is not None:
                 caption += f" p-value {scored.decision.p_value[row]:.3f}."
-            yield badness[row], Thumbnail(address, images.refs[row].name, caption, verdict)
+            yield badness[row], Thumbnail(address, ref.name, caption, verdict)
 
 
 def _mistakes(
@@ -235,12 +222,8 @@ def of_evaluation(
         figures.append(_plot("Training", "Each term of the loss.", plots.losses, history))
     if any("validation/accuracy_all" in line for line in history):
         figures.append(_plot("Validation", "On held-out images.", plots.validation, history))
-    sentences = [
-        summary.headline(metrics),
-        summary.calibration_effect(metrics),
-        *summary.trust(metrics),
-        *notes,
-    ]
+    sentences = [summary.headline(metrics), summary.calibration_effect(metrics)]
+    sentences += [*summary.trust(metrics), *notes]
     return render(
         title,
         answers=answers.of(metrics),

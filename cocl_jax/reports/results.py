@@ -3,31 +3,58 @@
 import contextlib
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from etils import epath
 
 from cocl_jax.classifier import storage
 from cocl_jax.classifier.reopened import Reopened
+from cocl_jax.data.manifest import Dataset
 from cocl_jax.evaluation.evaluation import Evaluation
-from cocl_jax.reports import listings, report
+from cocl_jax.evaluation.figures_of_merit import Scored
+from cocl_jax.reports import report
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files, history, model_file
 from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.run import outputs_of
-from cocl_jax.support import buckets, hosts
+from cocl_jax.support import buckets, csv_text, hosts
 
 FILES = ("scores.csv", "metrics.json", "report.html")
 
 _log = logging.getLogger(__name__)
 
 
+def _score_rows(name: str, scored: Scored, classes: Sequence[str], is_ood: bool) -> Iterator[tuple]:
+    images, (labels, confidences, scores, is_unknown, p_values) = scored.images, scored.decision
+    truths = [None] * len(images) if is_ood else images.classes()
+    p_values = [None] * len(images) if p_values is None else p_values
+    for row, ref in enumerate(images.refs):
+        about = name, ref.name, is_ood and not images.is_known[row], truths[row]
+        found = classes[labels[row]], confidences[row], scores[row]
+        yield *about, *found, bool(is_unknown[row]), p_values[row]
+
+
+def scores_csv(test: Scored, ood: Mapping[str, Scored]) -> bytes:
+    header = "set", "path", "is_ood", "true_label", "label", "confidence", "ood_score", "is_unknown"
+    classes = test.images.class_names
+    rows = [(*header, "p_value"), *_score_rows("test", test, classes, is_ood=False)]
+    for name, scored in ood.items():
+        rows += _score_rows(name, scored, classes, is_ood=True)
+    return csv_text.encode(rows)
+
+
+def split_csv(data: Dataset) -> bytes:
+    rows: list[tuple[str, str | None, str]] = [("path", "label", "split")]
+    for role in ("train", "test", "calibration"):
+        images = vars(data)[role]
+        rows += [(ref.name, x, role) for ref, x in zip(images.refs, images.classes(), strict=True)]
+    return csv_text.encode(rows)
+
+
 def of(evaluation: Evaluation, run: epath.Path, notes: Sequence[str]) -> dict[str, bytes]:
-    keys = configs.acting(evaluation.model.settings.config)
-    page = report.of_evaluation(
-        run.name, evaluation, keys, [*dict.fromkeys(notes)], history.read(run)
-    )
-    scores = listings.scores(evaluation.test, evaluation.ood)
+    keys, notes = configs.acting(evaluation.model.settings.config), [*dict.fromkeys(notes)]
+    page = report.of_evaluation(run.name, evaluation, keys, notes, history.read(run))
+    scores = scores_csv(evaluation.test, evaluation.ood)
     return dict(zip(FILES, (scores, files.as_json(evaluation.metrics), page), strict=True))
 
 
@@ -58,9 +85,7 @@ def save_evaluation(run: Reopened, evaluation: Evaluation) -> None:
         return
     if not (outputs := outputs_for(run)):
         cause = "a saved model" if model_file.is_one(run.stored.path) else "read-only"
-        _log.warning(
-            "%s is %s, so nothing is saved. Use --output=FILE.json.", run.stored.path, cause
-        )
+        _log.warning("Nothing is saved, since this is %s. Use --output=FILE.json.", cause)
         return
     if run.output:
         outputs.write({files.absolute(run.output).name: files.as_json(evaluation.metrics)})

@@ -8,11 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cocl_jax.data import contents
 from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.data.sources.corrections import Correction
-from cocl_jax.reports import pages, thumbnails
+from cocl_jax.reports import pages
 from cocl_jax.support import csv_text
 
 _MOST_CLUSTERS, _MOST_REJECTED, _MOST_LABELS, _MOST_EXAMPLES = 150, 1200, 300, 600
@@ -53,11 +55,8 @@ def _shown_clusters(rejected: list[Finding]) -> list[list[Finding]]:
     """The largest clusters, with an even sample of any that is too large."""
     every = [[*members] for _, members in itertools.groupby(rejected, lambda x: x.cluster)]
     shown = every[:_MOST_CLUSTERS]
-    most = max(
-        n
-        for n in range(1, _MOST_REJECTED + 1)
-        if sum(min(n, len(x)) for x in shown) <= _MOST_REJECTED
-    )
+    sizes, limits = np.array([len(x) for x in shown]), range(1, _MOST_REJECTED + 1)
+    most = max(n for n in limits if np.minimum(sizes, n).sum() <= _MOST_REJECTED)
     return [x if len(x) <= most else [x[n * len(x) // most] for n in range(most)] for x in shown]
 
 
@@ -66,7 +65,7 @@ def _addresses(refs: dict[str, ImageRef], pixel_rules: PixelRules) -> dict[str, 
     side = 512 if len(refs) <= 300 else 256
     with ThreadPoolExecutor() as pool:
         while True:
-            address = functools.partial(thumbnails.address, side=side, pixel_rules=pixel_rules)
+            address = functools.partial(pages.address, side=side, pixel_rules=pixel_rules)
             found = [*pool.map(address, refs.values())]
             if (size := sum(len(x or "") for x in found)) <= _IMAGE_BYTES:
                 return dict(zip(refs, found, strict=True))
@@ -76,15 +75,11 @@ def _addresses(refs: dict[str, ImageRef], pixel_rules: PixelRules) -> dict[str, 
 def _content(review: Review) -> dict[str, Any]:
     rejected, borderline, labels = map(review.of_kind, ("rejected", "borderline", "label"))
     clusters, doubted = _shown_clusters(rejected), labels[:_MOST_LABELS]
-    sizes, in_clusters = (
-        Counter(x.cluster for x in rejected),
-        [x for each in clusters for x in each],
-    )
+    sizes = Counter(x.cluster for x in rejected)
+    in_clusters = [x for each in clusters for x in each]
     notes = [*review.notes]
-    for shown, every, what in (
-        (in_clusters, rejected, "rejected images"),
-        (doubted, labels, "doubtful labels"),
-    ):
+    kinds = (in_clusters, rejected, "rejected images"), (doubted, labels, "doubtful labels")
+    for shown, every, what in kinds:
         if len(shown) < len(every):
             notes.append(
                 f"This page leaves out {len(every) - len(shown):,} of the {len(every):,} {what}, "
@@ -92,10 +87,8 @@ def _content(review: Review) -> dict[str, Any]:
             )
     corrected = [*review.corrected[-_MOST_EXAMPLES:]]
     if len(corrected) < len(review.earlier):
-        notes.append(
-            f"{len(review.earlier) - len(corrected):,} earlier corrections are not shown, but "
-            "are in the file that you save."
-        )
+        hidden = len(review.earlier) - len(corrected)
+        notes.append(f"{hidden:,} earlier corrections are not shown, but are in the saved file.")
     correctable = [x.image for x in in_clusters + borderline + doubted + corrected]
     wanted = [x[0].suggested for x in clusters] + [name for x in doubted for name in x[3:]]
     named = [name for name in dict.fromkeys(wanted) if name in review.examples]
@@ -104,10 +97,8 @@ def _content(review: Review) -> dict[str, Any]:
     refs = [*correctable, *itertools.chain(*examples.values())]
     images = _addresses({ref.name: ref for ref in refs}, review.pixel_rules)
 
-    def listed(findings: list[Finding]) -> list[dict[str, str]]:
-        return [
-            {"path": x.image.name, "label": x.label, "suggested": x.suggested} for x in findings
-        ]
+    def listed(found: list[Finding]) -> list[dict[str, str]]:
+        return [{"path": x.image.name, "label": x.label, "suggested": x.suggested} for x in found]
 
     digests = zip(correctable, contents.hashes(correctable), strict=True)
 

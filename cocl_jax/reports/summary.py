@@ -9,9 +9,8 @@ from cocl_jax.reports.tables import Table, percent
 
 DETECTION_COLUMNS = {"auroc": "AUROC", "ap_in": "AP-in", "ap_out": "AP-out", "fpr95": "FPR95"}
 GROUPS = ("all", "head", "medium", "tail")
-_RATES = {"balanced": "Class-balanced", "all": "All images"} | {
-    x: x.capitalize() for x in GROUPS[1:]
-}
+_RATES = {"balanced": "Class-balanced", "all": "All images"}
+_RATES |= {x: x.capitalize() for x in GROUPS[1:]}
 _MEANINGS = {
     "auroc": "An OOD set holds unknown images. AUROC is how often one looks less familiar than a "
     "known image: 50 is chance and 100 is perfect.",
@@ -23,10 +22,6 @@ _MEANINGS = {
 _ENOUGH = 30  # images for a sentence to rest on
 _FEWEST = 4  # independent images for a rate to be printed
 _NEAR_CHANCE = 65  # AUROC
-
-
-def _span(value: float, low: float, high: float) -> str:
-    return f"{value:.1f} ({low:.0f}-{high:.0f})"
 
 
 def _headline_of_outputs(metrics: Metrics) -> str:
@@ -70,14 +65,10 @@ def detection(metrics: Metrics) -> Table | None:
         return None
     columns = {"auroc": "AUROC"} if "head" in metrics else dict(DETECTION_COLUMNS)
     columns["rejected"] = "Rejected"
-    rows = [
-        [
-            name,
-            *(percent(figures[key]) if key in figures else "" for key in columns),
-            f"{figures.get('n_ood', '')}",
-        ]
-        for name, figures in [*metrics["ood"].items(), ("mean", metrics["mean"])]
-    ]
+    rows = []
+    for name, figures in [*metrics["ood"].items(), ("mean", metrics["mean"])]:
+        rates = (percent(figures[key]) if key in figures else "" for key in columns)
+        rows.append([name, *rates, f"{figures.get('n_ood', '')}"])
     notes = [_intervals(name, figures, columns) for name, figures in metrics["ood"].items()]
     notes.append(" ".join(_MEANINGS[key] for key in columns if key in _MEANINGS))
     if metrics["missing_ood"]:
@@ -110,11 +101,6 @@ def ranking(metrics: Metrics) -> Table | None:
 def _coverage(metrics: Metrics) -> str:
     thresholds = metrics["thresholds"]
     rate, count = f"{thresholds['acceptance']:g}%", thresholds["images"]
-    if not thresholds["finite"]:
-        return (
-            f"{count} images are too few to set a threshold at {rate}, so nothing is called "
-            "unknown. Add images, or lower eval.acceptance."
-        )
     if not thresholds["held_out"]:
         return f"The threshold aims at {rate} with no guarantee: it was set on training images."
     if thresholds.get("cross_fitted"):
@@ -126,19 +112,17 @@ def _coverage(metrics: Metrics) -> str:
 
 
 def _with_interval(rate: float | None, count: float, fewest: int = _FEWEST) -> str:
-    return (
-        "-"
-        if rate is None or round(count) < fewest
-        else _span(rate, *intervals.wilson(rate / 100, count))
-    )
+    if rate is None or round(count) < fewest:
+        return "-"
+    low, high = intervals.wilson(rate / 100, count)
+    return f"{rate:.1f} ({low:.0f}-{high:.0f})"
 
 
 def accuracy(metrics: Metrics) -> Table:
     rows = {"accuracy": "accuracy"}
     if metrics["calibration"]:
         rows["accuracy_uncalibrated"] = "accuracy without calibration"
-    if metrics["thresholds"]["finite"]:
-        rows["accepted"] = "accepted as known"
+    rows["accepted"] = "accepted as known"
     counts, by_class = metrics["effective_images"], metrics["classes"]
     if untested := [name for name, x in by_class.items() if not x["tested"]]:
         counts = counts | {"balanced": 0}  # a mean over the classes needs every class
@@ -159,10 +143,8 @@ def accuracy(metrics: Metrics) -> Table:
     if any("-" in row for row in cells):
         notes.append("A dash stands where there are too few test images for a figure.")
     if counts["balanced"] >= _ENOUGH:
-        notes.append(
-            f"Calibration error: confidence is {metrics['calibration_error']:.1f} points from "
-            "accuracy on average."
-        )
+        gap = f"{metrics['calibration_error']:.1f} points"
+        notes.append(f"Calibration error: confidence is {gap} from accuracy on average.")
     title = "Training images, out of fold" if metrics.get("out_of_fold") else "Known test images"
     return Table(f"{title} (%, with 95% intervals)", ["", *_RATES.values()], cells, tuple(notes))
 
@@ -170,11 +152,8 @@ def accuracy(metrics: Metrics) -> Table:
 def novelty(metrics: Metrics) -> Table | None:
     if "by_group" not in metrics:
         return None
-    titles = {
-        "seen": "seen in training",
-        "new": "new",
-        "out_of_fold": "new (training, out of fold)",
-    }
+    titles = {"seen": "seen in training", "new": "new"}
+    titles["out_of_fold"] = "new (training, out of fold)"
     rows = [
         [titles[name], str(x["images"]), str(x["groups"])]
         + [_with_interval(x.get(key), x["groups"], 1) for key in ("accuracy", "accepted")]
@@ -205,15 +184,13 @@ def trust(metrics: Metrics) -> list[str]:
     """The training images' groups, and what to expect of images of no known class."""
     said, estimate = [metrics.get("groups"), _of_pool(metrics)], metrics.get("estimate")
     for name, count in metrics.get("left_out", {}).items():
-        said.append(
-            f"Left out of {name}: {count:,} images that the model learnt from, or copies of such."
-        )
+        said.append(f"Left out of {name}: {count:,} images that the model learnt from, or copies.")
+    auroc = estimate["auroc"] if estimate else {}
     if estimate and not metrics["ood"]:
         said.append(
-            "With each of {classes} classes held out in turn, expect an AUROC of {low:.0f} to "
-            "{high:.0f} on new classes like yours, where 50 is chance and 100 is perfect.".format(
-                **estimate, **estimate["auroc"]
-            )
+            f"With each of {estimate['classes']} classes held out in turn, expect an AUROC of "
+            f"{auroc['low']:.0f} to {auroc['high']:.0f} on new classes like yours, where 50 is "
+            "chance and 100 is perfect."
         )
     elif not metrics["ood"]:
         cause = "A trained network cannot hold out a class"
@@ -223,9 +200,7 @@ def trust(metrics: Metrics) -> list[str]:
             f"WARNING: how well this run stops unknown images is not measured. {cause}. Give "
             "some images of no known class as data.ood."
         )
-    is_weak = estimate and (
-        estimate["auroc"]["mean"] < _NEAR_CHANCE or estimate["auroc"]["low"] < 50
-    )
+    is_weak = auroc and (auroc["mean"] < _NEAR_CHANCE or auroc["low"] < 50)
     if metrics["mean"]["auroc"] < _NEAR_CHANCE if metrics["ood"] else is_weak:
         said.append(
             "WARNING: at telling unknown images from known ones, this run may be near chance "
@@ -241,17 +216,11 @@ def tables(metrics: Metrics) -> list[Table]:
 def classes(metrics: Metrics) -> Table:
     counts = {"training": "Training", "tested": "Test", "calibration": "For thresholds"}
     rates = {"accuracy": "Accuracy", "precision": "Precision", "accepted": "Accepted"}
-    rows = [
-        [
-            name,
-            *(str(x[key]) for key in counts),
-            *(
-                _with_interval(x[key], x["called" if key == "precision" else "tested"])
-                for key in rates
-            ),
-        ]
-        for name, x in sorted(metrics["classes"].items(), key=lambda item: -item[1]["training"])
-    ]
+    rows = []
+    for name, x in sorted(metrics["classes"].items(), key=lambda item: -item[1]["training"]):
+        sizes = {"accuracy": x["tested"], "precision": x["called"], "accepted": x["tested"]}
+        figures = (_with_interval(x[key], sizes[key]) for key in rates)
+        rows.append([name, *(str(x[key]) for key in counts), *figures])
     notes = (
         "Accuracy is how many of a class's test images were given that class, and precision is how "
         "many of those that were given it belong to it.",

@@ -88,11 +88,9 @@ def _read(manager: ocp.CheckpointManager, step: int) -> tuple[int, dict[str, Any
 def _require_damage(manager: ocp.CheckpointManager, step: int, error: Exception) -> None:
     """Stops unless the fault is in the save itself, since a passing one must cost no checkpoint."""
     causes = [x for x in (error, error.__cause__, error.__context__) if x]
-    is_passing = any(
-        _PASSING.search(str(x))
-        or (isinstance(x, OSError | MemoryError) and not isinstance(x, FileNotFoundError))
-        for x in causes
-    )
+    of_the_system = (x for x in causes if isinstance(x, OSError | MemoryError))
+    is_passing = any(not isinstance(x, FileNotFoundError) for x in of_the_system)
+    is_passing |= any(_PASSING.search(str(x)) for x in causes)
     with contextlib.suppress(Exception):
         is_passing = is_passing or bool(_read(manager, step))
     if is_passing:

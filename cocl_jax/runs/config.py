@@ -17,8 +17,7 @@ from cocl_jax.encoders import hub
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.errors import UserError, some, suggest
 from cocl_jax.runs import trust
-from cocl_jax.runs.keys import DEFAULTS, is_for_training, validate
-from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.settings import DEFAULTS, Settings, is_for_training, validate
 from cocl_jax.support.python_files import explain, function_of
 
 _PACKAGE = Path(__file__).parents[1]

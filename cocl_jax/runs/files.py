@@ -28,6 +28,13 @@ def absolute(path: str | os.PathLike[str]) -> epath.Path:
     return epath.Path(Path(path).expanduser().resolve())
 
 
+def of_format(output: str | os.PathLike[str], *suffixes: str) -> epath.Path:
+    """The absolute path of a file to write, whose suffix says its format."""
+    if (path := absolute(output)).suffix.lower() not in suffixes:
+        raise UserError(f"Cannot tell the format of {output}. End it in {' or '.join(suffixes)}.")
+    return path
+
+
 def write_whole(path: epath.Path, content: bytes) -> None:
     with replacing(path) as file:
         file.write(content)

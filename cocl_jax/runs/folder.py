@@ -19,9 +19,8 @@ from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.errors import UserError, some
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files, migrate, model_file, trust
-from cocl_jax.runs.keys import FREE_ON_RESUME, PATH_KEYS
 from cocl_jax.runs.migrate import ANY_CONFIG, FORMAT
-from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.settings import FREE_ON_RESUME, PATH_KEYS, Settings
 
 CORRECTIONS = "corrections-used.csv"  # the run's own copy, since the next round replaces theirs
 MANIFEST = "manifest.json"
@@ -122,9 +121,8 @@ class StoredRun:
             stored, arrays = fitted = own.model()
             if arrays["step"] >= newest:
                 corrections = {"data.corrections": self.config.data.corrections}
-                return dataclasses.replace(
-                    stored, config=configs.resolve(stored.config, corrections)
-                ), arrays
+                config = configs.resolve(stored.config, corrections)
+                return dataclasses.replace(stored, config=config), arrays
         bare = self._newest_weights() if newest else None
         if fitted and (not bare or bare["step"] <= fitted[1]["step"]):  # the newer save is broken
             return fitted
@@ -151,9 +149,8 @@ class StoredRun:
         if self.origin.shipped in (origin.shipped or None, ANY_CONFIG):
             given = {*origin.keys, *self.origin.keys, *FREE_ON_RESUME, *kept}
             if held := {key: old[key] for key in old.keys() - given if new.get(key) != old[key]}:
-                _log.warning(
-                    "The config has changed, but this run keeps its own %s.", some(sorted(held))
-                )
+                message = "The config has changed, but this run keeps its own %s."
+                _log.warning(message, some(sorted(held)))
             if "method.name" in held:
                 new = {key: x for key, x in new.items() if key in old}
             kept |= held

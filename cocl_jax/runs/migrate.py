@@ -26,7 +26,7 @@ from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData
 from cocl_jax.data.manifest import Dataset, Manifest
 from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.errors import UserError
-from cocl_jax.runs import files, keys, model_file
+from cocl_jax.runs import files, model_file, settings
 from cocl_jax.runs.outputs import Outputs
 
 FORMAT = 3
@@ -64,13 +64,12 @@ def _values_of_format_1(values: dict[str, Any]) -> dict[str, Any]:
     dtypes = values["model.dtype"], values.get("model.cpu_dtype", "float32")
     if dtypes == ("auto", "float32") and str(values["model.name"]).startswith("resnet"):
         values["model.dtype"] = "float32"
-    gone = (
-        [*_GONE, "method.adapt_at_test", "method.deviations"] if method == "adaptod" else [*_GONE]
-    )
+    gone = [*_GONE]
+    gone += ["method.adapt_at_test", "method.deviations"] if method == "adaptod" else []
     if method != "cocl" and (".py:" not in str(method) or values.get("method.variant") == "paper"):
         gone.append("method.variant")
     if not values["train.epochs"]:
-        gone += filter(keys.is_for_training, values)
+        gone += filter(settings.is_for_training, values)
     return {key: x for key, x in values.items() if key not in gone}
 
 
@@ -79,12 +78,10 @@ def _augmentation(values: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[
     outliers = re.search(r"Trained with (\d+) outliers", str(stored["notes"]))
     count = sum(stored["class_counts"]) + (int(outliers[1]) if outliers else 0)
     halvings = values["model.frozen_stages"] - 1
-    side = np.ceil(
-        values["data.image_size"] / 2 ** (halvings + 2 * (values["model.stem"] != "cifar"))
-    )
-    channels = (
-        values["model.width"] * 2**halvings * (4 if values["model.name"] == "resnet50" else 1)
-    )
+    of_the_stem = 0 if values["model.stem"] == "cifar" else 2
+    side = np.ceil(values["data.image_size"] / 2 ** (halvings + of_the_stem))
+    expansion = 4 if values["model.name"] == "resnet50" else 1
+    channels = values["model.width"] * 2**halvings * expansion
     if halvings < 0 or 2 * count * side**2 * channels <= values["data.device_megabytes"] * 2**20:
         return {"data.augment": "auto"}
     return {"data.augment": "always", "data.device_megabytes": 0}
@@ -119,9 +116,8 @@ def study_settings(settings: Mapping[str, Any], values: Mapping[str, Any]) -> di
     """Those that named a study's results before format 3, when two keys had other defaults."""
     defaults = {"method.unit_features": True, "data.color_profiles": False}
     changed = {key: values[key] for key, x in defaults.items() if values.get(key, x) != x}
-    return dict(
-        sorted(({k: x for k, x in settings.items() if k not in defaults} | changed).items())
-    )
+    others = {key: x for key, x in settings.items() if key not in defaults}
+    return dict(sorted((others | changed).items()))
 
 
 # The manifest.
@@ -279,11 +275,8 @@ def model(stored: Mapping[str, Any], path: epath.Path) -> dict[str, Any]:
 
 def _identity(values: Mapping[str, Any], step: int) -> str:
     """What a calibration said that it had been fitted for."""
-    parts = [
-        f"step {step}",
-        values["eval.score"].rpartition(":")[2],
-        str(values["eval.acceptance"]),
-    ]
+    score = values["eval.score"].rpartition(":")[2]
+    parts = [f"step {step}", score, str(values["eval.acceptance"])]
     parts += ["rebalanced"] if values.get("eval.rebalance") else []
     parts += ["discriminant"] if values.get("eval.head") == "discriminant" else []
     coverage = values.get("eval.coverage", 0.95)
@@ -308,9 +301,7 @@ def model_in_folder(stored: Mapping[str, Any], path: epath.Path, bare: dict | No
     if fitted_for != _identity(stored["config"], bare["step"]):
         return bare
     arrays = bare | {"fitted": _fitted(fitted, path)}
-    with contextlib.suppress(
-        OSError, KeyError, ValueError
-    ):  # the training command makes them again
+    with contextlib.suppress(OSError, KeyError, ValueError):  # training makes them again
         kept = model_file.arrays(examples, False)
         arrays |= _kept(kept) if kept["step"] == bare["step"] else {}
     with contextlib.suppress(OSError, ValueError):
@@ -326,9 +317,8 @@ def record_results(outputs: Outputs) -> None:
     """The first release kept no record of its results. They may be edited, so each keeps a copy."""
     if not outputs.record or outputs.record.exists():
         return
-    found = {
-        x: (outputs.folder / x).read_bytes() for x in _RESULTS if (outputs.folder / x).exists()
-    }
+    paths = [outputs.folder / name for name in _RESULTS]
+    found = {x.name: x.read_bytes() for x in paths if x.exists()}
     for name, content in found.items():
         files.write_whole(outputs.folder / f"format-1-{name}", content)
     dataclasses.replace(outputs, overwrite=True).write(found)

@@ -39,9 +39,8 @@ def _flattened(name: str, part: Any) -> dict[str, np.ndarray]:
         return {f"{name}:json": _text(part.content)}
     if isinstance(part, Mapping | tuple):
         parts = part._asdict() if isinstance(part, tuple) else part  # type: ignore[attr-defined]
-        return {
-            k: x for key, own in parts.items() for k, x in _flattened(f"{name}/{key}", own).items()
-        }
+        each = (_flattened(f"{name}/{key}", own) for key, own in parts.items())
+        return {key: x for flat in each for key, x in flat.items()}
     if part is None:
         return {}
     array = np.asarray(part, order="C")

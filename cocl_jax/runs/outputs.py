@@ -12,12 +12,8 @@ from etils import epath
 
 from cocl_jax.errors import UserError
 from cocl_jax.runs import files
-from cocl_jax.support import buckets, private
-
-
-def _digest(file: epath.Path) -> str:
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[arg-type]
+from cocl_jax.support import buckets, cache
+from cocl_jax.support.cache import digest_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,12 +34,10 @@ class Outputs:
             raise UserError(f"{file} is both read and written. Give --output another name.")
         key, record = hashlib.sha256(os.fsencode(file.with_suffix(""))).hexdigest(), None
         with contextlib.suppress(OSError):
-            record = epath.Path(private.state_folder("written"), key)
+            record = epath.Path(cache.state_folder("written"), key)
         of_a_run = cls(file.parent, file.parent / cls.RECORD, overwrite)
-        is_result = file.name in of_a_run._recorded() and file.suffix not in (
-            ".npz",
-            ".safetensors",
-        )
+        is_model = file.suffix in (".npz", ".safetensors")
+        is_result = file.name in of_a_run._recorded() and not is_model
         outputs = of_a_run if is_result else cls(file.parent, record, overwrite)
         outputs.require(file.name)
         return outputs
@@ -65,7 +59,7 @@ class Outputs:
                 raise UserError(f"{file} is a folder or a device. Give the name of a file.")
             if self.overwrite or not file.stat().length:
                 continue
-            if _digest(file) not in recorded.get(name, ()):
+            if digest_of(file) not in recorded.get(name, ()):
                 cause = "has changed since cocl wrote it" if name in recorded else "already exists"
                 raise UserError(
                     f"{file} {cause}. Move it away, or replace it by adding --overwrite (in "
@@ -77,7 +71,7 @@ class Outputs:
         self.require(*digests)
         recorded = self._recorded()
         for name, digest in digests.items():
-            old = [_digest(x)] if name in recorded and (x := self.folder / name).exists() else []
+            old = [digest_of(x)] if name in recorded and (x := self.folder / name).exists() else []
             recorded[name] = [x for x in old if x in recorded[name]] + [digest]
         if self.record:
             files.write_whole(self.record, files.as_json(recorded))
@@ -96,4 +90,4 @@ class Outputs:
         with files.replacing(self.folder / name) as file:
             yield file
             file.close()
-            self._remember({name: _digest(epath.Path(file.name))})
+            self._remember({name: digest_of(epath.Path(file.name))})

@@ -1,7 +1,8 @@
-"""A checked config as small typed parts, which functions take in place of the config."""
+"""The config's keys, and a checked config as small typed parts that functions take."""
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -9,15 +10,16 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 from ml_collections import ConfigDict
 
-from cocl_jax import methods, priors
+from cocl_jax import detectors, methods, priors
 from cocl_jax.data.decoding import Decoder, PixelSettings
 from cocl_jax.data.pipeline.augment import Augmentation
 from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.data.sources.names import InMemorySets, Sources
 from cocl_jax.data.sources.rows import ReadOptions
 from cocl_jax.encoders import backbones
+from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.backbones.base import ModelSettings
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, require_choice
 from cocl_jax.support.keys import Key, Use, key
 
 _Part = TypeVar("_Part")
@@ -84,9 +86,8 @@ class Settings:
         resampling = backbones.of(model).interpolation
         decoder = _pick(Decoder, values, interpolation=resampling, pixel_rules=rules)
         reading = _pick(ReadOptions, values)
-        sources = _pick(
-            Sources, values, image_size=decoder.size, in_memory=in_memory, reading=reading
-        )
+        others = {"image_size": decoder.size, "in_memory": in_memory, "reading": reading}
+        sources = _pick(Sources, values, **others)
         sets = _pick(SetSettings, values, sources=sources, decoder=decoder)
         parts: Any = {"decoder": decoder, "model": model, "eval": _pick(EvalSettings, values)}
         if not config.train.epochs:
@@ -151,3 +152,65 @@ def _pick(kind: type[_Part], values: Mapping[str, Any], **others: Any) -> _Part:
 
 
 KEYS = {x.name: x for kind in _SECTIONS for x in _keys_of(kind).values()}
+
+
+_LARGEST_INTEGER = 2**31 - 1
+DEFAULTS = {name: x.default for name, x in KEYS.items()}
+MACHINE_KEYS = {name for name, x in KEYS.items() if Use.MACHINE in x.use}
+PATH_KEYS = {name for name, x in KEYS.items() if Use.PATH in x.use}
+FREE_ON_RESUME = MACHINE_KEYS | PATH_KEYS | {name for name, x in KEYS.items() if Use.FREE in x.use}
+
+
+def is_for_training(name: str) -> bool:
+    return name.startswith("method.") or (name in KEYS and Use.TRAINING in KEYS[name].use)
+
+
+def _require_within(name: str, value: float, low: float, high: float) -> None:
+    if isinstance(value, int) and value > low:
+        high = min(high, _LARGEST_INTEGER)
+    if not low <= value <= high:
+        allowed = f"at least {low}" if high == math.inf else f"between {low} and {high}"
+        raise UserError(f"{name} is {value}, but must be {allowed}.")
+
+
+def _validate_each(values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        if name in KEYS and KEYS[name].choices:
+            require_choice(name, value, KEYS[name].choices)
+        elif name in KEYS and isinstance(value, int | float):
+            _require_within(name, value, *KEYS[name].within)
+        elif name.endswith("_weight") and isinstance(value, int | float):  # of a method's term
+            _require_within(name, value, 0, math.inf)
+    for name in ("eval.acceptance", "eval.coverage"):
+        if values[name] in (0, 1):
+            raise UserError(f"{name} is {values[name]}, but must be more than 0 and less than 1.")
+    detectors.get(values["eval.score"])
+    try:
+        re.compile(values["data.groups"])
+    except re.error as error:
+        raise UserError(f"data.groups is not a regular expression ({error}).") from error
+
+
+def validate(values: Mapping[str, Any]) -> None:
+    _validate_each(values)
+    stages = backbones.find(values["model.name"], values["model.architecture"]).stages
+    _require_within("model.frozen_stages", values["model.frozen_stages"], 0, len(stages))
+    if values["model.frozen_stages"] and not values["model.pretrained"]:
+        raise UserError("Frozen stages need model.pretrained. Set it, or model.frozen_stages=0.")
+    offered, chosen = {x.name for x in joined.members(values["model.name"])}, values["model.chosen"]
+    parts = {x.name for x in joined.members(chosen)} or {chosen}
+    if chosen not in ("", "auto") and not parts <= offered:
+        raise UserError(f"model.chosen cannot be {chosen}. Give auto, or a part of model.name.")
+    if not values["train.epochs"]:
+        if values["eval.head"] == "network" or not values["model.pretrained"]:
+            raise UserError(
+                "train.epochs is 0, but must be at least 1, unless the backbone is pretrained and "
+                "eval.head is discriminant, as in --config=photos."
+            )
+    elif offered:
+        raise UserError("Joined encoders cannot be trained. Name one, or set train.epochs=0.")
+    elif values["data.unlabeled"]:
+        raise UserError(
+            "Only a model that trains no network can learn from data.unlabeled. Leave it out, or "
+            "use --config=photos."
+        )

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cocl_jax.errors import UserError
-from cocl_jax.support import private
+from cocl_jax.support import cache
 from cocl_jax.support.python_files import split
 
 # The keys that take `FILE.py:CLASS`.
@@ -25,7 +25,7 @@ def own_code(values: Mapping[str, Any]) -> dict[str, tuple[Path, str]]:
 
 
 def _record(file: Path) -> Path:
-    return private.state_folder("methods") / hashlib.sha256(os.fsencode(file)).hexdigest()
+    return cache.state_folder("methods") / hashlib.sha256(os.fsencode(file)).hexdigest()
 
 
 def _is_trusted(file: Path) -> bool:

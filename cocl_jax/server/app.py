@@ -203,9 +203,8 @@ def build(
 
     @app.get("/", include_in_schema=False)
     async def page() -> HTMLResponse:
-        html, script = (
-            Path(__file__).with_name(f"page.{x}").read_text("utf-8") for x in ("html", "js")
-        )
+        html = Path(__file__).with_name("page.html").read_text("utf-8")
+        script = Path(__file__).with_name("page.js").read_text("utf-8")
         return HTMLResponse(html.replace("/* page.js */", script))
 
     return app

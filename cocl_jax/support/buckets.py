@@ -1,6 +1,5 @@
 """Cloud Storage buckets. Nothing here imports a cloud library until a path names a bucket."""
 
-import base64
 import contextlib
 import functools
 import hashlib
@@ -9,6 +8,7 @@ import re
 import shutil
 import threading
 import time
+from base64 import b64decode
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import filelock
 
 from cocl_jax.errors import UserError, require_extra
-from cocl_jax.support import cache, private
+from cocl_jax.support import cache
 
 _HOUR = 3600
 _BEAT_SECONDS = 3
@@ -83,14 +83,11 @@ class Entry(NamedTuple):
 def entries(folder: str) -> dict[str, Entry]:
     """Each file below a remote folder, by its address."""
     scheme, found = folder.partition("://")[0], filesystem(folder).find(folder, detail=True)
-    return {
-        f"{scheme}://{name}": Entry(
-            x["size"],
-            base64.b64decode(x.get("md5Hash") or ""),
-            str([x.get(k) for k in ("mtime", "ETag", "created")]),
-        )
-        for name, x in found.items()
-    }
+    listed = {}
+    for name, x in found.items():
+        changed = str([x.get(key) for key in ("mtime", "ETag", "created")])
+        listed[f"{scheme}://{name}"] = Entry(x["size"], b64decode(x.get("md5Hash") or ""), changed)
+    return listed
 
 
 def _state_of(copy: Path) -> str:
@@ -101,14 +98,14 @@ def _state_of(copy: Path) -> str:
 
 def local_copy(url: str) -> Path:
     """A remote file or folder on this machine's disk, fetched again if either has changed."""
-    remote, copies = filesystem(url), private.cache_folder("buckets")
+    remote, copies = filesystem(url), cache.cache_folder("buckets")
     files = {os.path.relpath(name, url.partition("://")[2]): name for name in remote.find(url)}
     versions = ascii([url, *((name, remote.ukey(name)) for name in files.values())])
     folder = copies / hashlib.sha256(versions.encode()).hexdigest()[:32]
     copy, record = folder / url.rstrip("/").rpartition("/")[2], folder / ".state"
     folder.mkdir(exist_ok=True)
     os.utime(folder)
-    private.prune(copies, private.megabytes("COCL_BUCKET_CACHE_MEGABYTES", 51_200), _HOUR)
+    cache.prune(copies, cache.megabytes("COCL_BUCKET_CACHE_MEGABYTES", 51_200), _HOUR)
     with filelock.FileLock(folder / ".lock"):
         if not record.exists() or record.read_bytes() != _state_of(copy).encode():
             shutil.rmtree(copy, ignore_errors=True)

@@ -53,4 +53,4 @@ def describe_devices() -> str:
     """Such as "8 x NVIDIA H100 (gpu) on 2 hosts"."""
     device, count, hosts = jax.local_devices()[0], jax.device_count(), jax.process_count()
     kind = "CPU" if device.platform == "cpu" else f"{device.device_kind} ({device.platform})"
-    return f"{count} x {kind}" + f" on {hosts} hosts" * (hosts > 1)
+    return f"{count} x {kind} on {hosts} hosts" if hosts > 1 else f"{count} x {kind}"

@@ -16,19 +16,10 @@ _bars: weakref.WeakSet[tqdm] = weakref.WeakSet()
 
 
 def bar(description: str, total: int | None, unit: str = " images", **options: Any) -> tqdm:
-    shown = tqdm(
-        desc=description,
-        total=total,
-        unit=unit,
-        leave=False,
-        position=0,
-        dynamic_ncols=True,
-        smoothing=0.1,
-        mininterval=0.2 if sys.stderr.isatty() else _SECONDS_IN_A_LOG,
-        delay=1,
-        disable=not logging.getLogger("cocl_jax").isEnabledFor(logging.INFO),
-        **options,
-    )
+    style = {"leave": False, "position": 0, "dynamic_ncols": True, "smoothing": 0.1, "delay": 1}
+    style["mininterval"] = 0.2 if sys.stderr.isatty() else _SECONDS_IN_A_LOG
+    style["disable"] = not logging.getLogger("cocl_jax").isEnabledFor(logging.INFO)
+    shown = tqdm(desc=description, total=total, unit=unit, **style, **options)
     _bars.add(shown)
     return shown
 

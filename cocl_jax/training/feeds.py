@@ -49,9 +49,8 @@ def route_for(settings: TrainingSettings, network: Network, count: int) -> Route
     """For `count` images. Nothing is compiled to find it."""
     blank, frozen_bytes = settings.decoder.blank(1), None
     if settings.model.frozen_stages:
-        row = jax.eval_shape(
-            lambda x: unaugmented(network, initial_variables(network, 0), x), blank
-        )
+        variables = jax.eval_shape(lambda: initial_variables(network, 0))
+        row = jax.eval_shape(functools.partial(unaugmented, network), variables, blank)
         frozen_bytes = count * row.size * row.dtype.itemsize
     return route(settings.feed, count * blank.nbytes, frozen_bytes)
 

@@ -28,9 +28,8 @@ def require_divisible_batches(settings: TrainingSettings, devices: int) -> None:
         if size % devices:
             below = size // devices * devices
             nearest = " or ".join(str(n) for n in (below, below + devices) if n)
-            raise UserError(
-                f"train.{key} is {size}, which {devices} devices cannot share. Use {nearest}."
-            )
+            cause = f"train.{key} is {size}, which {devices} devices cannot share."
+            raise UserError(f"{cause} Use {nearest}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,9 +65,7 @@ class Jit:
         """Undoes `join`: the whole of each part, whose sizes over all devices are `sizes`."""
         by_device = self.whole(rows).reshape(self.mesh.size, -1, *rows.shape[1:])
         parts = jnp.split(by_device, np.cumsum(sizes)[:-1] // self.mesh.size, axis=1)
-        return [
-            part.reshape(size, *rows.shape[1:]) for part, size in zip(parts, sizes, strict=True)
-        ]
+        return [x.reshape(size, *rows.shape[1:]) for x, size in zip(parts, sizes, strict=True)]
 
     def whole(self, rows: Array) -> Array:
         return lax.with_sharding_constraint(rows, self._sharding())
@@ -80,12 +77,8 @@ class Jit:
 
     def compile(self, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         """`function(state, data, count)`, whose state is donated. `pmap` takes no XLA `options`."""
-        return jax.jit(
-            function,
-            donate_argnums=0,
-            out_shardings=self._sharding(),
-            compiler_options=compiler_options(self.platform) | options,
-        )
+        options, whole = compiler_options(self.platform) | options, self._sharding()
+        return jax.jit(function, donate_argnums=0, out_shardings=whole, compiler_options=options)
 
     def replicate(self, tree: Tree) -> Tree:
         def place(x: np.ndarray) -> Array:
@@ -138,9 +131,8 @@ class Pmap(Jit):
 
     def replicate(self, tree: Tree) -> Tree:
         copies = len(self.mesh.local_devices)
-        return jax.tree.map(
-            lambda x: self._by_device(np.broadcast_to(x, (copies, *np.shape(x)))), tree
-        )
+        copied = jax.tree.map(lambda x: np.broadcast_to(x, (copies, *np.shape(x))), tree)
+        return jax.tree.map(self._by_device, copied)
 
     def shard(self, tree: Tree) -> Tree:
         shares = len(self.mesh.local_devices)

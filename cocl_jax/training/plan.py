@@ -108,7 +108,5 @@ def optimizer(phase: Phase, frozen: tuple[str, ...] = ()) -> optax.GradientTrans
     def label(path: Any, _: Array) -> bool:
         return phase.stage.trains(_name(path)) and not _name(path).startswith(frozen)
 
-    return optax.partition(
-        {True: _update_rule(phase), False: optax.set_to_zero()},
-        lambda params: jax.tree.map_with_path(label, params),
-    )
+    rules = {True: _update_rule(phase), False: optax.set_to_zero()}
+    return optax.partition(rules, lambda params: jax.tree.map_with_path(label, params))

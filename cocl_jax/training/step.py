@@ -14,6 +14,7 @@ from cocl_jax.data.pipeline import order
 from cocl_jax.data.pipeline.augment import Augmentation
 from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.encoders.network import Network, Outputs
+from cocl_jax.encoders.resnet import ResNet
 from cocl_jax.methods.base import Batch, Terms
 from cocl_jax.support.compiling import dtype_for, full_precision, same_on_any_cores
 from cocl_jax.training import plan
@@ -158,7 +159,8 @@ class Step:
     @functools.cached_property
     def compiled(self) -> Any:
         """This function of `(state, data, count)`, under `jit` or `pmap`."""
-        by_kernels = getattr(self.network.backbone, "trains_by_kernels", False)
+        backbone = self.network.backbone
+        by_kernels = isinstance(backbone, ResNet) and backbone.cpu_kernels
         return self.devices.compile(self, **(same_on_any_cores() if by_kernels else {}))
 
     def __call__(self, state: State, data: Data, count: Array) -> tuple[State, Terms]:

@@ -20,14 +20,14 @@ from cocl_jax.data.manifest import Dataset
 from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError
-from cocl_jax.methods.networks import build_network
+from cocl_jax.methods.base import build_network
 from cocl_jax.runs import checkpoints
 from cocl_jax.runs.history import History
 from cocl_jax.runs.run import Run, Stopped
 from cocl_jax.runs.settings import TrainingSettings
 from cocl_jax.support import hosts, partition, progress
 from cocl_jax.support.compiling import in_32_bits, in_background
-from cocl_jax.training import ahead, feeds, parallel, plan, states, validation
+from cocl_jax.training import feeds, parallel, plan, states, validation
 from cocl_jax.training.loop import Loop
 from cocl_jax.training.step import Data, State, Step, unaugmented
 
@@ -57,11 +57,8 @@ class Trainer:
         self.network, self.data, self.run, self.settings = network, data, run, settings
         self.outliers = data.outliers if settings.trains_on_outliers() else NOTHING
         uses_outliers = any(stage.uses_outliers for stage in settings.method.stages())
-        if (
-            run.manifest
-            and uses_outliers
-            and run.manifest.hashes("outliers") != [*self.outliers.hashes]
-        ):
+        earlier = run.manifest.hashes("outliers") if run.manifest and uses_outliers else None
+        if earlier not in (None, [*self.outliers.hashes]):
             raise UserError(
                 f"The outliers data changed since {run.path} began. Put it back to resume, or use "
                 "another --workdir."
@@ -77,9 +74,9 @@ class Trainer:
         """Compiled while the images are read and checked, in the hope that all are readable."""
         counts = self.data.train.counts()
         step = self._built(self._plan(counts)[0][0], counts)
-        state, repeats = ahead.state_shapes(step), bool(self.settings.feed.balance)
-        data = ahead.data_shapes(step, state, counts.sum(), len(self.outliers), repeats)
-        ahead.compile_step(step, state, data)
+        state, repeats = states.state_shapes(step), bool(self.settings.feed.balance)
+        data = states.data_shapes(step, state, counts.sum(), len(self.outliers), repeats)
+        states.compile_step(step, state, data)
         return step
 
     def _compile_scoring(self) -> None:
@@ -111,9 +108,8 @@ class Trainer:
         if not self.route.is_resident:
             drawn = train.take(splits.balanced_rows(train.labels, feed.balance))
             is_resized = feed.augmentation.crop == "resized"
-            return feeds.Streamed(
-                decoder, is_resized, seed, drawn, outliers, self.devices
-            ), train.counts()
+            streamed = feeds.Streamed(decoder, is_resized, seed, drawn, outliers, self.devices)
+            return streamed, train.counts()
         encode: feeds.Encode = np.asarray
         if self.run.backbone and not self.route.is_augmented:
             encode = self._frozen_stages(self.run.backbone)
@@ -183,9 +179,8 @@ class Trainer:
                     saver.save(step, arrays)
                 record()
 
-            loop = Loop(
-                self.settings.train, save, history, bar, stop, self.run.profile_dir, validate
-            )
+            profile_dir = self.run.profile_dir
+            loop = Loop(self.settings.train, save, history, bar, stop, profile_dir, validate)
             for phase in phases:
                 if number < (end := min(phase.stop, last)):
                     arrays = arrays or {"variables": self._initial_variables(counts)}
@@ -199,15 +194,13 @@ class Trainer:
         return self._encoder(counts, arrays, number)
 
     def _initial_variables(self, counts: np.ndarray) -> Variables:
-        variables = states.initial_variables(
-            self.network, self.settings.sets.seed, self.run.backbone
-        )
+        seed = self.settings.sets.seed
+        variables = states.initial_variables(self.network, seed, self.run.backbone)
         if self.settings.model.classifier == "cosine" and self.run.backbone:  # from the class means
             train, layer = self.data.train, variables["params"]["classifier"]
             sample = train.take(partition.rows_of_each_class(train.labels, _IMAGES_FOR_A_MEAN))
-            images, outputs = self._encoder(counts, {"variables": variables}).extract(
-                sample, "means"
-            )
+            encoder = self._encoder(counts, {"variables": variables})
+            images, outputs = encoder.extract(sample, "means")
             layer["kernel"] = np.array(layer["kernel"])
             means = scores.class_means(outputs.features, images.labels)
             layer["kernel"][:, np.unique(images.labels)] = means.T
@@ -224,9 +217,8 @@ class Trainer:
             kept["detector"] = jax.tree.map(np.copy, arrays["variables"])
         if stage.needs_outlier_shares and self.outliers:
             sample = splits.for_a_statistic(self.outliers)
-            winners = (
-                self._encoder(counts, arrays).extract(sample, "outlier").outputs.logits.argmax(1)
-            )
+            logits = self._encoder(counts, arrays).extract(sample, "outlier").outputs.logits
+            winners = logits.argmax(axis=1)
             shares = np.bincount(winners, minlength=len(counts)) / len(winners)
             kept["outlier_shares"] = shares.astype(np.float32)
         return states.begin_phase(step, seed, arrays["variables"], kept)

@@ -64,8 +64,6 @@ def prepare(
         _log.info("No images are held out, so there is no validation. Set data.validation.")
         return None
     own = settings.changed({"eval.head": "network", "eval.score": "method"})
-    head, unknown = (
-        build_head(own, blank.class_counts),
-        datasets.validation_unknown(settings.sets, data),
-    )
+    head = build_head(own, blank.class_counts)
+    unknown = datasets.validation_unknown(settings.sets, data)
     return Validator(blank, head, held_out, unknown)

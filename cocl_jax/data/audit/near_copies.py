@@ -125,9 +125,7 @@ def _copies(thumbnails: np.ndarray) -> np.ndarray:
 def _same_scene(thumbnails: np.ndarray) -> np.ndarray:
     """(2, M) pairs in which most of what either shows is unchanged. A blank ground is no match."""
     x = thumbnails.astype(np.int16)
-    steps = [
-        np.abs(np.diff(x, axis=axis, append=x.take([-1], axis))).max(axis=3) for axis in (1, 2)
-    ]
+    steps = [np.abs(np.diff(x, axis=n, append=x.take([-1], n))).max(axis=3) for n in (1, 2)]
     edges, flat = np.maximum(*steps) >= _EDGE, np.sign(np.diff(x, axis=2)).reshape(len(x), -1)
     likeness = flat.astype("f") @ flat.astype("f").T
     np.fill_diagonal(likeness, -np.inf)
@@ -148,10 +146,8 @@ def _bursts(thumbnails: np.ndarray, times: np.ndarray, labels: np.ndarray) -> np
     pairs = [np.zeros((2, 0), int)]
     for label in np.unique(labels):
         rows = np.flatnonzero(labels == label)
-        pairs += [
-            x[_same_scene(thumbnails[x])]
-            for x in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE))
-        ]
+        for x in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
+            pairs.append(x[_same_scene(thumbnails[x])])
         rows = rows[np.argsort(times[rows])]
         pairs.append(np.stack([rows[:-1], rows[1:]])[:, np.diff(times[rows]) <= _SECONDS])
     return np.hstack(pairs)

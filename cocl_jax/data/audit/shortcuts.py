@@ -84,8 +84,7 @@ def find(known: ImageSet, outliers: ImageSet, decoder: decoding.Decoder) -> Shor
     def auroc(x: np.ndarray) -> float:
         model = make_pipeline(StandardScaler(), LogisticRegression(max_iter=500))
         folds = StratifiedKFold(shuffle=True, random_state=0)
-        return 100 * float(
-            cross_val_score(model, x, is_outlier, cv=folds, scoring="roc_auc").mean()
-        )
+        areas = cross_val_score(model, x, is_outlier, cv=folds, scoring="roc_auc")
+        return 100 * float(areas.mean())
 
     return Shortcut(auroc(np.hstack(list(cues.values()))), {k: auroc(x) for k, x in cues.items()})

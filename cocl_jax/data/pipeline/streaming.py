@@ -31,10 +31,9 @@ class Stream:
         def decode(raw: image_io.Raw) -> np.ndarray:
             if not self.random_crop:
                 return np.stack([self.decoder.resized(raw)] * views)
-            size, pixel_rules = self.decoder.size, self.decoder.pixel_rules
-            return np.stack(
-                [image_io.random_resized_crop(raw, size, rng, pixel_rules) for _ in range(views)]
-            )
+            size, rules = self.decoder.size, self.decoder.pixel_rules
+            crops = [image_io.random_resized_crop(raw, size, rng, rules) for _ in range(views)]
+            return np.stack(crops)
 
         # Another image stands in for an unreadable one, so that the batch keeps its shape.
         while isinstance(result := decoding.attempt(self.images.refs[row], decode), str):
@@ -50,9 +49,7 @@ class Stream:
                 try:
                     self.decoder.account(self._errors, total, self.role)
                 except UserError as refusal:
-                    raise UserError(
-                        f"{refusal} If it has saved, use a new --workdir then."
-                    ) from None
+                    raise UserError(f"{refusal} If it has saved, use a new --workdir.") from None
             if is_new:
                 _log.warning("Cannot read %s (%s); %d so far are left out.", name, error, count)
 
@@ -61,13 +58,8 @@ class Stream:
     ) -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
         """This host's rows of each step's batch: (rows, views, H, W, 3) pixels, and labels."""
         rows = batch_size // hosts
-        everything = (
-            grain.MapDataset.range(len(self.images))
-            .seed(self.seed)
-            .shuffle()
-            .repeat()
-            .random_map(lambda row, rng: self._load(row, rng, views))
-        )
+        order = grain.MapDataset.range(len(self.images)).seed(self.seed).shuffle().repeat()
+        everything = order.random_map(lambda row, rng: self._load(row, rng, views))
         mine = grain.MapDataset.range(steps.start * rows, steps.stop * rows).map(
             lambda index: everything[index // rows * batch_size + host * rows + index % rows]
         )

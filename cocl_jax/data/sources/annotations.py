@@ -8,8 +8,7 @@ import numpy as np
 from defusedxml import ElementTree
 
 from cocl_jax.data.boxes import Box
-from cocl_jax.data.sources.roles import role_of
-from cocl_jax.data.sources.rows import Parsed, Row, row_of
+from cocl_jax.data.sources.rows import Parsed, Row, role_of, row_of
 from cocl_jax.errors import UserError
 
 _Marks = Iterable[tuple[Any, Box | None]]  # a label, and its box if it has one
@@ -21,10 +20,8 @@ def _rows(path: str, marks: _Marks, **fields: Any) -> list[Row]:
     listed = [x for x in listed if x[1]] or listed or [(None, None)]
     if not isinstance(path, str) or not path:
         raise UserError("an image in it has no file name. Export it again.")
-    return [
-        row_of(path, None if label is None else str(label).strip())._replace(box=box, **fields)
-        for label, box in listed
-    ]
+    named = [(None if label is None else str(label).strip(), box) for label, box in listed]
+    return [row_of(path, label)._replace(box=box, **fields) for label, box in named]
 
 
 def _around(points: Any, size: Any, in_fractions: bool = False) -> Box:
@@ -39,13 +36,12 @@ def _coco(content: dict[str, Any]) -> Parsed:
         marks[str(mark["image_id"])].append((names[str(mark["category_id"])], mark.get("bbox")))
     for image in content["images"]:
         size, place = (image.get("width"), image.get("height")), image.get("location")
-        own = [
-            (x, Box.of(box, size) if box else None) for x, box in marks.pop(str(image["id"]), ())
-        ]
+        drawn = marks.pop(str(image["id"]), ())
+        own = [(x, Box.of(box, size) if box else None) for x, box in drawn]
         rows += _rows(image["file_name"], own, group=None if place is None else str(place))
     lost = f"Annotations of {len(marks)} images that it does not list are left out."
-    groups = ", and groups in `location`" * any(row.group for row in rows)
-    return Parsed(rows, f"COCO annotations{groups}", (lost,) * bool(marks), "format")
+    groups = ", and groups in `location`" if any(row.group for row in rows) else ""
+    return Parsed(rows, f"COCO annotations{groups}", (lost,) if marks else (), "format")
 
 
 def _detections(content: dict[str, Any]) -> Parsed:
@@ -98,10 +94,8 @@ def of_xml(content: bytes) -> Parsed:
     if root.tag == "annotation":
         size = root.findtext("size/width"), root.findtext("size/height")
         corners = [f"bndbox/{x}" for x in ("xmin", "ymin", "xmax", "ymax")]
-        marks = [
-            (x.findtext("name"), _around([*map(x.findtext, corners)], size))
-            for x in root.findall("object")
-        ]
+        objects = root.findall("object")
+        marks = [(x.findtext("name"), _around([*map(x.findtext, corners)], size)) for x in objects]
         name = root.findtext("filename") or "?"
         return Parsed(_rows(name, marks), "Pascal VOC annotations", (), "format")
     if root.tag != "annotations" or root.find("track") is not None:

@@ -83,7 +83,7 @@ class _Index:
             )
         if len(member.parts) > limits.DEPTH:
             raise UserError(
-                f"{self._path} has folders nested more than {limits.DEPTH} deep. Flatten it."
+                f"Flatten {self._path}: its folders are nested over {limits.DEPTH} deep."
             )
         self._used += size + len(name) + tarfile.BLOCKSIZE  # empty members cost something too
         if size > limits.FILE_BYTES or self._used > self._room:
@@ -96,9 +96,8 @@ class _Index:
     def listing(self, store: Store) -> trees.Listing:
         entries = sorted(self.entries, key=lambda entry: entry[0])
         name = str(self._path)
-        return trees.Listing.of(
-            name, [(p, ImageRef("/".join([name, *p]), store, key)) for p, key in entries]
-        )
+        files = [(parts, ImageRef("/".join([name, *parts]), store, key)) for parts, key in entries]
+        return trees.Listing.of(name, files)
 
 
 def _read_zip(path: Path) -> trees.Listing:

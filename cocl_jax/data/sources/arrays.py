@@ -53,9 +53,7 @@ def from_array(images: np.ndarray, name: str, labels: np.ndarray | None = None) 
         try:
             to_uint8(np.array([images.min(), images.max()]))
         except (UserError, TypeError) as error:
-            raise UserError(
-                f"{name} must hold integers in 0-255 or floats in 0-1. Rescale it."
-            ) from error
+            raise UserError(f"Rescale {name} to integers in 0-255 or floats in 0-1.") from error
     store = _Mapped(images, pages) if isinstance(pages, mmap.mmap) else InMemory(images)
     refs = [ImageRef(f"{name}[{row}]", store, row) for row in range(len(images))]
     return ImageSet.of(refs) if labels is None else with_labels(refs, labels, name)

@@ -26,15 +26,11 @@ def _numbers(cells: Sequence[str], row: int, count: int) -> list[float]:
     """NaN for empty cells. A spreadsheet may write a decimal comma."""
     if all(x.lower() in ("", "nan", "na", "[]") for x in cells):
         return [np.nan] * count
-    texts = (
-        re.findall(_NUMBER, cells[0]) if len(cells) == 1 else [x.replace(",", ".") for x in cells]
-    )
-    if len(texts) != count or not all(
-        re.fullmatch(_NUMBER, x) and abs(float(x)) < 1e9 for x in texts
-    ):
-        raise UserError(
-            f"row {row} has {' '.join(cells)[:60]!r} where a box needs {count} numbers. Correct it."
-        )
+    texts = [x.replace(",", ".") for x in cells] if cells[1:] else re.findall(_NUMBER, cells[0])
+    are_numbers = all(re.fullmatch(_NUMBER, x) and abs(float(x)) < 1e9 for x in texts)
+    if len(texts) != count or not are_numbers:
+        found = " ".join(cells)[:60]
+        raise UserError(f"row {row} has {found!r} where a box needs {count} numbers. Correct it.")
     return [*map(float, texts)]
 
 
@@ -67,9 +63,7 @@ def find(
     layouts = _LAYOUTS | {(name,): layout for name, layout in _WHOLE.items()}
     if not (names := next((x for x in layouts if set(x) <= places.keys()), None)):
         if parts := [x for x in header if x in _CORNERS[0] or x.startswith("bbox")]:
-            raise UserError(
-                f"{some(parts)} look like a box. Name its columns xmin, ymin, xmax, ymax."
-            )
+            raise UserError(f"{some(parts)} look like a box. Call them xmin, ymin, xmax, ymax.")
         return None
 
     def read(used: list[int], count: int) -> np.ndarray:
@@ -82,10 +76,8 @@ def find(
     boxes = read(used, 4)
     if not (has_box := ~np.isnan(boxes[:, 0])).any():
         return None
-    layout, in_fractions = (
-        _require_clear(layouts[names], names, boxes[has_box]),
-        bool(np.nanmax(boxes) < 1.5),
-    )
+    layout = _require_clear(layouts[names], names, boxes[has_box])
+    in_fractions = bool(np.nanmax(boxes) < 1.5)
     if layout == "corners":
         boxes[:, 2:] -= boxes[:, :2]
     elif layout == "centre":

@@ -13,13 +13,7 @@ from cocl_jax.data import image_io
 _PIXELS = 3 * 32 * 32
 _BATCH = 10_000
 # How CIFAR-10's five training batches begin. A parquet file may hold them in another order.
-_FIRST_LABELS = [
-    (6, 9, 9, 4, 1),
-    (1, 6, 6, 8, 8),
-    (8, 5, 0, 6, 9),
-    (0, 6, 0, 2, 7),
-    (1, 8, 5, 1, 5),
-]
+_FIRST_LABELS = ["69941", "16688", "85069", "06027", "18515"]
 
 
 class Split(NamedTuple):
@@ -98,7 +92,8 @@ def _pickled_batch(content: bytes, label: str) -> Split:
 
 def _in_published_order(split: Split) -> Split:
     """The long-tailed cut takes the first images of each class, so the order matters."""
-    starts = [tuple(split.labels[at : at + 5]) for at in range(0, len(split.labels), _BATCH)]
+    digits = "".join(map(str, split.labels))
+    starts = [digits[at : at + 5] for at in range(0, len(digits), _BATCH)]
     if sorted(starts) != sorted(_FIRST_LABELS):
         if len(starts) < len(_FIRST_LABELS):  # a sample, which nobody takes for the benchmark
             return split
@@ -116,9 +111,8 @@ def _from_parquet(files: Mapping[str, bytes], classes: int) -> Cifar:
     for split in ("train", "test"):
         shards = [x for x in sorted(files) if x.startswith(split) and x.endswith(".parquet")]
         table = pa.concat_tables(pq.read_table(io.BytesIO(files[name])) for name in shards)
-        images = [
-            image_io.resized(cell["bytes"], 32, "squash") for cell in table["img"].to_pylist()
-        ]
+        cells = table["img"].to_pylist()
+        images = [image_io.resized(cell["bytes"], 32, "squash") for cell in cells]
         splits[split] = Split(np.stack(images), table[label].to_numpy())
     if classes == 10:
         splits["train"] = _in_published_order(splits["train"])

@@ -24,9 +24,7 @@ def _by_column(rows: list[list[str]], labels: Collection[str]) -> dict[str, str]
             spare = len({row[ids] for row in rows if len(row) > ids}) - len(labels)
             for column in range(min(16, *map(len, body))):
                 pairs = {(row[ids], row[column]) for row in body}
-                is_text = all(
-                    name and not is_integer(name) and name != label for label, name in pairs
-                )
+                is_text = all(x and not is_integer(x) and x != label for label, x in pairs)
                 if is_text and len(pairs) == len(labels):
                     found.append(((spare, abs(column - ids), column), dict(pairs)))
     return min(found, key=lambda x: x[0])[1] if found else None
@@ -47,11 +45,8 @@ def _parse(text: str, labels: Collection[str]) -> dict[str, str]:
     for rows in (cells, [line.split(maxsplit=1) for line in lines]):
         if named := _by_column(rows, labels):
             return named
-    if any(
-        line.replace(",", " ").split()[0] in labels
-        for line in filter(None, lines)
-        if line.strip(", ")
-    ):
+    words = [line.replace(",", " ").split() for line in lines]
+    if any(x and x[0] in labels for x in words):
         return {}  # it has numbers of its own, but not all of ours
     return _by_position(lines, labels)
 

@@ -5,31 +5,12 @@ from collections.abc import Sequence
 
 from cocl_jax.data.image_set import is_integer
 from cocl_jax.data.sources import box_columns
-from cocl_jax.data.sources.roles import is_plain, role_of
-from cocl_jax.data.sources.rows import Parsed, ReadOptions, names_image, row_of
+from cocl_jax.data.sources.rows import Parsed, ReadOptions, is_plain, names_image, role_of, row_of
 from cocl_jax.errors import UserError, some, suggest
 
-PATHS: tuple[str, ...] = (
-    "path",
-    "filepath",
-    "imagepath",
-    "filename",
-    "file",
-    "image",
-    "picture",
-    "photo",
-)
-PATHS += (
-    "filepaths",
-    "imagename",
-    "imagefile",
-    "imageurl",
-    "img",
-    "imageid",
-    "imgid",
-    "id",
-    "name",
-)
+PATHS: tuple[str, ...] = ("path", "filepath", "imagepath", "filename", "file", "image", "picture")
+PATHS += ("photo", "filepaths", "imagename", "imagefile", "imageurl", "img")
+PATHS += ("imageid", "imgid", "id", "name")
 LABELS = ("label", "class", "classname", "category", "species", "target", "labels", "choice")
 _SPLITS = ("split", "set", "subset", "partition", "phase", "dataset", "usage", "isvalid")
 _GROUPS = ("group", "groupid", "patient", "patientid", "subjectid")
@@ -67,9 +48,8 @@ def _roles(name: str, cells: Sequence[str]) -> list[str] | None:
 
 
 def _one_hot(columns: dict[str, Sequence[str]], numbers: Sequence[int]) -> list[str] | None:
-    if len(columns) < 2 or any(
-        x.lower() not in _TRUE + _FALSE for c in columns.values() for x in c
-    ):
+    values = {x.lower() for cells in columns.values() for x in cells}
+    if len(columns) < 2 or not values <= {*_TRUE, *_FALSE}:
         return None
     labels = []
     for number, *cells in zip(numbers, *columns.values(), strict=True):
@@ -88,9 +68,7 @@ def _path_column(header: Sequence[str], columns: list[tuple[str, ...]]) -> int:
     with_images = [n for n, cells in enumerate(columns) if any(map(names_image, cells[:20]))]
     found = [n for n in named if n in with_images] or with_images or named
     if not found:
-        raise UserError(
-            "no column names the images. Call one `path`, or name it as data.path_column."
-        )
+        raise UserError("no column names the images. Call one `path`, or set data.path_column.")
     return found[0]
 
 
@@ -123,9 +101,7 @@ def _label_column(
     if others[0] == 0 and 0 in numeric and len(set(columns[0])) == len(columns[0]):
         return _label_column(header, columns, others[1:], path)  # the first one counts the rows
     if others[0] < path:
-        raise UserError(
-            "its columns are ambiguous. Name two `path` and `label`, or set data.label_column."
-        )
+        raise UserError("its columns are ambiguous. Give it a header, or set data.label_column.")
     return others
 
 
@@ -139,11 +115,10 @@ def interpret(
         raise UserError("most of its rows lack most of its columns. Delete the unused ones.")
     columns = [*zip(*((x + [""] * width)[:width] for x in table), strict=True)]
     titles = [f"`{x}`" for x in header] or [f"column {n + 1}" for n in range(width)]
-    path = (
-        _chosen("path_column", reading.path_column, header, width)
-        if reading.path_column
-        else _path_column(header, columns)
-    )
+    if reading.path_column:
+        path = _chosen("path_column", reading.path_column, header, width)
+    else:
+        path = _path_column(header, columns)
     has_names = any(map(names_image, columns[path]))
     for number, cell in zip(numbers, columns[path], strict=True):
         if not cell or (has_names and not names_image(cell)):
@@ -154,21 +129,16 @@ def interpret(
     if reading.splits == "auto" and not roles and matching(header, ["split"]):
         notes.append("`split` is ignored, since it says neither train nor test.")
     boxes, box_places = box_columns.find([*map(plain, header)], columns, numbers) or (nothing, [])
-    others = [
-        n
-        for n, cells in enumerate(columns)
-        if n not in (path, group, split, *box_places) and any(cells)
-        if not header or plain(header[n]) not in _BOOKKEEPING
-    ]
+    unused = [n for n in range(width) if n not in (path, group, split, *box_places)]
+    others = [n for n in unused if not header or plain(header[n]) not in _BOOKKEEPING]
+    others = [n for n in others if any(columns[n])]
     named = [n for n in matching(header, LABELS) if n != path]
     if reading.label_column:
         named = [_chosen("label_column", reading.label_column, header, width)]
     labels: Sequence[str | None] | None = None
-    if (
-        header
-        and not named
-        and (labels := _one_hot({header[n]: columns[n] for n in others}, numbers))
-    ):
+    if header and not named:
+        labels = _one_hot({header[n]: columns[n] for n in others}, numbers)
+    if labels:
         said.append("a column for each class")
     elif found := named or _label_column(header, columns, others, path):
         labels = columns[found[0]]
@@ -180,17 +150,15 @@ def interpret(
             )
     elif others:
         notes.append(f"Any of {some((titles[n] for n in others), 8)} could hold the classes.")
-    said += [
-        f"{x} in {titles[n]}" for x, n in (("splits", split), ("groups", group)) if n is not None
-    ]
-    said += [f"boxes in {some((titles[n] for n in box_places[:4]), 4)}"] * bool(box_places)
+    for what, place in (("splits", split), ("groups", group)):
+        said += [] if place is None else [f"{what} in {titles[place]}"]
+    if box_places:
+        said.append(f"boxes in {some((titles[n] for n in box_places[:4]), 4)}")
     groups = nothing if group is None else columns[group]
     fields = zip(table, labels or nothing, groups, roles or nothing, boxes, strict=True)
-    rows = [
-        row_of(cells[path], label)._replace(
-            group=name, role=role, box=box, may_be_comment=cells[0][:1] == "#"
-        )
-        for cells, label, name, role, box in fields
-    ]
+    rows = []
+    for cells, label, name, role, box in fields:
+        row = row_of(cells[path], label)._replace(group=name, role=role, box=box)
+        rows.append(row._replace(may_be_comment=True) if cells[0].startswith("#") else row)
     is_labels = bool(named) and not matching(header, _OURS)
     return Parsed(rows, ", ".join(said), tuple(notes), "name" if is_labels else "guess")

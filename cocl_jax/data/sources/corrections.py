@@ -7,23 +7,14 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from etils import epath
 
-from cocl_jax.data import boxes, contents, limits
+from cocl_jax.data import boxes, contents, image_set, limits
 from cocl_jax.data.image_io import SUFFIXES
-from cocl_jax.data.image_set import (
-    Files,
-    ImageRef,
-    ImageSet,
-    MissingData,
-    comparable,
-    cropped,
-    join,
-)
+from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, comparable, cropped
 from cocl_jax.data.sources import tables, trees
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError, some, suggest
@@ -56,13 +47,11 @@ def parse(text: str, folder: str) -> list[Correction]:
     """Relative paths start at `folder`."""
 
     def header_row(rows: list[list[str]]) -> int | None:
-        return next(
-            (n for n, x in enumerate(rows) if {"path", "action"} <= {*map(str.lower, x)}), None
-        )
+        found = (n for n, x in enumerate(rows) if {"path", "action"} <= {*map(str.lower, x)})
+        return next(found, None)
 
-    table = [
-        [*map(_unguarded, x)] for x in tables.cells_of(text, lambda x: header_row(x) is not None)
-    ]
+    guarded = tables.cells_of(text, lambda x: header_row(x) is not None)
+    table = [[*map(_unguarded, x)] for x in guarded]
     names = [[cell.lower() for cell in cells] for cells in table]
     if (first := header_row(table)) is None:
         raise UserError("it has no header. Name the columns path, action and label.")
@@ -84,9 +73,8 @@ def parse(text: str, folder: str) -> list[Correction]:
         if cells[0].startswith("#") and not buckets.exists(path):
             _log.warning("Row %d of the corrections starts with #, and is passed over.", number)
             continue
-        found.append(
-            Correction(path, action, label if action == "label" else "", row.get("md5", "").lower())
-        )
+        md5 = row.get("md5", "").lower()
+        found.append(Correction(path, action, label if action == "label" else "", md5))
     return found
 
 
@@ -95,10 +83,7 @@ def _of_each_image(row: Correction) -> Iterator[Correction]:
     if not buckets.is_folder(row.path):
         yield row
         return
-    is_remote = buckets.is_remote(row.path)
-    listing = (
-        trees.list_remote_folder(row.path) if is_remote else trees.list_folder(Path(row.path), True)
-    )
+    listing = trees.list_folder(row.path, quiet=True)
     yield from (row._replace(path=ref.name, md5="") for _, ref in listing.images)
 
 
@@ -116,7 +101,7 @@ def locate(paths: Sequence[str], sources: Sources) -> dict[str, ImageRef]:
                 found |= {key_of(ref.name): ref for ref in sources.open(holder).refs}
             if holder and key_of(path) not in found and not box:
                 raise UserError(
-                    f"data.corrections names {path}, but {holder} lacks it. Correct the row."
+                    f"Correct the row of data.corrections for {path}: {holder} lacks it."
                 )
         if box and (whole := found.get(key_of(path))):
             found[key_of(whole.name + box.fragment)] = cropped(whole, box)
@@ -130,9 +115,7 @@ def read(files: str, sources: Sources) -> dict[str, Correction]:
         if not buckets.exists(file):
             raise MissingData(f"data.corrections names {file}, which is not there. Check the path.")
         if epath.Path(file).stat().length > limits.CORRECTIONS_BYTES:
-            raise UserError(
-                f"{file} is past the 64 MB limit for corrections. Split it into several."
-            )
+            raise UserError(f"{file} is past the 64 MB limit for corrections. Split it.")
         with tables.naming(file):
             rows = parse(tables.decode(epath.Path(file).read_bytes()), os.path.dirname(file))
         for row in itertools.chain.from_iterable(map(_of_each_image, rows)):
@@ -169,10 +152,8 @@ def matching(images: ImageSet, corrections: Mapping[str, Correction]) -> list[Co
             by_content[row.md5, os.path.basename(key) if row.action == "exclude" else ""] = row
     order, found = {row: n for n, row in enumerate(corrections.values())}, []
     for key, md5 in zip(keys, contents.hashes(images.refs), strict=True):
-        rows = [
-            corrections.get(key),
-            *(by_content.get((md5, x)) for x in ("", os.path.basename(key))),
-        ]
+        copies = [by_content.get((md5, x)) for x in ("", os.path.basename(key))]
+        rows = [corrections.get(key), *copies]
         if rows[0] and rows[0].action == "exclude":
             rows = rows[:1]
         found.append(max(filter(None, rows), key=order.__getitem__, default=None))
@@ -232,20 +213,14 @@ def to_training(
         return images
     spelt = {comparable(name): name for name in images.class_names}
     labelling = _last_of_each(corrections, "label")
-    labels = {
-        row: spelt.setdefault(comparable(row.label), row.label)
-        for row in corrections.values()
-        if row.action == "label"
-    }
+    given = [row for row in corrections.values() if row.action == "label"]
+    labels = {row: spelt.setdefault(comparable(row.label), row.label) for row in given}
     rows = matching(images, corrections)
-    classes = [
-        labels.get(row, name) if row else name
-        for row, name in zip(rows, images.classes(), strict=True)
-    ]
+    pairs = zip(rows, images.classes(), strict=True)
+    classes = [labels.get(row, name) if row else name for row, name in pairs]
     order = images.class_names if {*labels.values()} <= {*images.class_names} else None
-    kept = images.relabelled(classes, order).take(
-        np.array([not row or row in labels for row in rows])
-    )
+    stays = np.array([not row or row in labels for row in rows])
+    kept = images.relabelled(classes, order).take(stays)
     used = {x for row in rows if row for x in (row.path, row.md5) if x}
     new = [row for row in labelling if used.isdisjoint((row.path, row.md5))]
     added = ImageSet.of(_open(new, sources), [labels[row] for row in new], order)
@@ -253,11 +228,9 @@ def to_training(
     message = "Corrections: %d training images relabelled, %d taken out and %d added."
     _log.info(message, changed, len(images) - len(kept), len(added))
     _require_found([x for x in corrections.values() if x.action == "exclude" and not x.md5], kept)
-    after = [
-        name if not row or row in labels else None for row, name in zip(rows, classes, strict=True)
-    ]
+    after = [name if x else None for x, name in zip(stays, classes, strict=True)]
     renamed = _merged_classes(images.classes(), after)
-    return dataclasses.replace(join([kept, added]) if added else kept, renamed=renamed)
+    return dataclasses.replace(image_set.join([kept, added]) if added else kept, renamed=renamed)
 
 
 def _merged_classes(before: list[str | None], after: list[str | None]) -> dict[str, str]:
@@ -283,4 +256,4 @@ def to_outliers(
     images: ImageSet, corrections: Mapping[str, Correction], sources: Sources
 ) -> ImageSet:
     rows, kept = _last_of_each(corrections, "outlier"), without(images, corrections)
-    return join([kept, ImageSet.of(_open(rows, sources))]) if rows else kept
+    return image_set.join([kept, ImageSet.of(_open(rows, sources))]) if rows else kept

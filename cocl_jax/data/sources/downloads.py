@@ -1,10 +1,10 @@
 """Where the built-in sets are published, and how a copy is fetched and checked."""
 
-import hashlib
 from pathlib import Path
 from typing import NamedTuple
 
 from cocl_jax.data.image_set import MissingData
+from cocl_jax.support import cache
 
 _CHUNK = 2**16  # a cut connection loses the chunk under way, and the default is 10 MB
 _PAST_THE_END = 416  # the status for resuming a file that is already as long as the host's
@@ -66,14 +66,12 @@ def by_hand(path: str, data_dir: str) -> str | None:
 
 def unavailable(name: str, data_dir: str, cause: str) -> MissingData:
     download = DOWNLOADS[name]
-    return MissingData(
-        f"{name} {cause}. Get {download.url} and save it as {data_dir}/{download.filename}."
-    )
+    remedy = f"Get {download.url} and save it as {data_dir}/{download.filename}."
+    return MissingData(f"{name} {cause}. {remedy}")
 
 
 def is_intact(download: Download, file: Path) -> bool:
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, download.algorithm).hexdigest() == download.checksum
+    return cache.digest_of(file, download.algorithm) == download.checksum
 
 
 def fetch(name: str, partial: Path, data_dir: str) -> None:
@@ -94,7 +92,7 @@ def fetch(name: str, partial: Path, data_dir: str) -> None:
         if status != _PAST_THE_END:
             reason = f"HTTP {status}" if status else str(error).partition("\n")[0] or repr(error)
             kept = partial.stat().st_size if partial.exists() else 0
-            later = f"; the same command resumes after the {kept:,} bytes that came" * bool(kept)
+            later = f"; the same command resumes after the {kept:,} bytes that came" if kept else ""
             cause = f"could not be downloaded ({reason}){later}"
             raise unavailable(name, data_dir, cause) from error
     if not is_intact(download, partial):

@@ -79,11 +79,8 @@ def as_images(inputs: Inputs, sources: Sources, name: str = "image") -> Iterator
         file = getattr(inputs, "filename", "")
         # While it is not decoded it is the file, which may have pages and bits that it would lose.
         is_file = bool(file and getattr(inputs, "tile", None) and not inputs.tell())
-        yield (
-            ImageRef(file, Files(), file)
-            if is_file
-            else ImageRef(file or name, InMemory([inputs]), 0)
-        )
+        store, key = (Files(), file) if is_file else (InMemory([inputs]), 0)
+        yield ImageRef(file or name, store, key)
     elif isinstance(inputs, bytes | bytearray | memoryview):
         yield ImageRef(name, InMemory([bytes(inputs)]), 0)
     elif hasattr(inputs, "read"):

@@ -75,9 +75,8 @@ def cleaned(images: ImageSet, reading: ReadOptions, are_cells: bool) -> ImageSet
     if any(label != name for label, name in names.items()):
         images = images.relabelled([names[x] or None if x else None for x in images.classes()])
     if missing:
-        images = images.noting(
-            f"{some(missing, 6)}: taken to mean no label. To keep one, name it in data.keep."
-        )
+        note = f"{some(missing, 6)}: taken to mean no label. To keep one, name it in data.keep."
+        images = images.noting(note)
     return _undisputed(images) if are_cells else images
 
 

@@ -13,8 +13,7 @@ import numpy as np
 from cocl_jax.data import boxes
 from cocl_jax.data.image_set import ImageRef, ImageSet, join
 from cocl_jax.data.sources import archives, lists, masks, parquet, sidecars, tables
-from cocl_jax.data.sources.roles import is_plain, role_of
-from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row
+from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, is_plain, role_of
 from cocl_jax.data.sources.trees import Listing, Parts, wrapping
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
@@ -34,7 +33,8 @@ class _Splits(NamedTuple):
         return (is_inside and role_of(parts[self.depth])) or ""
 
     def rest(self, parts: Parts) -> Parts:
-        return parts[: self.depth] * (len(self.parents) > 1) + parts[self.depth + 1 :]
+        above = parts[: self.depth] if len(self.parents) > 1 else ()
+        return above + parts[self.depth + 1 :]
 
 
 def _are_splits(is_nested: dict[str, bool], is_top: bool, name: str) -> bool:
@@ -45,13 +45,8 @@ def _are_splits(is_nested: dict[str, bool], is_top: bool, name: str) -> bool:
     if len(trains) != 1:
         return False
     if not held_out:
-        return (
-            is_top
-            and is_nested[trains[0]]
-            and bool(others)
-            and not any(is_nested[x] for x in others)
-            and is_plain(trains[0])
-        )
+        is_only_nested = is_nested[trains[0]] and not any(is_nested[x] for x in others)
+        return is_top and is_only_nested and bool(others) and is_plain(trains[0])
     if is_nested[trains[0]] or not others:
         return True
     if is_plain(trains[0]) and any(map(is_plain, held_out)) and is_top:
@@ -93,11 +88,9 @@ def _by_folders(listing: Listing, reading: ReadOptions) -> ImageSet:
     splits = _find_splits(paths, listing.name) if reading.splits == "auto" else None
     roles = [splits.role(x) if splits else "train" for x in paths]
     rests = [splits.rest(x) if splits else x for x in paths]
-    depths = {
-        role: wrapping([x for x, own in zip(rests, roles, strict=True) if own == role])
-        for role in set(roles) - {""}
-    }
-    folders = [x[depths[role] : -1] if role else () for x, role in zip(rests, roles, strict=True)]
+    pairs = [*zip(rests, roles, strict=True)]
+    depths = {role: wrapping([x for x, own in pairs if own == role]) for role in {*roles} - {""}}
+    folders = [x[depths[role] : -1] if role else () for x, role in pairs]
     images = ImageSet.of([ref for _, ref in listing.images], _classes(folders, reading.class_level))
     deepest = {*_classes(folders, -1)} - {None}
     if not reading.class_level and len(deepest) > len(images.class_names):
@@ -107,9 +100,8 @@ def _by_folders(listing: Listing, reading: ReadOptions) -> ImageSet:
         )
     if not splits:
         return dataclasses.replace(images, layout=BY_FOLDERS, notes=tuple(notes))
-    if others := {
-        "/".join(x[: splits.depth + 1]) for x, role in zip(paths, roles, strict=True) if not role
-    }:
+    outside = [x for x, role in zip(paths, roles, strict=True) if not role]
+    if others := {"/".join(x[: splits.depth + 1]) for x in outside}:
         notes.append(f"Left out, since they are in no split: {some(sorted(others), 5)}.")
     names = sorted({x[splits.depth] + "/" for x, role in zip(paths, roles, strict=True) if role})
     said = f"the splits {some(names, 5)}, and {BY_FOLDERS}"
@@ -138,12 +130,9 @@ def _labelling(
 ) -> dict[Parts, Parsed]:
     """The tables that give images their classes. They are not needed if the folders do."""
     found, problems = {}, []
-    candidates = [
-        x
-        for x in listing.tables
-        if x[0][-1].lower().endswith((*tables.SUFFIXES, ".parquet"))
-        and "submission" not in x[0][-1].lower()
-    ]
+    suffixes = (*tables.SUFFIXES, ".parquet")
+    candidates = [x for x in listing.tables if x[0][-1].lower().endswith(suffixes)]
+    candidates = [x for x in candidates if "submission" not in x[0][-1].lower()]
     for parts, ref in sorted(candidates, key=lambda x: len(x[0]))[:_MOST_TABLES]:
         try:
             parsed = _parsed(ref, reading)
@@ -165,11 +154,10 @@ def _labelling(
         found = {k: x for k, x in found.items() if x.certainty != "guess"}
     places = Counter((parts[:-1], _role_of_table(parts)) for parts in found)
     if max(places.values(), default=0) > 1 or len({_role_of_table(x) is None for x in found}) > 1:
+        other = "" if is_needed else " For the folders' classes, set data.class_level=1."
         raise UserError(
             f"{listing.name} has several tables of labels: {some(map('/'.join, found), 5)}. Give "
-            "the right one in its place, as data.train."
-            + " For the folders' classes, set data.class_level=1."
-            * (not is_needed)
+            f"the right one in its place, as data.train.{other}"
         )
     return found
 
@@ -182,12 +170,10 @@ def _by_tables(listing: Listing, found: dict[Parts, Parsed], reading: ReadOption
         rows = [row if row.role is not None else row._replace(role=role) for row in rows]
         sets.append(lists.image_set("/".join([listing.name, *parts]), rows, refs))
     notes = dict.fromkeys(x for each in found.values() for x in each.notes)
-    said = (
-        f"labels from {some(map('/'.join, found))}, with {next(iter(found.values())).description}"
-    )
-    return _with_the_rest_named(
-        dataclasses.replace(join(sets), layout=said).noting(*notes), listing
-    )
+    description = next(iter(found.values())).description
+    said = f"labels from {some(map('/'.join, found))}, with {description}"
+    images = dataclasses.replace(join(sets), layout=said).noting(*notes)
+    return _with_the_rest_named(images, listing)
 
 
 def _with_the_rest_named(images: ImageSet, listing: Listing) -> ImageSet:
@@ -202,9 +188,7 @@ def _shards(listing: Listing, reading: ReadOptions) -> ImageSet:
     for parts, ref in listing.tables:
         if ref.name.lower().endswith(".parquet"):
             if isinstance(images := parquet.read(ref, reading), Parsed):
-                raise UserError(
-                    f"{ref.name} names images, but none lies in {listing.name}. Add them."
-                )
+                raise UserError(f"{ref.name} names images that {listing.name} lacks. Add them.")
             role = _role_of_table(parts)
             roles = np.full(len(images), role) if role and reading.splits == "auto" else None
             sets.append(dataclasses.replace(images, roles=roles))
@@ -252,9 +236,7 @@ def _beside_tables(images: ImageSet, listing: Listing, reading: ReadOptions) -> 
             return bool(index.find(row.path, table[:-1], row.role or _role_of_table(table)))
         return False
 
-    present = {
-        k: x._replace(rows=[row for row in x.rows if is_there(row, k)]) for k, x in found.items()
-    }
+    present = {k: x._replace(rows=[r for r in x.rows if is_there(r, k)]) for k, x in found.items()}
     if not any(x.rows for x in present.values()):
         note = f"{some(map('/'.join, found))} names none of these images, and is not used."
         return images.noting(note)
@@ -271,7 +253,7 @@ def _beside_tables(images: ImageSet, listing: Listing, reading: ReadOptions) -> 
             "give it as data.train; for the folders', set data.class_level=1."
         )
     note = f"The folders give the classes, and {names} is not used."
-    note += f" It has other labels for {len(odd)} images: {some(odd)}." * bool(odd)
+    note += f" It has other labels for {len(odd)} images: {some(odd)}." if odd else ""
     return images.noting(note) if odd or has_more else images
 
 
@@ -309,6 +291,6 @@ def labelled(listing: Listing, reading: ReadOptions) -> ImageSet:
 def everything(listing: Listing, reading: ReadOptions) -> ImageSet:
     """For outliers, OOD sets and prediction, where no image may be left out."""
     listing = _unpacked(listing)
-    return (
-        listing.by_folder() if listing.images else _shards(listing, reading).noting(*listing.notes)
-    )
+    if listing.images:
+        return listing.by_folder()
+    return _shards(listing, reading).noting(*listing.notes)

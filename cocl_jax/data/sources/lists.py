@@ -8,7 +8,6 @@ import unicodedata
 import urllib.parse
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from etils import epath
@@ -17,11 +16,11 @@ from cocl_jax.data import limits
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, comparable, cropped
 from cocl_jax.data.sources import tables, trees
 from cocl_jax.data.sources.labels import is_missing
-from cocl_jax.data.sources.roles import role_of
-from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, names_image
+from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, names_image, role_of
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
 
+_LABEL_STUDIO = r"/data/(upload/(?:\d+/)?|local-files/?\?d=)(.*)"  # the addresses that it serves
 # Where the benchmarks keep their images, beside the folder that holds their lists.
 _IMAGE_FOLDERS = {
     "imglist": ("images",),
@@ -44,9 +43,7 @@ class Index:
     def find(self, path: str, beside: trees.Parts, role: str | None) -> ImageRef | None:
         """`beside` is the folder of the table, and `role` the row's split."""
         wanted = [comparable(posixpath.normpath(path))]
-        if served := re.match(
-            r"/data/(upload/(?:\d+/)?|local-files/?\?d=)(.*)", path
-        ):  # by Label Studio
+        if served := re.match(_LABEL_STUDIO, path):
             name = comparable(urllib.parse.unquote(served[2]))
             wanted = [name, posixpath.basename(name), re.sub(r"^[0-9a-f]{8}-", "", name)]
         elif url := re.match(r"(?:https?|s3|azure-blob)://[^?]*/([^?]*)", path):  # never fetched
@@ -58,15 +55,11 @@ class Index:
                 if [*parts[-1 - len(folders) : -1]] == folders
                 and (parts[-1] == name or not names_image(name))
             ]
-            found = (
-                [x for x in found if x[0] == beside]
-                or [x for x in found if (role or "train") in map(role_of, x[0])]
-                or found
-            )
+            of_its_split = [x for x in found if (role or "train") in map(role_of, x[0])]
+            found = [x for x in found if x[0] == beside] or of_its_split or found
             if len(found) > 1:
-                raise UserError(
-                    f"{path} could be {some(x.name for _, x in found)}. Write whole paths."
-                )
+                names = some(x.name for _, x in found)
+                raise UserError(f"{path} could be {names}. Write whole paths.")
             if found:
                 return found[0][1]
         return None
@@ -88,19 +81,15 @@ def image_set(table: str, rows: Sequence[Row], refs: Sequence[ImageRef | None]) 
     examples = [cropped(ref, row.box) for row, ref in zip(rows, refs, strict=True) if ref]
     images = ImageSet.of(examples, [row.label for row in rows])
     has_roles = any(row.role for row in rows)
-    return dataclasses.replace(
-        images.grouped([None if is_missing(x.group or "") else x.group for x in rows]),
-        is_known=np.array([row.is_known for row in rows], bool),
-        roles=np.array([row.role or "" for row in rows]) if has_roles else None,
-    )
+    images = images.grouped([None if is_missing(x.group or "") else x.group for x in rows])
+    roles = np.array([row.role or "" for row in rows]) if has_roles else None
+    is_known = np.array([row.is_known for row in rows], bool)
+    return dataclasses.replace(images, is_known=is_known, roles=roles)
 
 
 def _roots(path: epath.Path, data_dir: str) -> list[str]:
-    beside = [
-        str(parent.parent / name)
-        for parent in epath.Path(buckets.absolute(str(path))).parents
-        for name in _IMAGE_FOLDERS.get(parent.name, ())
-    ]
+    above = epath.Path(buckets.absolute(str(path))).parents
+    beside = [str(x.parent / name) for x in above for name in _IMAGE_FOLDERS.get(x.name, ())]
     return [str(path.parent), data_dir, *beside]
 
 
@@ -115,18 +104,13 @@ def _find(path: epath.Path, parsed: Parsed, data_dir: str) -> list[ImageRef | No
         return next((ImageRef(x, files, x) for x in tried if files.size(x) is not None), None)
 
     refs = [direct(row.path) for row in rows]
-    is_bare = all(
-        "/" not in x.path or x.path.startswith(("/data/", "http")) or not names_image(x.path)
-        for x in rows
-    )
+    paths = [x.path for x in rows if names_image(x.path)]
+    is_bare = all("/" not in x or x.startswith(("/data/", "http")) for x in paths)
     if not rows or any(refs) or not (is_bare or parsed.certainty == "format"):
         return refs
     # Bare names, and ids, stand for files somewhere below the table. COCO keeps its own apart.
     folder = str(path.parent.parent) if path.parent.name.lower() == "annotations" else folder
-    is_remote = buckets.is_remote(folder)
-    index = Index(
-        trees.list_remote_folder(folder) if is_remote else trees.list_folder(Path(folder), True)
-    )
+    index = Index(trees.list_folder(folder, quiet=True))
     return [index.find(row.path, (), row.role or role_of(path.stem)) for row in rows]
 
 
@@ -145,8 +129,6 @@ def locate(path: epath.Path, parsed: Parsed, data_dir: str, allow_absent: bool) 
     if allow_absent:
         files, names = Files(), (os.path.join(path.parent, row.path) for row in parsed.rows)
         each = zip(refs, names, parsed.rows, strict=True)
-        refs = [
-            ref or (None if row.may_be_comment else ImageRef(x, files, x)) for ref, x, row in each
-        ]
+        refs = [x or (None if row.may_be_comment else ImageRef(n, files, n)) for x, n, row in each]
     images = image_set(str(path), parsed.rows, refs).noting(*parsed.notes)
     return dataclasses.replace(images, layout=f"a table, with {parsed.description}")

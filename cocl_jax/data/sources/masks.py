@@ -29,9 +29,8 @@ def _stem(parts: Parts) -> str:
 def find(listing: Listing) -> list[ImageRef]:
     """Those that are named as masks of other images, if a sample of their kind looks so too."""
     kinds: dict[str, list[ImageRef]] = defaultdict(list)
-    folders = {
-        x: bool(_FOLDER.fullmatch(x)) for x in {x for p, _ in listing.images for x in p[:-1]}
-    }
+    every = {x for parts, _ in listing.images for x in parts[:-1]}
+    folders = {x: bool(_FOLDER.fullmatch(x)) for x in every}
     places = defaultdict(set)  # for each stem, the folders of masks that its files lie in
     for parts, _ in listing.images:
         places[_stem(parts)].add(tuple(filter(folders.get, parts[:-1])))
@@ -44,7 +43,6 @@ def find(listing: Listing) -> list[ImageRef]:
     found = []
     for refs in kinds.values():
         sample = refs[:: 1 + len(refs) // _LOOKED_AT]
-        found += refs * (
-            2 * sum(decoding.attempt(x, _is_flat) is True for x in sample) > len(sample)
-        )
+        if 2 * sum(decoding.attempt(x, _is_flat) is True for x in sample) > len(sample):
+            found += refs
     return found

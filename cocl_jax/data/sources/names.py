@@ -10,19 +10,10 @@ from etils import epath
 
 from cocl_jax.data import boxes, image_io
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, cropped, join
-from cocl_jax.data.sources import (
-    archives,
-    arrays,
-    downloads,
-    labels,
-    layout,
-    lists,
-    noise,
-    parquet,
-    tables,
-    trees,
-)
+from cocl_jax.data.sources import archives, arrays, downloads, labels, layout, lists, noise, parquet
 from cocl_jax.data.sources.rows import Parsed, ReadOptions
+from cocl_jax.data.sources.tables import SUFFIXES as TABLES
+from cocl_jax.data.sources.trees import list_folder
 from cocl_jax.errors import UserError, suggest
 from cocl_jax.support import buckets
 from cocl_jax.support.keys import Use, key
@@ -35,9 +26,8 @@ InMemorySets = Mapping[str, ImageSet] | None
 
 def is_named(part: str) -> bool:
     """Whether this is a built-in name, and not a path."""
-    return part.partition(":")[0] in downloads.DOWNLOADS or part.startswith(
-        ("tfds:", "noise:", "demo:", IN_MEMORY)
-    )
+    kinds = "tfds:", "noise:", "demo:", IN_MEMORY
+    return part.partition(":")[0] in downloads.DOWNLOADS or part.startswith(kinds)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,9 +89,7 @@ class Sources:
                 source = piece.strip()
                 name = Path(source).name.partition(".")[0]
             if not name or not source or name in found:
-                raise UserError(
-                    f"Cannot use the OOD set {piece!r}. Write NAME=SOURCE, each name only once."
-                )
+                raise UserError(f"Cannot use the OOD set {piece!r}. Write NAME=SOURCE, each once.")
             found[name], previous = source, name
         return found
 
@@ -159,16 +147,13 @@ class Sources:
             advice = downloads.by_hand(part, self.data_dir) or "Check the path."
             if part.isalnum():
                 advice += f" Or a built-in set? {suggest(part, downloads.DOWNLOADS)}"
-            where = f", here or in {self.data_dir}" * (buckets.absolute(part) != part)
+            where = f", here or in {self.data_dir}" if buckets.absolute(part) != part else ""
             raise MissingData(f"{part} was not found{where}. {advice}")
         is_remote, path = buckets.is_remote(found), epath.Path(found)
         name = path.name.lower()
         read = layout.labelled if self.wants_classes else layout.everything
         if path.is_dir():
-            listing = (
-                trees.list_remote_folder(str(path)) if is_remote else trees.list_folder(Path(path))
-            )
-            return read(listing, self.reading)
+            return read(list_folder(str(path)), self.reading)
         if name.endswith((*archives.SUFFIXES, ".npy", ".npz")):
             local = buckets.local_copy(found) if is_remote else Path(path)
             if name.endswith((".npy", ".npz")):
@@ -176,15 +161,13 @@ class Sources:
             return read(archives.list_archive(local), self.reading)
         # The keys that name columns are for the labelled sets.
         reading = self.reading if self.wants_classes else ReadOptions()
-        if name.endswith(tables.SUFFIXES):
+        if name.endswith(TABLES):
             return lists.read_list(path, self.data_dir, reading, self.allow_absent)
         if name.endswith(".parquet"):
             table = parquet.read(ImageRef(str(path), Files(), str(path)), reading)
-            return (
-                lists.locate(path, table, self.data_dir, self.allow_absent)
-                if isinstance(table, Parsed)
-                else table
-            )
+            if isinstance(table, Parsed):
+                return lists.locate(path, table, self.data_dir, self.allow_absent)
+            return table
         if name.endswith(image_io.SUFFIXES):
             return ImageSet.of([ImageRef(str(path), Files(), str(path))])
         raise UserError(

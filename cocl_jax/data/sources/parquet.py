@@ -19,14 +19,9 @@ def read(file: ImageRef, reading: ReadOptions) -> ImageSet | Parsed:
         table = pyarrow.parquet.read_table(io.BytesIO(file.read()))  # type: ignore[arg-type]
         about = json.loads((table.schema.metadata or {}).get(b"huggingface", "{}"))
     except (pyarrow.ArrowException, ValueError, OSError) as error:
-        raise UserError(
-            f"{file.name} is damaged or over 1 GB. Copy it again, or split it."
-        ) from error
-    holders = [
-        x.name
-        for x in table.schema
-        if pyarrow.types.is_struct(x.type) and x.type.get_field_index("bytes") >= 0
-    ]
+        raise UserError(f"{file.name} is damaged or over 1 GB. Copy or split it.") from error
+    structs = [x for x in table.schema if pyarrow.types.is_struct(x.type)]
+    holders = [x.name for x in structs if x.type.get_field_index("bytes") >= 0]
     if not holders:
         with tables.naming(file.name):
             return records.interpret(enumerate(table.to_pylist(), start=1), reading)
@@ -40,9 +35,8 @@ def read(file: ImageRef, reading: ReadOptions) -> ImageSet | Parsed:
                 for n, row in enumerate(others)
             )
             parsed = records.interpret(numbered, dataclasses.replace(reading, path_column="path"))
-        return lists.image_set(
-            file.name, parsed.rows, [refs[int(x.path[:-4])] for x in parsed.rows]
-        )
+        own = [refs[int(x.path.removesuffix(".png"))] for x in parsed.rows]
+        return lists.image_set(file.name, parsed.rows, own)
     wanted = [columns.plain(reading.label_column)] if reading.label_column else columns.LABELS
     if not (found := columns.matching(table.column_names, wanted)):
         return ImageSet.of(refs)

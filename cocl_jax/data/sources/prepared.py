@@ -6,13 +6,16 @@ import io
 import logging
 import os
 import shutil
+import tarfile
 import tempfile
 import threading
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any, ClassVar
 
 import filelock
 import numpy as np
+import scipy.io
 import tensorflow_datasets as tfds
 from etils import epath
 from tensorflow_datasets.core import visibility
@@ -21,13 +24,104 @@ from tensorflow_datasets.core.utils import gcs_utils
 from cocl_jax.data.image_io import Raw
 from cocl_jax.data.image_set import ImageRef, ImageSet, MissingData
 from cocl_jax.data.sources import cifar, downloads
-from cocl_jax.data.sources.builders import BUILDERS, Builder
 from cocl_jax.errors import UserError, require_choice
-from cocl_jax.support import buckets, private
+from cocl_jax.support import buckets, cache
 
+Example = dict[str, Any]
+_SMALL_IMAGE = tfds.features.Tensor(shape=(32, 32, 3), dtype=np.uint8, encoding="bytes")
 _log = logging.getLogger(__name__)
 _INFO = "dataset_info.json"
 _LOCAL_ONLY = tfds.download.DownloadConfig(try_download_gcs=False)
+
+
+class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
+    """Converts one verified file, keeping its order: the long-tailed cut depends on that."""
+
+    VERSION = tfds.core.Version("1.0.0")
+    image_feature: ClassVar[Any] = _SMALL_IMAGE
+    num_classes: ClassVar[int] = 0
+
+    file: Path  # set before `download_and_prepare`
+
+    def _info(self) -> tfds.core.DatasetInfo:
+        features = {"image": self.image_feature}
+        if self.num_classes:
+            features["label"] = tfds.features.ClassLabel(num_classes=self.num_classes)
+        described = tfds.features.FeaturesDict(features)
+        return tfds.core.DatasetInfo(builder=self, features=described, disable_shuffling=True)
+
+    def _split_generators(self, dl_manager: Any) -> dict[str, Any]:
+        return {name: self._generate_examples(split) for name, split in self.splits().items()}
+
+    def _generate_examples(self, examples: Iterable[Example]) -> Iterator[tuple[int, Example]]:
+        yield from enumerate(examples)
+
+    def splits(self) -> dict[str, Iterable[Example]]:
+        return {"train": ({"image": image} for image in np.load(self.file, mmap_mode="r"))}
+
+
+class CoclRandom300k(Builder):
+    """300K Random Images (Hendrycks et al.)."""
+
+
+class CoclCifar10(Builder):
+    """CIFAR-10 (Krizhevsky, 2009)."""
+
+    num_classes = 10
+
+    def splits(self) -> dict[str, Iterable[Example]]:
+        try:
+            copy = cifar.read({path.name: x for path, x in _members(self.file)}, self.num_classes)
+            self.info.features["label"].names = copy.class_names
+        except Exception as error:  # a damaged file can make a parser raise nearly anything
+            cause = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise UserError(
+                f"{self.file} is not a whole CIFAR-{self.num_classes} ({cause}). Get it again, or "
+                "move it out of data.dir so that the official file is downloaded."
+            ) from error
+        return {
+            name: ({"image": x, "label": int(y)} for x, y in zip(*split, strict=True))
+            for name, split in copy.splits.items()
+        }
+
+
+class CoclCifar100(CoclCifar10):
+    """CIFAR-100 (Krizhevsky, 2009)."""
+
+    num_classes = 100
+
+
+class CoclSvhn(Builder):
+    """The test split of SVHN (Netzer et al., 2011), as unlabelled images."""
+
+    def splits(self) -> dict[str, Iterable[Example]]:
+        images = scipy.io.loadmat(self.file)["X"].transpose(3, 0, 1, 2)
+        return {"test": ({"image": image} for image in images)}
+
+
+class CoclDtd(Builder):
+    """All of the Describable Textures Dataset (Cimpoi et al., 2014), as unlabelled images."""
+
+    image_feature = tfds.features.Image()
+
+    def splits(self) -> dict[str, Iterable[Example]]:
+        photos = (x for p, x in _members(self.file) if "images" in p.parts and p.suffix == ".jpg")
+        return {"test": ({"image": io.BytesIO(x)} for x in photos)}
+
+
+def _members(file: Path) -> Iterator[tuple[PurePosixPath, bytes]]:
+    if file.is_dir():
+        found = [path for path in file.rglob("*") if path.is_file() and ".git" not in path.parts]
+        yield from ((PurePosixPath(path), path.read_bytes()) for path in found)
+        return
+    with tarfile.open(file) as archive:
+        for member in archive:
+            if member.isfile() and (stream := archive.extractfile(member)):
+                yield PurePosixPath(member.name), stream.read()
+
+
+_SETS = CoclCifar10, CoclCifar100, CoclRandom300k, CoclDtd, CoclSvhn
+BUILDERS = {kind.name.removeprefix("cocl_"): kind for kind in _SETS}
 
 
 class _Records:
@@ -127,7 +221,7 @@ def prepare(name: str, data_dir: str, may_download: bool) -> Any:
     is_remote, kind = buckets.is_remote(data_dir), BUILDERS[name]
     place = epath.Path(data_dir) / "tfds" / kind.name / str(kind.VERSION)
     if not (place / _INFO).exists():
-        root = private.cache_folder("tfds") if is_remote else Path(data_dir) / "tfds"
+        root = cache.cache_folder("tfds") if is_remote else Path(data_dir) / "tfds"
         root.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(root / f".{name}.lock"):
             if not (place / _INFO).exists():  # else another process has just done it
@@ -170,9 +264,7 @@ def read_tfds(source: str, preferred_split: str, data_dir: str) -> ImageSet:
     newest = max(siblings, key=lambda folder: tfds.core.Version(folder.name))
     builder = tfds.builder_from_directory(_on_disk(newest))
     if builder.info.file_format not in tfds.core.FileFormat.with_random_access():
-        raise UserError(
-            f"tfds:{name} has no random access. Rebuild it with --file_format=array_record."
-        )
+        raise UserError(f"Rebuild tfds:{name} with --file_format=array_record, for random access.")
     split = split or _default_split(builder, preferred_split)
     require_choice(f"The split of {name}", split.partition("[")[0], builder.info.splits)
     return _read(builder, split, f"tfds:{name}")

@@ -30,9 +30,8 @@ def _is_region(value: Any) -> bool:
 
 def _of_task(task: _Record) -> _Record:
     """Label Studio's full export, in the shape of its short one."""
-    results = [
-        x for each in task["annotations"] if not each.get("was_cancelled") for x in each["result"]
-    ]
+    done = [x for x in task["annotations"] if not x.get("was_cancelled")]
+    results = [x for each in done for x in each["result"]]
     if regions := [x["value"] for x in results if _is_region(x.get("value"))]:
         return task["data"] | {"label": regions}
     controls: dict[str, list[str]] = {}
@@ -74,6 +73,5 @@ def interpret(records: Iterable[tuple[int, Any]], reading: ReadOptions) -> Parse
     header = [*dict.fromkeys(itertools.chain.from_iterable(x for _, x in examples))]
     if not header or len(header) > _MOST_COLUMNS:
         raise UserError("it is not a list of images. Give an object for each image.")
-    return columns.interpret(
-        header, [(n, [cell(x.get(k)) for k in header]) for n, x in examples], reading
-    )
+    body = [(number, [cell(x.get(key)) for key in header]) for number, x in examples]
+    return columns.interpret(header, body, reading)

@@ -1,12 +1,18 @@
 """What every reader of tables and annotations gives: a row for each example."""
 
 import dataclasses
+import re
+import unicodedata
 from typing import Literal, NamedTuple
 
 from cocl_jax.data.boxes import Box
 from cocl_jax.data.image_io import SUFFIXES
 from cocl_jax.data.image_set import class_name
 from cocl_jax.support.keys import Use, key
+
+_ROLES = dict.fromkeys(("train", "training", "trainset", "trn"), "train")
+_ROLES |= dict.fromkeys(("val", "valid", "validation", "validate", "valset", "dev"), "calibration")
+_ROLES |= dict.fromkeys(("test", "testing", "testset", "eval", "evaluation"), "test")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,3 +56,18 @@ def row_of(path: str, label: str | None, is_known: bool = False) -> Row:
 
 def names_image(cell: str) -> bool:
     return cell.lower().endswith(SUFFIXES)
+
+
+def role_of(name: str) -> str | None:
+    """The part that a folder, a table or a cell of this name plays.
+
+    >>> [role_of(x) for x in ("seg_train", "ValidationData", "test2017", "trainers")]
+    ['train', 'calibration', 'test', None]
+    """
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", unicodedata.normalize("NFKC", name))
+    found = {_ROLES.get(word.lower()) for word in words} - {None}
+    return found.pop() if len(found) == 1 else None
+
+
+def is_plain(name: str) -> bool:
+    return name.lower() in _ROLES

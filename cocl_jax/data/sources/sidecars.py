@@ -8,8 +8,7 @@ import yaml
 
 from cocl_jax.data.image_set import ImageRef, ImageSet, comparable
 from cocl_jax.data.sources import annotations, lists, tables
-from cocl_jax.data.sources.roles import role_of
-from cocl_jax.data.sources.rows import ReadOptions, Row
+from cocl_jax.data.sources.rows import ReadOptions, Row, role_of
 from cocl_jax.data.sources.trees import Listing, Parts
 from cocl_jax.errors import UserError, some
 
@@ -72,10 +71,9 @@ def labelled(listing: Listing, reading: ReadOptions) -> ImageSet | None:
     images = defaultdict(list)
     for parts, ref in listing.images if listing.tables else ():
         images[_stem(parts)].append((parts, ref))
+    named = [x for x in listing.tables if _stem(x[0]) in images]
     for suffix in (".xml", ".json", ".txt"):
-        files = [
-            x for x in listing.tables if x[0][-1].lower().endswith(suffix) and _stem(x[0]) in images
-        ]
+        files = [x for x in named if x[0][-1].lower().endswith(suffix)]
         sample = files[:: 1 + len(files) // _GLANCED_AT]
         if 2 * len(files) >= len(listing.images) and any(_has_labels(ref) for _, ref in sample):
             break
@@ -84,9 +82,8 @@ def labelled(listing: Listing, reading: ReadOptions) -> ImageSet | None:
     names, rows, refs = _yolo_names(listing) if suffix == ".txt" else {}, [], []
     for parts, file in files:
         place, image = _image_of(parts, images[_stem(parts)])
-        role = (
-            next(filter(None, map(role_of, place[:-1])), None) if reading.splits == "auto" else None
-        )
+        roles = filter(None, map(role_of, place[:-1]))
+        role = next(roles, None) if reading.splits == "auto" else None
         rows += (own := [row._replace(role=role) for row in _read(file, names)])
         refs += [image] * len(own)
     found = lists.image_set(listing.name, rows, refs)

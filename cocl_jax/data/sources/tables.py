@@ -12,8 +12,7 @@ from bs4 import UnicodeDammit
 
 from cocl_jax.data import image_io
 from cocl_jax.data.sources import annotations, columns, records
-from cocl_jax.data.sources.roles import is_plain
-from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, names_image, row_of
+from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, is_plain, names_image, row_of
 from cocl_jax.errors import UserError, some
 
 SUFFIXES = (".txt", ".lst", ".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".xml")
@@ -46,9 +45,7 @@ def _sc_ood_row(path: str, rest: str, number: int) -> Row:
         fields = json.loads(rest.replace("'", '"'))
         return row_of(path, str(fields.get("label", "")), fields.get("sc_label", -1) >= 0)
     except (ValueError, TypeError, RecursionError) as error:
-        raise UserError(
-            f'line {number} should end as in {{"sc_label": -1}}. Correct it.'
-        ) from error
+        raise UserError(f'Correct line {number} to end as in {{"sc_label": -1}}.') from error
 
 
 def _labels(separator: str, rest: str) -> list[str]:
@@ -61,7 +58,7 @@ def _labels(separator: str, rest: str) -> list[str]:
 
 def _skipping(parsed: Parsed, numbers: Sequence[int]) -> Parsed:
     skipped = f" (not read, as a title or a comment: line {some(map(str, numbers), 5)})"
-    return parsed._replace(description=parsed.description + skipped * bool(numbers))
+    return parsed._replace(description=parsed.description + skipped) if numbers else parsed
 
 
 def _has_header(text: str, separators: str) -> bool:
@@ -98,9 +95,8 @@ def _list(text: str, reading: ReadOptions) -> Parsed:
             raise UserError(f"line {number} names no image: {line[:60]!r}. Write `path label`.")
     labels = {row.label for row in rows}
     for number, line in skipped.items() if rows else ():  # a mistyped first line is no title
-        is_row = _FILE_AND_LABEL.fullmatch(line[:256]) or re.split(r"[,;\s]+", line)[1:] in (
-            [x] for x in labels
-        )
+        after = re.split(r"[,;\s]+", line)[1:]
+        is_row = _FILE_AND_LABEL.fullmatch(line[:256]) or (len(after) == 1 and after[0] in labels)
         if is_row and not line.startswith("#"):
             raise UserError(f"line {number} names no image: {line[:60]!r}. Write `path label`.")
     if len(cells) == len(rows) > 0:
@@ -131,21 +127,19 @@ def _path_last(lines: Sequence[tuple[int, list[str]]], reading: ReadOptions) -> 
 
 
 def cells_of(
-    text: str, merit: Callable[[list[list[str]]], Any], separators: str = SEPARATORS
+    text: str, rating: Callable[[list[list[str]]], Any], separators: str = SEPARATORS
 ) -> list[list[str]]:
-    """Splits on the separator under which the first rows have the most merit."""
+    """Splits on the separator that gives the first rows the highest `rating`."""
 
     def cells(text: str, separator: str) -> list[list[str]]:
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         return [[cell if cell == _END else cell.strip() for cell in row] for row in reader]
 
     try:
-        separator = max(separators, key=lambda x: merit(cells(text[:65536], x)))
+        separator = max(separators, key=lambda x: rating(cells(text[:65536], x)))
         table = cells(f"{text}\n{_END}", separator)
     except csv.Error as error:
-        raise UserError(
-            f"it is not valid CSV ({error}). Look for a quote that is never closed."
-        ) from error
+        raise UserError(f"it is not valid CSV ({error}). Look for an open quote.") from error
     for number, row in enumerate(table, start=1):
         later_lines = [line for x in row if "\n" in x for line in x.split("\n")[1:]]
         has_ids = len(row) > 1 and not any(map(names_image, row))
@@ -155,9 +149,7 @@ def cells_of(
             for x in later_lines
         )
         if any(is_a_row) or (number == len(table) and row != [_END]):
-            raise UserError(
-                f"row {number} opens a quote that swallows the rows below it. Close or delete it."
-            )
+            raise UserError(f"row {number} opens a quote that swallows the rows below. Close it.")
     return table[:-1]
 
 
@@ -185,31 +177,26 @@ def _csv(text: str, reading: ReadOptions, separators: str = SEPARATORS) -> Parse
     keys = [columns.plain(x) for x in (reading.path_column, reading.label_column) if x]
     titles = [*columns.PATHS, *columns.LABELS, *(x for x in keys if not x.isdecimal())]
 
-    def merit(rows: list[list[str]]) -> tuple[bool, int]:
+    def rating(rows: list[list[str]]) -> tuple[bool, int]:
         has_header = any(len(row) > 1 and columns.matching(row, titles) for row in rows[:20])
         return has_header, sum(1 + (len(row) > 1) for row in rows if any(map(names_image, row)))
 
-    table = cells_of(text, merit, separators)
+    table = cells_of(text, rating, separators)
     first = next((n for n, cells in enumerate(table) if any(map(names_image, cells))), None)
     top = _header_row(table, first, titles)
     header, body, skipped = [] if top is None else table[top], [], []
     is_known = bool(columns.matching(header, titles))
+    sample = [x for x in table[first:] if x != header][:1000]
     for index, cells in enumerate(table):
         if not any(cells) or (cells == header and (is_known or index != top)):
             continue
         is_title = index <= (first or 0) - 1 if top is None else index <= top
-        is_row = (
-            any(map(names_image, cells)) if first is not None else len(cells) == len(header) > 1
-        )
-        if (cells[0].startswith("#") and not is_row) or (
-            is_title
-            and (is_known or not _is_data(cells, [x for x in table[first:] if x != header][:1000]))
-        ):
-            skipped += [index + 1] * (index != top)
+        is_row = len(cells) == len(header) > 1 if first is None else any(map(names_image, cells))
+        is_comment = cells[0].startswith("#") and not is_row
+        if is_comment or (is_title and (is_known or not _is_data(cells, sample))):
+            skipped += [] if index == top else [index + 1]
         elif header and any(cells[len(header) :]):
-            raise UserError(
-                f"row {index + 1} has more cells than the header. Quote its separators."
-            )
+            raise UserError(f"row {index + 1} has more cells than the header. Quote separators.")
         else:
             body.append((index + 1, cells))
     if not body:
@@ -237,9 +224,8 @@ def _json(text: str, reading: ReadOptions) -> Parsed:
         return found
     elif isinstance(loaded, dict) and len(loaded) > 1 and all(map(names_image, loaded)):
         loaded = [{"path": path, "label": label} for path, label in loaded.items()]
-    return records.interpret(
-        enumerate(loaded if isinstance(loaded, list) else [loaded], 1), reading
-    )
+    listed = loaded if isinstance(loaded, list) else [loaded]
+    return records.interpret(enumerate(listed, 1), reading)
 
 
 @contextlib.contextmanager
@@ -250,9 +236,8 @@ def naming(file: str) -> Iterator[None]:
     except UserError as error:
         raise UserError(f"Cannot read {file}: {error}") from error
     except _FAULTS as error:
-        cause = (
-            f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())
-        )
+        said = " ".join(str(error).split())
+        cause = f"{said} is missing" if isinstance(error, KeyError) else said
         raise UserError(
             f"Cannot read {file}: it is damaged, or no list of images ({cause[:120]}). "
             "Export it again."

@@ -13,6 +13,7 @@ from cocl_jax.data.image_io import SUFFIXES
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet
 from cocl_jax.data.sources import tables
 from cocl_jax.errors import UserError, some
+from cocl_jax.support import buckets
 
 _log = logging.getLogger(__name__)
 
@@ -70,7 +71,7 @@ class Listing(NamedTuple):
 
     @property
     def notes(self) -> list[str]:
-        return [note_on(["/".join(parts) for parts, _ in self.others])] * bool(self.others)
+        return [note_on(["/".join(parts) for parts, _ in self.others])] if self.others else []
 
     def by_folder(self) -> ImageSet:
         """Every image, with its first folder below the wrappers as its class."""
@@ -116,22 +117,17 @@ def walk(
             yield (*parts, entry.name)
 
 
-def list_remote_folder(folder: str) -> Listing:
+def list_folder(folder: str, quiet: bool = False) -> Listing:
     files = Files()
-    below = (tuple(name.removeprefix(f"{folder}/").split("/")) for name in files.listing(folder))
-    names = {parts: "/".join([folder, *parts]) for parts in sorted(filter(is_wanted, below))}
-    return Listing.of(folder, [(parts, ImageRef(x, files, x)) for parts, x in names.items()])
-
-
-def list_folder(folder: Path, quiet: bool = False) -> Listing:
-    files, names = Files(), {parts: os.path.join(folder, *parts) for parts in walk(str(folder))}
-    listing = Listing.of(
-        str(folder), [(parts, ImageRef(x, files, x)) for parts, x in names.items()]
-    )
-    folders = {child.name for child in folder.iterdir() if os.path.isdir(child)}
-    empty = sorted(
-        x for x in folders - {x[0] for x, _ in listing.images} - _ANNOTATIONS if not _is_clutter(x)
-    )
-    if listing.images and empty and not quiet:
-        _log.warning("Left out of %s, since they hold no images: %s.", folder, some(empty, 10))
+    if buckets.is_remote(folder):
+        below = (tuple(x.removeprefix(f"{folder}/").split("/")) for x in files.listing(folder))
+        names = {parts: "/".join([folder, *parts]) for parts in sorted(filter(is_wanted, below))}
+    else:
+        names = {parts: os.path.join(folder, *parts) for parts in walk(folder)}
+    listing = Listing.of(folder, [(parts, ImageRef(x, files, x)) for parts, x in names.items()])
+    if listing.images and not (quiet or buckets.is_remote(folder)):
+        folders = {x.name for x in Path(folder).iterdir() if os.path.isdir(x)} - _ANNOTATIONS
+        empty = folders - {parts[0] for parts, _ in listing.images}
+        if named := some(sorted(x for x in empty if not _is_clutter(x)), 10):
+            _log.warning("Left out of %s, since they hold no images: %s.", folder, named)
     return listing

@@ -38,7 +38,7 @@ def members(name: str) -> list[Member]:
 
 
 def name_of(listed: Iterable[Member]) -> str:
-    return "+".join(x.name + f":{x.views}" * (x.views > 1) for x in listed)
+    return "+".join(f"{x.name}:{x.views}" if x.views > 1 else x.name for x in listed)
 
 
 def view(images: Any, number: int) -> Any:

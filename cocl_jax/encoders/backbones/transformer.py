@@ -9,7 +9,7 @@ from flax.traverse_util import unflatten_dict
 
 from cocl_jax.encoders.backbones.base import Backbone, ModelSettings, Placement, Variables
 from cocl_jax.encoders.kernels import library
-from cocl_jax.encoders.vit import Variant, VisionTransformer
+from cocl_jax.encoders.vit import Fused, Variant, VisionTransformer
 from cocl_jax.errors import UserError
 from cocl_jax.support.compiling import has_fused_attention, product_dtype
 
@@ -55,20 +55,18 @@ def entry(
         dtype = product_dtype(model.dtype, placement.platform)
         suits = model.cpu_convolution and placement[:2] == ("cpu", 1) and dtype != np.float32
         kernels = suits and variant.suits_kernels and library.load("transformer")
-        fuses = (
-            dtype != np.float32 and variant.suits_cudnn and has_fused_attention(placement.platform)
-        )
+        may_fuse = dtype != np.float32 and variant.suits_cudnn
+        fused: Fused = "cudnn" if may_fuse and has_fused_attention(placement.platform) else None
         has_middle = middle and model.middle_tokens
-        return VisionTransformer(
-            variant, dtype, has_middle, kernels, size, "cudnn" if fuses else None
-        )
+        return VisionTransformer(variant, dtype, has_middle, kernels, size, fused)
 
+    names = ["default"] if variant.pools else ["default", "dinov2"]
     preprocessing.setdefault("interpolation", "bicubic")
     return Backbone(
         build,
         (("embedding", "block00"), *((f"block{n:02}",) for n in range(1, variant.depth))),
-        weights=dict.fromkeys(["default", *["dinov2"] * (not variant.pools)], hub) if hub else {},
-        unwanted="text_model." * variant.pools,
+        weights=dict.fromkeys(names, hub) if hub else {},
+        unwanted="text_model." if variant.pools else "",
         convert=lambda tensors, _: convert(tensors),
         predicts_in_float32=False,
         **preprocessing,

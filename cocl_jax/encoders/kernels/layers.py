@@ -56,19 +56,13 @@ def _convolve_backward(stride: int, relu: bool, kept: tuple, gradients: tuple) -
     x, kernel, shift, addend, y = kept
     dy, dx = gradients
     dy = jnp.where(y > 0, dy, 0) if relu else dy
-    (dkernel,) = call(
-        "convolution_kernel_gradient", [_like(kernel)], x, dy, stride=np.int64(stride)
-    )
+    step = np.int64(stride)
+    (dkernel,) = call("convolution_kernel_gradient", [_like(kernel)], x, dy, stride=step)
     dx = None if isinstance(dx, SymbolicZero) else padded(dx)
-    (dx,) = call(
-        "convolution_forward",
-        [_like(padded(x))],
-        *(dy, padded(kernel.swapaxes(2, 3)), None, dx),
-        overwrites={} if dx is None else {3: 0},
-        stride=np.int64(stride),
-        transposed=True,
-        relu=False,
-    )
+    options: Any = {"stride": step, "transposed": True, "relu": False}
+    options["overwrites"] = {} if dx is None else {3: 0}
+    turned = padded(kernel.swapaxes(2, 3))
+    (dx,) = call("convolution_forward", [_like(padded(x))], dy, turned, None, dx, **options)
     dshift = None if shift is None else dy.sum(axis=(0, 1, 2), dtype=jnp.float32)
     return dx[..., : x.shape[-1]], dkernel, dshift, None if addend is None else dy
 

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cocl_jax.support import private
+from cocl_jax.support import cache
 
 _log = logging.getLogger(__name__)
 
@@ -26,15 +26,9 @@ _loading = threading.Lock()
 _MEGABYTES = 64  # of built libraries
 _FOLDER = Path(__file__).parent
 _FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", "-w")
-_HANDLERS = {
-    "convolution": (
-        "convolution_forward",
-        "convolution_kernel_gradient",
-        "batch_norm_forward",
-        "batch_norm_backward",
-    ),
-    "transformer": ("transformer_block",),
-}
+_CONVOLUTION = "convolution_forward", "convolution_kernel_gradient"
+_BATCH_NORM = "batch_norm_forward", "batch_norm_backward"
+_HANDLERS = {"convolution": _CONVOLUTION + _BATCH_NORM, "transformer": ("transformer_block",)}
 
 
 def _open(name: str, folder: Path) -> ctypes.CDLL:
@@ -53,7 +47,7 @@ def _open(name: str, folder: Path) -> ctypes.CDLL:
     with filelock.FileLock(folder / ".lock"):
         if not (file.exists() and checksum.exists() and checksum.read_bytes() == digest()):
             _log.info("Building the %s kernels for this processor.", name)
-            private.prune(folder, _MEGABYTES)
+            cache.prune(folder, _MEGABYTES)
             source = f"-I{jax.ffi.include_dir()}", str(_FOLDER / f"{name}.cc")
             run([*command, *source, "-o", f"{file}.part"])
             os.replace(f"{file}.part", file)
@@ -64,7 +58,7 @@ def _open(name: str, folder: Path) -> ctypes.CDLL:
 @functools.cache
 def _library(name: str) -> ctypes.CDLL:
     try:
-        return _open(name, private.cache_folder("kernels"))
+        return _open(name, cache.cache_folder("kernels"))
     except OSError:  # the cache is read-only, or another user's
         with tempfile.TemporaryDirectory() as folder:
             return _open(name, Path(folder))
@@ -82,12 +76,10 @@ def _load(name: str) -> bool:
         library = _library(name)
     except (OSError, subprocess.CalledProcessError) as error:
         output = getattr(error, "stderr", b"").decode(errors="replace").splitlines()
-        _log.warning(
-            "This will be slower, since the %s kernels did not build: %s. "
-            "Install g++, or name a C++17 compiler in the variable CXX.",
-            name,
-            next((line for line in output if "error" in line), error),
-        )
+        cause = next((line for line in output if "error" in line), error)
+        remedy = "Install g++, or name a C++17 compiler in the variable CXX."
+        message = "This will be slower, since the %s kernels did not build: %s. %s"
+        _log.warning(message, name, cause, remedy)
         return False
     for each in _HANDLERS[name]:
         handler = jax.ffi.pycapsule(getattr(library, each))
@@ -108,9 +100,6 @@ def call(
     **attributes: Any,
 ) -> list[Array]:
     """Runs a handler. `overwrites` names the result that may take each of some arrays' memory."""
-    handler = jax.ffi.ffi_call(
-        f"cocl_{name}", results, vmap_method="sequential", input_output_aliases=overwrites
-    )
-    return list(
-        handler(*(jnp.zeros(0, jnp.float32) if x is None else x for x in arrays), **attributes)
-    )
+    options: Any = {"vmap_method": "sequential", "input_output_aliases": overwrites}
+    operands = (jnp.zeros(0, jnp.float32) if x is None else x for x in arrays)
+    return list(jax.ffi.ffi_call(f"cocl_{name}", results, **options)(*operands, **attributes))

@@ -1,3 +1,7 @@
+"""Detectors that need only the logits."""
+
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -5,6 +9,48 @@ from jax import Array
 from cocl_jax import scores
 from cocl_jax.detectors.base import Detector, setting
 from cocl_jax.errors import UserError
+
+
+class MaxSoftmax(Detector):
+    """Maximum softmax probability (Hendrycks and Gimpel, ICLR 2017), as log-odds against it."""
+
+    needs_features = needs_all_training = False
+
+    def _score(self, features: Array, logits: Array) -> Array:
+        return scores.max_softmax(logits)
+
+
+class Energy(Detector):
+    """The negative log-sum-exp of the logits (Liu et al., NeurIPS 2020)."""
+
+    needs_features = needs_all_training = False
+
+    def _score(self, features: Array, logits: Array) -> Array:
+        return scores.energy(logits)
+
+
+class MaxLogit(Detector):
+    """The negative of the largest logit (Hendrycks et al., ICML 2022)."""
+
+    needs_features = needs_all_training = False
+
+    def _score(self, features: Array, logits: Array) -> Array:
+        return scores.max_logit(logits)
+
+
+class MethodScore(Detector):
+    """The training method's own score, which is `score` in its file of `methods/`.
+
+    A run sets `of_logits` to that, and gives it every logit, that of an outlier class included.
+    With no run, it is `msp`.
+    """
+
+    needs_features = needs_all_training = False
+
+    of_logits: Callable[[Array], Array] = setting(scores.max_softmax)
+
+    def _score(self, features: Array, logits: Array) -> Array:
+        return self.of_logits(logits)
 
 
 class GEN(Detector):
