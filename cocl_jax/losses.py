@@ -15,10 +15,7 @@ VARIANTS = ("paper", "released")
 
 
 def l2_normalize(x: ArrayLike) -> Array:
-    """Scales the last axis to length 1.
-
-    Args:
-        x: (..., D). A zero vector stays zero, with a finite gradient.
+    """Scales the last axis to length 1. A zero vector stays zero, with a finite gradient.
 
     >>> l2_normalize(jnp.array([0.0, 4.0])).tolist()
     [0.0, 1.0]
@@ -28,11 +25,7 @@ def l2_normalize(x: ArrayLike) -> Array:
 
 
 def masked_mean(values: Array, mask: Array) -> Array:
-    """The mean of some values, or 0 if there are none.
-
-    Args:
-        values: any shape.
-        mask: the same shape; true for those that count.
+    """The mean of the values where `mask` is true, or 0 if there are none.
 
     >>> float(masked_mean(jnp.array([1.0, 3.0, 9.0]), jnp.array([True, True, False])))
     2.0
@@ -41,11 +34,7 @@ def masked_mean(values: Array, mask: Array) -> Array:
 
 
 def id_loss(logits: Array, labels: Array) -> Array:
-    """The first term of Eq. 2: the mean cross-entropy of the known images.
-
-    Args:
-        logits: (N, K+1), or (N, K) with no outlier class.
-        labels: (N,) class indices.
+    """The first term of Eq. 2: the known images' mean cross-entropy, of K or K+1 logits.
 
     >>> round(float(id_loss(jnp.zeros((2, 4)), jnp.array([0, 1]))), 3)  # log 4
     1.386
@@ -54,10 +43,7 @@ def id_loss(logits: Array, labels: Array) -> Array:
 
 
 def outlier_loss(logits: Array) -> Array:
-    """The second term of Eq. 2: the outliers' mean cross-entropy against the last class.
-
-    Args:
-        logits: (M, K+1).
+    """The second term of Eq. 2: the mean cross-entropy of (M, K+1) logits against the last class.
 
     >>> round(float(outlier_loss(jnp.log(jnp.array([[1.0, 1.0, 2.0]])))), 3)  # log 2
     0.693
@@ -175,16 +161,7 @@ def cocl_loss(
     tail_weight: float = 0.05,
     head_weight: float = 0.1,
 ) -> Array:
-    """Eq. 7: the weighted sum of the four terms, each a scalar.
-
-    Args:
-        id_term: from `id_loss`.
-        outlier_term: from `outlier_loss`.
-        tail_term: from `tail_loss`.
-        head_term: from `head_loss`.
-        outlier_weight: the paper's gamma.
-        tail_weight: its alpha.
-        head_weight: its beta.
+    """Eq. 7: the sum of the four losses above. The weights are the paper's gamma, alpha and beta.
 
     >>> round(float(cocl_loss(*jnp.ones(4))), 3)
     1.2
@@ -195,10 +172,7 @@ def cocl_loss(
 
 
 def uniformity_loss(logits: Array) -> Array:
-    """Outlier Exposure: the outliers' mean cross-entropy against the uniform distribution.
-
-    Args:
-        logits: (M, K).
+    """Outlier Exposure: the mean cross-entropy of (M, K) logits against the uniform distribution.
 
     >>> round(float(uniformity_loss(jnp.zeros((1, 4)))), 3)  # its minimum, log K
     1.386

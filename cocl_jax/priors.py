@@ -1,16 +1,11 @@
-"""What follows from the number of training images in each class."""
+"""What follows from `class_counts`, the (K,) numbers of training images in each class."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 
 def long_tailed_counts(largest: int, num_classes: int, imbalance: float) -> np.ndarray:
-    """(K,) class sizes that fall exponentially, as in CIFAR-LT.
-
-    Args:
-        largest: the first class's size.
-        num_classes: K.
-        imbalance: the largest size over the smallest.
+    """(K,) class sizes that fall exponentially from `largest` to `largest / imbalance`.
 
     >>> int(long_tailed_counts(5000, 10, 100).sum())
     12406
@@ -20,11 +15,7 @@ def long_tailed_counts(largest: int, num_classes: int, imbalance: float) -> np.n
 
 
 def drawn_counts(class_counts: ArrayLike, balance: float) -> np.ndarray:
-    """(K,) class sizes in an epoch that repeats the rare classes' images.
-
-    Args:
-        class_counts: (K,) training images in each class.
-        balance: at 0 they stay as they are, and at 1 all are equal.
+    """(K,) class sizes in an epoch with repeats: unchanged at `balance` 0, and all equal at 1.
 
     >>> drawn_counts([400, 100, 4], 0.5).tolist()
     [400, 200, 40]
@@ -36,9 +27,6 @@ def drawn_counts(class_counts: ArrayLike, balance: float) -> np.ndarray:
 def by_falling_count(class_counts: ArrayLike) -> np.ndarray:
     """(K,) labels from the commonest class to the rarest; ties go by label.
 
-    Args:
-        class_counts: (K,) training images in each class.
-
     >>> by_falling_count([5, 90, 5]).tolist()
     [1, 0, 2]
     """
@@ -46,11 +34,7 @@ def by_falling_count(class_counts: ArrayLike) -> np.ndarray:
 
 
 def head_classes(class_counts: ArrayLike, share: float = 0.4) -> np.ndarray:
-    """The labels of the commonest classes, in rising order.
-
-    Args:
-        class_counts: (K,) training images in each class.
-        share: the fraction of the classes to take.
+    """The labels of the commonest `share` of the classes, in rising order.
 
     >>> head_classes([5, 90, 20, 70, 1]).tolist()
     [1, 3]
@@ -60,11 +44,7 @@ def head_classes(class_counts: ArrayLike, share: float = 0.4) -> np.ndarray:
 
 
 def tail_classes(class_counts: ArrayLike, share: float = 0.4) -> np.ndarray:
-    """The labels of the rarest classes, in rising order: that of the prototypes.
-
-    Args:
-        class_counts: (K,) training images in each class.
-        share: the fraction of the classes to take.
+    """The labels of the rarest `share` of the classes, in rising order: that of the prototypes.
 
     >>> tail_classes([5, 90, 20, 70, 1]).tolist()
     [0, 4]
@@ -75,9 +55,6 @@ def tail_classes(class_counts: ArrayLike, share: float = 0.4) -> np.ndarray:
 
 def accuracy_groups(class_counts: ArrayLike) -> dict[str, np.ndarray]:
     """(K,) masks of the head, medium and tail classes, as accuracy is reported (not as trained).
-
-    Args:
-        class_counts: (K,) training images in each class.
 
     >>> accuracy_groups([90, 20, 5, 1])["tail"].tolist()
     [False, False, False, True]

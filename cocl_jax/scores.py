@@ -1,4 +1,7 @@
-"""Calibration, and scores of how unfamiliar an image is. Larger always means more unfamiliar."""
+"""Calibration, and scores of how unfamiliar an image is. Larger always means more unfamiliar.
+
+A score takes (..., K) logits or (N, D) features, and gives one number for each row.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -52,12 +55,6 @@ def calibrated_probabilities(logits: ArrayLike, class_counts: ArrayLike, tau: fl
 def energy(logits: Array) -> Array:
     """`-logsumexp(logits)`, spelt out in operations that every export format has.
 
-    Args:
-        logits: (..., K).
-
-    Returns:
-        (...,) scores.
-
     >>> round(float(energy(jnp.zeros(2))), 3)  # -log 2
     -0.693
     """
@@ -66,13 +63,7 @@ def energy(logits: Array) -> Array:
 
 
 def outlier_log_odds(logits: Array) -> Array:
-    """COCL's score. It ranks as the outlier class's probability does, and never saturates.
-
-    Args:
-        logits: (..., K+1), with the outlier class last.
-
-    Returns:
-        (...,) scores.
+    """COCL's score, of (..., K+1) logits. It ranks as the last one's probability, unsaturated.
 
     >>> round(float(outlier_log_odds(jnp.zeros(3))), 3)  # odds of 1 to 2
     -0.693
@@ -83,12 +74,6 @@ def outlier_log_odds(logits: Array) -> Array:
 def max_logit(logits: Array) -> Array:
     """The negative of the largest logit.
 
-    Args:
-        logits: (..., K).
-
-    Returns:
-        (...,) scores.
-
     >>> round(float(max_logit(jnp.array([1.0, 3.0]))), 3)
     -3.0
     """
@@ -98,12 +83,6 @@ def max_logit(logits: Array) -> Array:
 def max_softmax(logits: Array) -> Array:
     """The log-odds against the likeliest class. It ranks as `-max(softmax)`, and never saturates.
 
-    Args:
-        logits: (..., K).
-
-    Returns:
-        (...,) scores.
-
     >>> round(float(max_softmax(jnp.array([0.0, 50.0]))), 3)
     -50.0
     """
@@ -112,14 +91,7 @@ def max_softmax(logits: Array) -> Array:
 
 
 def class_means(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The mean l2-normalised feature of each class.
-
-    Args:
-        features: (N, D).
-        labels: (N,) class indices.
-
-    Returns:
-        A row for each class that has an image, in rising order of label.
+    """The mean l2-normalised feature of each class that has an image, in rising order of label.
 
     >>> class_means(np.array([[4.0, 0.0], [0.0, 2.0]]), np.array([0, 0])).tolist()
     [[0.5, 0.5]]
@@ -129,12 +101,7 @@ def class_means(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def cosine_distance(features: Array, means: Array, allowances: ArrayLike = 0.0) -> Array:
-    """One less the cosine to the nearest class mean, as (N,) scores.
-
-    Args:
-        features: (N, D).
-        means: (K, D), from `class_means`.
-        allowances: (K,), by how much each mean counts as nearer.
+    """One less the cosine to the nearest of (K, D) means. Each is nearer by its allowance.
 
     >>> cosine_distance(jnp.eye(2), jnp.eye(2)[:1]).tolist()
     [0.0, 1.0]
@@ -148,13 +115,7 @@ def fit_gaussians(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fits a Gaussian to each class's l2-normalised features, with one covariance for all.
 
-    Args:
-        features: (N, D).
-        labels: (N,) class indices.
-        ridge: added to each variance.
-
-    Returns:
-        The (K, D) means, and a (D, D) matrix that whitens the covariance.
+    It gives the (K, D) means, and a (D, D) whitening. `ridge` is added to each variance.
 
     >>> [x.shape for x in fit_gaussians(np.eye(3), np.array([0, 0, 1]))]
     [(2, 3), (3, 3)]
@@ -172,12 +133,7 @@ def _squared_distances(rows: Array, others: Array) -> Array:
 
 
 def mahalanobis(features: Array, means: Array, whitening: Array) -> Array:
-    """The squared distance to the nearest class of `fit_gaussians`, as (N,) scores.
-
-    Args:
-        features: (N, D).
-        means: (K, D).
-        whitening: (D, D).
+    """The squared distance to the nearest class of `fit_gaussians`.
 
     >>> mahalanobis(jnp.eye(2), jnp.eye(2)[:1], 3 * jnp.eye(2)).tolist()
     [0.0, 18.0]
@@ -190,12 +146,7 @@ def mahalanobis(features: Array, means: Array, whitening: Array) -> Array:
 
 
 def knn(features: Array, training_features: Array, k: int) -> Array:
-    """The squared distance to the k-th nearest training feature, as (N,) scores.
-
-    Args:
-        features: (N, D). They are l2-normalised here, as are the next.
-        training_features: any number of rows of width D.
-        k: which neighbour; the farthest, if there are fewer.
+    """The squared distance to the k-th nearest (or the farthest) training feature, l2-normalised.
 
     >>> knn(jnp.eye(2)[:1], jnp.eye(2), k=2).tolist()
     [2.0]

@@ -63,10 +63,8 @@ def _require_evidence(data: Dataset, settings: Settings) -> None:
 def read(run: Run) -> Dataset:
     """Opens every source that the run names, and gives each image its role.
 
+    The sets are `.train`, `.calibration`, `.test`, `.outliers`, `.unlabeled` and `.ood[NAME]`.
     A run that has saved before must have the same training images, which split as they did.
-
-    Returns:
-        The sets `.train`, `.calibration`, `.test`, `.outliers`, `.unlabeled` and `.ood[NAME]`.
     """
     with progress.clock("Opening the data"):
         finds_span = run.settings.config.data.pixel_range == "auto"
@@ -83,13 +81,8 @@ def read(run: Run) -> Dataset:
 def train(network: Network, method: Method, data: Dataset, run: Run) -> Encoder:
     """Trains the network, or resumes from the run's newest checkpoint.
 
-    Each step draws and augments a batch, and minimises `method.loss`.
-
-    Args:
-        network: from `build_network`.
-        method: the run's `settings.method`, which is what opens its weights later.
-        data: from `read`.
-        run: it gives the optimiser and the schedule, and keeps the checkpoints and the history.
+    Each step draws and augments a batch, and minimises `method.loss`. The run gives the optimiser
+    and the schedule, and keeps the checkpoints and the history.
     """
     from cocl_jax.training.trainer import Trainer  # optax and orbax are slow to import
 
@@ -130,12 +123,6 @@ def fit(encoder: Encoder, head: Head, data: Dataset, settings: Settings) -> Clas
 
     The threshold comes from images that the encoder has not trained on: those that are held out,
     or else the test images. A discriminant on a pretrained encoder also uses cross-validation.
-
-    Args:
-        encoder: from `train` or `pretrained`.
-        head: from `build_head`.
-        data: from `read`.
-        settings: a run's.
     """
     names, renamed = data.train.class_names, data.train.renamed
     bare = Classifier(settings, names, head.suited(encoder), head, data.learnt, renamed=renamed)
@@ -152,11 +139,7 @@ def _listings(run: Run, data: Dataset) -> dict[str, bytes]:
 
 
 def save(run: Run, data: Dataset, evaluation: Evaluation) -> Classifier:
-    """Stores the evaluated model in the run's folder, with its figures and its report.
-
-    Returns:
-        That model, with its `metrics`.
-    """
+    """Stores the evaluated model in the run's folder with its report, and returns it."""
     model = evaluation.model.with_metrics(evaluation.metrics)
     assert isinstance(model, Classifier)
     if outputs := run.outputs:

@@ -8,10 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import cocl_jax
-from cocl_jax import Classifier, Method, detectors, losses, priors, scores
+from cocl_jax import Classifier, Method, detectors, losses, priors, scores, steps
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+STEPS = ["read", "build_network", "train", "pretrained", "build_head", "fit", "evaluate"]
+STEPS += ["rank_scores", "save", "save_evaluation", "Run", "Reopened", "Encoder", "Evaluation"]
 MEMBERS = {
+    steps.Reopened: ("load", "read", "needs_fit"),
     Classifier: (
         "load",
         "save",
@@ -47,6 +50,7 @@ MEMBERS = {
 SECTIONS = {
     "Training": ("fit", "train_and_evaluate", "compare", "base_config", "UserError"),
     "Predicting": ("Classifier", "Prediction", "Explanation", "Neighbor", "Drift", "CostCurve"),
+    "The steps of train.py": ("main", *(f"steps.{x}" for x in STEPS)),
     "Embeddings": ("OpenSetClassifier",),
     "Detectors and metrics": (
         "detectors.get",
@@ -99,6 +103,8 @@ def page() -> str:
     ]
     for title, names in SECTIONS.items():
         parts.append(f"## {title}")
+        if title in ("Scores", "Priors"):
+            parts.append(inspect.getdoc(getattr(cocl_jax, title.lower())))
         for name in names:
             parts += entries(name, operator.attrgetter(name)(cocl_jax))
     return "\n\n".join(parts) + "\n"

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from cocl_jax import base_config
 from cocl_jax.experiments.comparison import mean_and_deviation, paired_difference
-from cocl_jax.experiments.study import Study, settings_of
+from cocl_jax.experiments.sweep import Study, settings_of
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import history
 from cocl_jax.runs.config import flatten, resolve

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from cocl_jax.encoders import convolution, layers
+from cocl_jax.encoders import layers, operations
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
 from cocl_jax.training import parallel, plan, states
@@ -47,5 +47,5 @@ if __name__ == "__main__":
     layouts = [(mode, count) for mode in ("jit", "pmap") for count in (1, 4)]
     found = {f"{mode} {n}": gradients(method, network, mode, n) for mode, n in layouts}
     layers.batch_norm = plain_batch_norm
-    convolution.convolve = lambda x, kernel, stride: (convolution.plain(x, kernel, stride), x)
+    operations.convolve = lambda x, kernel, stride: (operations.plain(x, kernel, stride), x)
     np.savez(file, plain=gradients(method, network, "jit", 1), **found)

@@ -11,7 +11,7 @@ from scipy.stats import norm
 from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 from cocl_jax import Classifier, OpenSetClassifier, UserError, fit
-from cocl_jax.evaluation import pairing
+from cocl_jax.experiments import side_by_side
 from cocl_jax.openset import costs, drift
 from tests import helpers
 from tests.helpers import cocl, refusal
@@ -68,9 +68,9 @@ def test_the_best_acceptance_is_where_the_likelihood_ratio_meets_the_costs(miss_
 
 def test_paired_figures_are_scikit_learns_and_their_interval_is_the_normal_one():
     rng, labels = np.random.default_rng(0), np.repeat([0, 1, -1], [400, 400, 300])
-    first = pairing.Outcomes(*rng.random((2, 1100)) < 0.8, rng.integers(0, 9, 1100) - labels)
+    first = side_by_side.Outcomes(*rng.random((2, 1100)) < 0.8, rng.integers(0, 9, 1100) - labels)
     second = first._replace(is_right=first.is_right ^ (rng.random(1100) < 0.1))
-    one, two = pairing.compare([first, second], labels, np.arange(1100))
+    one, two = side_by_side.paired_bootstrap([first, second], labels, np.arange(1100))
     called = np.where(first.is_right, labels, 1 - labels)[:800]
     assert one["accuracy"].value == pytest.approx(
         100 * balanced_accuracy_score(labels[:800], called)

@@ -12,7 +12,7 @@ from cocl_jax.data import image_io
 from cocl_jax.data.sources import cifar, downloads, prepared
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.experiments import sweep
-from cocl_jax.experiments.study import Cell
+from cocl_jax.experiments.sweep import Cell
 from cocl_jax.runs.config import resolve
 from tests import helpers, official
 from tests.helpers import cocl, refusal

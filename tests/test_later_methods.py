@@ -10,7 +10,7 @@ from scipy.special import ive, logsumexp, softmax
 
 from cocl_jax import Batch, Classifier
 from cocl_jax.encoders.network import Outputs
-from cocl_jax.methods import class_means, patt
+from cocl_jax.methods import base, patt
 from cocl_jax.runs import migrate
 from tests import helpers
 from tests.helpers import cocl
@@ -31,7 +31,7 @@ def batch_of(logits, features, labels, **more):
 
 @pytest.mark.parametrize("features", ["large", "small"])  # with and without the cap on kappa
 def test_patts_loss_and_gradients_are_the_authors_over_two_steps(features):
-    (stage,), running = make("patt")[0].stages(), class_means.empty(5, 512)
+    (stage,), running = make("patt")[0].stages(), base.no_means(5, 512)
 
     def loss(logits, features, labels, means):
         return stage.loss(batch_of(logits, features, labels, class_means=means))["loss"]
@@ -119,9 +119,9 @@ def test_patts_attention():
 
 
 def test_class_means_are_over_every_batch_so_far():
-    features, running = np.random.default_rng(0).normal(size=(8, 3)), class_means.empty(5, 3)
+    features, running = np.random.default_rng(0).normal(size=(8, 3)), base.no_means(5, 3)
     for rows in (slice(3), slice(3, 8)):
-        running, _ = class_means.of_unit_features(running, features[rows], LABELS[rows])
+        running, _ = base.means_of_unit_features(running, features[rows], LABELS[rows])
     expected = [unit(features)[c == LABELS].sum(0) / max(sum(c == LABELS), 1) for c in range(5)]
     np.testing.assert_allclose(running["means"], expected, atol=1e-6)
 

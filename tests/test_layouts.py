@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from cocl_jax import UserError, base_config, priors, steps
 from cocl_jax.data import datasets
 from cocl_jax.data.image_set import ImageRef, InMemory
-from cocl_jax.data.sources import class_names, layout, tables, trees
+from cocl_jax.data.sources import labels, layout, tables, trees
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.data.sources.rows import ReadOptions
 from cocl_jax.runs.config import resolve
@@ -214,9 +214,9 @@ def test_fine_and_coarse_labels_and_a_file_of_their_names(read, log, tmp_path, n
     ],
 )
 def test_files_of_class_names(text, first):
-    labels = [str(first), str(first + 1)]
-    assert class_names.parse("f", text.encode(), labels) == dict(
-        zip(labels, ["crow", "blue tit"], strict=True)
+    given = [str(first), str(first + 1)]
+    assert labels.read_names("f", text.encode(), given) == dict(
+        zip(given, ["crow", "blue tit"], strict=True)
     )
 
 
@@ -265,9 +265,9 @@ def test_parquet_shards(read, tmp_path):
     about = {
         "huggingface": json.dumps({"info": {"features": {"label": {"names": ["wren", "crow"]}}}})
     }
-    for role, labels in (("train", [1, 1, 0]), ("test", [0])):
+    for role, numbers in (("train", [1, 1, 0]), ("test", [0])):
         table = pyarrow.table(
-            {"image": [{"bytes": b"x", "path": ""}] * len(labels), "label": labels}
+            {"image": [{"bytes": b"x", "path": ""}] * len(numbers), "label": numbers}
         )
         pyarrow.parquet.write_table(
             table.replace_schema_metadata(about), tmp_path / f"set/data/{role}-0.parquet"
@@ -343,7 +343,7 @@ def test_any_text_gives_rows_or_a_clear_error(text, reading):
     for suffix in tables.SUFFIXES:
         parsed = result_or_refusal(tables.parse, f"a{suffix}", text.encode(), reading)
         assert not parsed or all(row.path for row in parsed.rows)
-    names = result_or_refusal(class_names.parse, "a", text.encode(), ["0", "1"])
+    names = result_or_refusal(labels.read_names, "a", text.encode(), ["0", "1"])
     assert names is None or (names["0"] and names["1"])
 
 

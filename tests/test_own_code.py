@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cocl_jax import Classifier, UserError
-from cocl_jax.runs import trust
+from cocl_jax.support import python_files
 from tests import helpers
 from tests.helpers import cocl, refusal
 
@@ -30,7 +30,7 @@ def store(run, key, value, without=None):
 
 
 @pytest.mark.parametrize("without", [None, "origin"])  # the first release stored no origin
-@pytest.mark.parametrize("key", trust.KEYS)
+@pytest.mark.parametrize("key", python_files.KEYS)
 def test_a_received_run_executes_only_what_this_user_names(
     run, tiny, photos, tmp_path, monkeypatch, key, without
 ):

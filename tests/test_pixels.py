@@ -26,7 +26,7 @@ def encoded(image, kind="PNG", **options):
 
 
 def seen(raw, **pixel_rules):
-    return image_io.resized(raw, 8, "squash", pixel_rules=image_io.PixelRules(**pixel_rules))
+    return image_io.resized(raw, 8, "squash", rules=image_io.PixelRules(**pixel_rules))
 
 
 @pytest.mark.parametrize("mode", ["RGBA", "LA", "P"])

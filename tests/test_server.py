@@ -12,7 +12,7 @@ import requests
 from PIL import Image
 
 from cocl_jax import Classifier
-from cocl_jax.server.batcher import Batcher
+from cocl_jax.server.app import Batcher
 from tests import helpers
 
 

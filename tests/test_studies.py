@@ -8,7 +8,7 @@ from scipy import stats
 
 from cocl_jax import base_config
 from cocl_jax.experiments.comparison import Comparison
-from cocl_jax.experiments.study import STUDIES, Study, name_of
+from cocl_jax.experiments.sweep import STUDIES, Study, name_of
 from cocl_jax.runs.config import resolve
 from scripts import write_results
 from tests import helpers

@@ -29,7 +29,7 @@ from cocl_jax.runs import config as configs
 from cocl_jax.runs import model_file
 from cocl_jax.runs.folder import StoredRun
 from cocl_jax.runs.settings import Settings
-from cocl_jax.runs.trust import Named
+from cocl_jax.support.python_files import Named
 
 _log = logging.getLogger(__name__)
 _Path = str | os.PathLike[str]

@@ -54,6 +54,13 @@ class Examples(NamedTuple):
         return self._replace(**{role: change(getattr(self, role)) for role in ROLES})
 
 
+class Bank(NamedTuple):
+    """What the patches of one class look like."""
+
+    patches: np.ndarray  # (M, D), of unit length
+    usual: np.ndarray  # 95% of the class's own patches lie no farther than this from the others
+
+
 def thumbnail(pixels: np.ndarray, lossless: bool = False) -> str:
     """Of an image as the network sees it, and so with none of its metadata."""
     kind = "PNG" if lossless or len(pixels) < 100 else "JPEG"

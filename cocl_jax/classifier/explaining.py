@@ -1,4 +1,7 @@
-"""Why an image got its class and verdict: its nearest training images, and a heat map."""
+"""Why an image got its class and verdict: its nearest training images, and a heat map.
+
+As in PatchCore (Roth et al., CVPR 2022), that is each patch's distance from those of the class.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -7,14 +10,48 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from cocl_jax.classifier import patches
+from cocl_jax.classifier.examples import Bank
 from cocl_jax.classifier.model import Model, Prediction
 from cocl_jax.data import image_io
 from cocl_jax.data.image_set import ImageRef
 from cocl_jax.openset.discriminant import Discriminant, unit
 
+_ALL_IMAGES, _ALL_PATCHES = 400, 20_000  # of all the classes together
 _CLASSES, _OF_EACH = 3, 3
 _LONGEST_SIDE = 1024
+
+
+def _images_for_a_bank(classes: int) -> int:
+    return int(np.clip(_ALL_IMAGES // classes, 2, 16))
+
+
+def _spread_rows(z: np.ndarray, count: int) -> np.ndarray:
+    """Of rows of unit length, the most central, and then always the farthest from those taken."""
+    rows, nearness = [int((z @ z.mean(axis=0)).argmax())], np.full(len(z), -np.inf)
+    while len(rows) < min(count, len(z)):
+        nearness = np.maximum(nearness, z @ z[rows[-1]])
+        nearness[rows[-1]] = np.inf
+        rows.append(int(nearness.argmin()))
+    return np.array(rows)
+
+
+def _bank_of(patches: np.ndarray, classes: int) -> Bank:
+    """From the (N, rows, columns, D) patches of a few images of one of so many classes."""
+    z = unit(patches.reshape(-1, patches.shape[-1]))
+    owners = np.arange(len(z)) * len(patches) // len(z)
+    kept = _spread_rows(z, int(np.clip(_ALL_PATCHES // classes, 32, 1024)))
+    is_other = owners[:, None] != owners[kept]
+    distances = 1 - np.where(is_other, z @ z[kept].T, 0).max(axis=1)
+    usual = np.quantile(distances, [0.95]).clip(1e-3)
+    return Bank(z[kept].astype(np.float16), usual.astype(np.float32))
+
+
+def _heat(patches: np.ndarray, known: Bank) -> np.ndarray:
+    """(rows, columns) cosine distances, in units of the usual, and lightly smoothed."""
+    from scipy.ndimage import gaussian_filter
+
+    distances = 1 - (unit(patches) @ known.patches.astype(np.float32).T).max(axis=-1)
+    return gaussian_filter(distances.clip(0) / known.usual, len(distances) / 11, mode="nearest")
 
 
 class Neighbor(NamedTuple):
@@ -71,18 +108,18 @@ class Explainer:
     def _training(self) -> np.ndarray:
         return self._placed(self._model.examples.train.features)
 
-    def _bank(self, label: int) -> patches.Bank | None:
+    def _bank(self, label: int) -> Bank | None:
         model, train = self._model, self._model.examples.train
         name, classes = model.class_names[label], len(model.class_names)
         if name not in self._banks and len(rows := np.flatnonzero(train.labels == label)):
-            count = patches.images_for_a_bank(classes)
-            chosen = train.take(rows[patches.spread_rows(self._training[rows], count)])
+            count = _images_for_a_bank(classes)
+            chosen = train.take(rows[_spread_rows(self._training[rows], count)])
             pixels = [x for x in model.originals.pixels(chosen) if x is not None]
             if pixels and (found := model.encoder.patches(np.stack(pixels))) is not None:
-                self._banks[name] = patches.bank(found, classes)
+                self._banks[name] = _bank_of(found, classes)
         return self._banks.get(name)
 
-    def all_banks(self) -> dict[str, patches.Bank]:
+    def all_banks(self) -> dict[str, Bank]:
         names = enumerate(self._model.class_names)
         return {name: bank for label, name in names if (bank := self._bank(label))}
 
@@ -101,7 +138,7 @@ class Explainer:
         own = encoder.patches(encoder.decoder.resized(raw)[None])
         assert own is not None
         size = image_io.size_of(raw, encoder.decoder.pixel_rules)
-        return _laid_over(patches.heat(own[0], known), size, encoder.decoder.rule)
+        return _laid_over(_heat(own[0], known), size, encoder.decoder.rule)
 
     def __call__(self, refs: list[ImageRef]) -> Iterator[Explanation]:
         model, rest = self._model, iter(refs)

@@ -6,7 +6,9 @@ import importlib
 import json
 import logging
 import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,7 +16,7 @@ import numpy as np
 from PIL import Image
 
 from cocl_jax import __version__
-from cocl_jax.classifier import quantizing
+from cocl_jax.classifier.examples import ROLES, Examples, Originals, Rows
 from cocl_jax.classifier.extractor import Extracted
 from cocl_jax.classifier.head import DiscriminantHead
 from cocl_jax.classifier.model import Model
@@ -22,7 +24,8 @@ from cocl_jax.data.image_io import CENTER_CROP_FRACTION, GROUND
 from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.errors import UserError, require_extra
 from cocl_jax.runs import files
-from cocl_jax.runs.outputs import Outputs
+from cocl_jax.runs.files import Outputs
+from cocl_jax.support import progress
 
 OUTPUTS = ("label", "confidence", "ood_score", "is_unknown", "logits", "p_value")
 _COMPARED, _MOST_DIFFERING = 16, 0.15  # images, and the fraction whose verdict rounding may change
@@ -34,6 +37,74 @@ _RESIZE_RULES = {
 
 _log = logging.getLogger(__name__)
 Function = Callable[[Any], Any]
+
+
+def _quantized(encoder: Any) -> Any:
+    """From an ONNX model of one image, of `image` to `row`, one of `images` to `features`.
+
+    ONNX Runtime scales its 8 bits to a whole batch. So each image passes alone, or its verdict
+    would depend on the others.
+    """
+    import onnx
+    from onnx import helper
+    from onnxruntime import quantization
+
+    # The first product sees the pixels, whose faint texture would be lost.
+    weights = {x.name for x in encoder.graph.initializer}
+    products = [x for x in encoder.graph.node if x.op_type == "MatMul" and x.input[1] in weights]
+    with tempfile.TemporaryDirectory() as scratch:
+        quantization.quantize_dynamic(
+            encoder,
+            file := Path(scratch, "encoder.onnx"),
+            op_types_to_quantize=["MatMul"],
+            nodes_to_exclude=[products[0].name],
+            per_channel=True,
+            reduce_range=True,  # or sums overflow on processors without VNNI
+        )
+        model = onnx.load(file)
+
+    def of_batch(name: str, one: Any) -> Any:
+        kind = one.type.tensor_type
+        shape = ["batch", *(x.dim_value for x in kind.shape.dim)]
+        return helper.make_tensor_value_info(name, kind.elem_type, shape)
+
+    body = model.graph
+    scan = helper.make_node("Scan", ["images"], ["features"], body=body, num_scan_inputs=1)
+    ends = [of_batch("images", body.input[0])], [of_batch("features", body.output[0])]
+    model.graph.CopyFrom(helper.make_graph([scan], "encoder", *ends))
+    return model
+
+
+def _followed_by(encoder: Any, head: Any) -> Any:
+    """One ONNX model of two. The second one's input is `features`."""
+    from onnx import compose
+
+    head = compose.add_prefix(head, "head/", rename_inputs=False, rename_outputs=False)
+    head.graph.input[0].name, head.ir_version = "head/features", encoder.ir_version
+    for node in head.graph.node:
+        node.input[:] = ["head/features" if x == "features" else x for x in node.input]
+    return compose.merge_models(encoder, head, [("features", "head/features")])
+
+
+def _reencoded(encode: Callable[[Any], Any], examples: Examples, originals: Originals) -> Examples:
+    """With the features that `encode` gives to a batch of pixels."""
+
+    def again(rows: Rows) -> Rows:
+        features = np.empty_like(rows.features)
+        for row, name in enumerate(rows.names):
+            (pixels,) = originals.pixels(rows.take([row]))
+            if pixels is None:
+                raise UserError(
+                    f"An 8-bit model is calibrated on the training images, and {name} is not at "
+                    "hand, or has changed. Export from the run, with its images as they were."
+                )
+            features[row] = encode(pixels[None])[0]
+            bar.update()
+        return rows._replace(features=features)
+
+    count = sum(len(getattr(examples, role).names) for role in ROLES)
+    with progress.bar("Scoring in 8 bits", count) as bar:
+        return examples.map(again)
 
 
 def metadata(model: Model) -> dict[str, str]:
@@ -117,9 +188,9 @@ def _in_8_bits(model: Model) -> tuple[bytes, Function, Function]:
         )
     shape, notes = (settings.decoder.size,) * 2 + (3,), metadata(model)
     one = _graph(lambda x: encode(x[None]).features[0], "image", shape, np.uint8, ["row"])
-    encoder = quantizing.quantized(one)
+    encoder = _quantized(one)
     features = _finished(encoder, {})[1]
-    examples = quantizing.reencoded(lambda x: features(x)[0], model.examples, model.originals)
+    examples = _reencoded(lambda x: features(x)[0], model.examples, model.originals)
     refitted = fitting.refit(model, examples)
     refitted.require_verdicts()
     decide = _portable(refitted)[1]
@@ -129,7 +200,7 @@ def _in_8_bits(model: Model) -> tuple[bytes, Function, Function]:
 
     shape = "batch", examples.train.features.shape[1]  # type: ignore[assignment]
     rest = _graph(head, "features", shape, np.float32, json.loads(notes["outputs"]))
-    content, exported = _finished(quantizing.followed_by(encoder, rest), notes)
+    content, exported = _finished(_followed_by(encoder, rest), notes)
     return content, exported, lambda pixels: jax.jit(head)(features(pixels)[0])
 
 

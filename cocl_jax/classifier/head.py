@@ -167,10 +167,6 @@ def build_head(settings: Settings, class_counts: np.ndarray) -> Head:
 
     That is the method's `calibrate` and `score` on the network's logits, unless `eval.head` asks
     for a discriminant. COCL's `calibrate` is `scores.calibrated_logits`, which is Eq. 8.
-
-    Args:
-        settings: a run's.
-        class_counts: (K,) training images in each class.
     """
     parts: Any = {"class_counts": class_counts, "acceptance": settings.eval.acceptance}
     if settings.eval.head == "discriminant":

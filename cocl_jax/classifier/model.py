@@ -10,9 +10,8 @@ import numpy as np
 from scipy.special import softmax
 
 from cocl_jax.classifier.encoder import Encoded, Encoder
-from cocl_jax.classifier.examples import Examples, Originals
+from cocl_jax.classifier.examples import Bank, Examples, Originals
 from cocl_jax.classifier.head import Head
-from cocl_jax.classifier.patches import Bank
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.learnt import Learnt
 from cocl_jax.errors import UserError

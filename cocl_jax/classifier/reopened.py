@@ -16,9 +16,10 @@ from cocl_jax.data.image_set import NOTHING, ImageSet
 from cocl_jax.data.manifest import Dataset, Manifest
 from cocl_jax.errors import UserError, some
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import model_file, settings, trust
+from cocl_jax.runs import model_file, settings
 from cocl_jax.runs.folder import StoredRun
 from cocl_jax.runs.settings import Settings
+from cocl_jax.support import python_files
 
 _FITTED_ON = ("calibration", "unlabeled")
 _log = logging.getLogger(__name__)
@@ -49,7 +50,7 @@ class Reopened:
         cls,
         workdir: str | os.PathLike[str],
         overrides: Mapping[str, Any] | None = None,
-        method_file: trust.Named = None,
+        method_file: python_files.Named = None,
         **options: Any,
     ) -> "Reopened":
         stored, changes = StoredRun.open(workdir, method_file), overrides or {}

@@ -8,11 +8,10 @@ from typing import IO, Any
 import numpy as np
 
 from cocl_jax.classifier.encoder import Encoder
-from cocl_jax.classifier.examples import ROLES, Examples, Rows, thumbnail
+from cocl_jax.classifier.examples import ROLES, Bank, Examples, Rows, thumbnail
 from cocl_jax.classifier.explaining import Explainer
 from cocl_jax.classifier.head import Head, build_head
 from cocl_jax.classifier.model import AnyModel, Model
-from cocl_jax.classifier.patches import Bank
 from cocl_jax.data.learnt import Learnt
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import build_network
@@ -22,9 +21,9 @@ from cocl_jax.openset.drift import Usual
 from cocl_jax.openset.heads import HeldOut
 from cocl_jax.openset.p_values import Reference
 from cocl_jax.runs import files, model_file
+from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.folder import StoredRun, record
 from cocl_jax.runs.model_file import Json
-from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.settings import DEFAULTS, PATH_KEYS, Settings
 
 

@@ -10,17 +10,17 @@ from cocl_jax.data.image_set import MissingData
 from cocl_jax.encoders import pretrained
 from cocl_jax.errors import UserError
 from cocl_jax.evaluation.figures_of_merit import Metrics
-from cocl_jax.experiments import outside, scripts
+from cocl_jax.experiments import api, outside
 from cocl_jax.experiments import review as reviews
 from cocl_jax.experiments import sweep as sweeps
 from cocl_jax.experiments.comparison import Comparison
-from cocl_jax.experiments.study import Study
+from cocl_jax.experiments.sweep import Study
 from cocl_jax.reports import answers, summary
 from cocl_jax.reports import review as pages
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files
-from cocl_jax.runs.outputs import Outputs
+from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
 
@@ -51,7 +51,7 @@ def evaluate(flags: Namespace) -> None:
     options["every_score"] = flags.score == "all"
     if flags.outputs is None:
         run = Reopened.open(flags.workdir, overrides, flags.method_file, **options)
-        show_metrics(scripts.evaluate(run, flags.script).metrics)
+        show_metrics(api.evaluate(run, flags.script).metrics)
     else:
         where = flags.output and f"Report: {outside.report_beside(flags.output)}"
         show_metrics(outside.evaluate(flags.outputs, overrides, **options), where)

@@ -10,7 +10,7 @@ from cocl_jax.errors import UserError
 from cocl_jax.experiments import side_by_side
 from cocl_jax.reports import costs, explanation
 from cocl_jax.runs import files
-from cocl_jax.runs.outputs import Outputs
+from cocl_jax.runs.files import Outputs
 from cocl_jax.support import progress
 
 _MOST_EXPLAINED = 300

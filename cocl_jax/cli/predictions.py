@@ -13,7 +13,7 @@ from typing import TextIO
 from cocl_jax.classifier.model import Prediction
 from cocl_jax.errors import UserError
 from cocl_jax.runs import files
-from cocl_jax.runs.outputs import Outputs
+from cocl_jax.runs.files import Outputs
 from cocl_jax.support import csv_text, progress
 
 

@@ -13,7 +13,7 @@ from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.cli import predictions
 from cocl_jax.errors import UserError, require_extra
 from cocl_jax.runs import files
-from cocl_jax.runs.outputs import Outputs
+from cocl_jax.runs.files import Outputs
 
 _WATCHED = 100_000  # the last images of a prediction, among which drift is looked for
 

@@ -42,9 +42,9 @@ def train(flags: Namespace) -> None:
     in_background(backbones.of(model).build, model, local_placement())
     with process.importing():
         from cocl_jax.cli.commands import show_metrics
-        from cocl_jax.experiments import scripts
+        from cocl_jax.experiments import api
 
     options = {"origin": origin, "overwrite": flags.overwrite, "profile_dir": flags.profile}
-    done = scripts.train(config, path, flags.script, stopper=process.stop_on_signal, **options)
+    done = api.train(config, path, flags.script, stopper=process.stop_on_signal, **options)
     if done and done.metrics:
         show_metrics(done.metrics, f"Report: {workdir.rstrip('/')}/report.html")

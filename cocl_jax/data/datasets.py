@@ -14,7 +14,7 @@ from cocl_jax.data.image_set import ANY_SPLIT, NOTHING, ImageSet, MissingData, i
 from cocl_jax.data.learnt import Learnt
 from cocl_jax.data.manifest import Dataset, Manifest
 from cocl_jax.data.set_settings import SetSettings
-from cocl_jax.data.sources import class_names, corrections, labels
+from cocl_jax.data.sources import corrections, labels
 from cocl_jax.data.sources.names import is_named
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets, partition
@@ -36,7 +36,7 @@ def _named(images: ImageSet, data: SetSettings, is_training: bool) -> ImageSet:
         return images
     if not buckets.exists(file := data.sources.absolute(file)):
         raise MissingData(f"data.class_names is {file}, which is not there. Check the path.")
-    names = class_names.parse(file, epath.Path(file).read_bytes(), images.class_names)
+    names = labels.read_names(file, epath.Path(file).read_bytes(), images.class_names)
     return images.relabelled([name and names[name] for name in images.classes()])
 
 

@@ -6,9 +6,9 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cocl_jax.encoders import convolution
-from cocl_jax.encoders.batch_norm import EPSILON, batch_norm
+from cocl_jax.encoders import operations
 from cocl_jax.encoders.kernels import layers as kernels
+from cocl_jax.encoders.operations import EPSILON, batch_norm
 
 _MOMENTUM = 0.9
 
@@ -40,14 +40,14 @@ class _Layer(nn.Module):
             if self.cpu_kernels:  # BatchNorm folds into the convolution
                 shift = bias - mean.value * gain
                 return kernels.predict(x, kernel * gain, shift, shortcut, stride, relu), x
-            y = convolution.plain(x, kernel.astype(x.dtype), stride)
+            y = operations.plain(x, kernel.astype(x.dtype), stride)
             y = ((y - mean.value) * gain + bias).astype(x.dtype)
             y = y if shortcut is None else shortcut + y
             return nn.relu(y) if relu else y, x
         if self.cpu_kernels:
             y, x, moments = kernels.train(x, kernel, scale, bias, shortcut, stride, relu)
         else:
-            y, x = convolution.convolve(x, kernel.astype(x.dtype), stride)
+            y, x = operations.convolve(x, kernel.astype(x.dtype), stride)
             y, moments = batch_norm(y, scale, bias, shortcut, relu, self.axis_name)
         if not self.is_initializing():
             for running, value in zip((mean, variance), moments, strict=True):

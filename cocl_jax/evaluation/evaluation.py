@@ -89,10 +89,6 @@ def evaluate(model: Model, data: Dataset) -> Evaluation:
     """Judges a model on the test and OOD sets. It fits nothing, and changes nothing.
 
     Images that the model learnt from, and their copies, are left out and counted.
-
-    Args:
-        model: from `fit`.
-        data: from `read`.
     """
     model.require_verdicts()
     sets, scored, left_out = [("test", data.test), *data.ood.items()], [], {}
@@ -109,12 +105,7 @@ def evaluate(model: Model, data: Dataset) -> Evaluation:
 
 
 def rank_scores(evaluation: Evaluation, data: Dataset) -> Evaluation:
-    """Adds every detector's figures to the metrics, as `--score=all` does.
-
-    Args:
-        evaluation: from `evaluate`.
-        data: the same as that had.
-    """
+    """Adds every detector's figures to the metrics, as `--score=all` does."""
     if not evaluation.ood:
         raise UserError(
             "Ranking the scores needs an OOD set. Add --ood=NAME=SOURCE, or to a file of outputs "

@@ -1,31 +1,73 @@
-"""Training from Python."""
+"""Runs `train.py` and `evaluate.py`, for the commands, for studies and for calls from Python."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+from etils import epath
 from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
+from cocl_jax import steps
 from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.sources import inputs
 from cocl_jax.data.sources.names import IN_MEMORY, UNLABELED_IN_MEMORY
 from cocl_jax.errors import UserError
-from cocl_jax.experiments import scripts
+from cocl_jax.reports import results
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files, folder
-from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.run import Run, Stopped
+from cocl_jax.runs.settings import Settings, TrainingSettings
 from cocl_jax.support import allocator
+from cocl_jax.support.compiling import in_32_bits
+from cocl_jax.support.python_files import function_of
 
+Script = Callable[[Any], Any] | None  # the function of a user's own copy of either
 _Path = str | os.PathLike[str]
+
+
+def _shipped(name: str) -> Callable[[Any], Any]:
+    """They lie beside the configs: at the top of a checkout, or inside the package."""
+    return function_of(configs.SHIPPED.parent / f"{name}.py", name)
+
+
+def _on_a_pretrained_encoder(run: Run) -> Classifier:
+    data = steps.read(run)
+    encoder = steps.pretrained(data, run)
+    head = steps.build_head(run.settings, encoder.class_counts)
+    model = steps.fit(encoder, head, data, run.settings)
+    return steps.save(run, data, steps.evaluate(model, data))
+
+
+@in_32_bits
+def train(
+    config: ConfigDict, path: epath.Path | None, script: Script = None, **options: Any
+) -> Classifier | None:
+    """None if it was asked to stop before the end. The options are those of `Run.open`."""
+    with Run.open(config, path, **options) as run:
+        if not isinstance(run.settings, TrainingSettings):
+            return _on_a_pretrained_encoder(run)
+        from cocl_jax.training import parallel
+
+        parallel.require_divisible_batches(run.settings, jax.device_count())
+        try:
+            return (script or _shipped("train"))(run)
+        except Stopped:
+            return None
+
+
+@in_32_bits
+def evaluate(run: steps.Reopened, script: Script = None) -> steps.Evaluation:
+    results.outputs_for(run)  # a refusal must come before the work
+    return (script or _shipped("evaluate"))(run)
 
 
 def _run(config: ConfigDict, workdir: _Path | None, **options: Any) -> Classifier:
     path = files.absolute(workdir) if workdir else None
     with allocator.keeping_freed_memory(jax.default_backend()):
-        classifier = scripts.train(config, path, **options)
+        classifier = train(config, path, **options)
     assert classifier
     return classifier
 

@@ -14,7 +14,7 @@ from cocl_jax.evaluation.figures_of_merit import Metrics
 from cocl_jax.reports import report
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files
-from cocl_jax.runs.outputs import Outputs
+from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import buckets, hosts
 

@@ -18,8 +18,8 @@ from cocl_jax.errors import UserError
 from cocl_jax.openset import findings, folds
 from cocl_jax.reports.review import Finding, Review
 from cocl_jax.runs import files
-from cocl_jax.runs.trust import Named
 from cocl_jax.support import buckets
+from cocl_jax.support.python_files import Named
 
 _BORDERLINE = 48
 _EXAMPLES = 4

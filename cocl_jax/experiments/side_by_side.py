@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import os
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from cocl_jax.data import contents, datasets
 from cocl_jax.data.image_set import NOTHING, ImageSet, comparable, join
 from cocl_jax.data.manifest import Dataset
 from cocl_jax.errors import UserError, some
-from cocl_jax.evaluation import pairing
 from cocl_jax.reports.tables import Table
-from cocl_jax.runs.trust import Named
+from cocl_jax.support.python_files import Named
 
+_DRAWS = 1000
 _Path = str | os.PathLike[str]
 _TITLES = {
     "accuracy": "Accuracy",
@@ -24,6 +25,62 @@ _TITLES = {
     "auroc": "AUROC",
     "rejected": "Unknown stopped",
 }
+
+
+class Outcomes(NamedTuple):
+    """What one model made of each image."""
+
+    is_right: np.ndarray
+    is_unknown: np.ndarray
+    scores: np.ndarray
+
+
+class Figure(NamedTuple):
+    """In percent."""
+
+    value: float
+    lead: float  # over the first model
+    low: float  # and the next: that lead's 95% interval
+    high: float
+
+
+def _figures(found: Outcomes, known: np.ndarray, unknown: np.ndarray) -> dict[str, np.ndarray]:
+    """From (draws, N) weights that add up to 1 over the known images, and over the unknown."""
+    figures = {"accuracy": known @ found.is_right, "accepted": known @ ~found.is_unknown}
+    if unknown.any():
+        order = np.argsort(found.scores)
+        below = np.pad(np.cumsum(known[:, order], axis=1), ((0, 0), (1, 0)))
+        sides = (np.searchsorted(found.scores[order], found.scores, x) for x in ("left", "right"))
+        figures["auroc"] = (unknown * sum(below[:, x] for x in sides)).sum(axis=1) / 2
+        figures["rejected"] = unknown @ found.is_unknown
+    return figures
+
+
+def paired_bootstrap(
+    models: Sequence[Outcomes], labels: np.ndarray, groups: np.ndarray
+) -> list[dict[str, Figure]]:
+    """A label of -1 marks an unknown image. Rates of known images are class-balanced.
+
+    Each draw weighs the groups at random, alike for every model, as in Rubin's bootstrap.
+    """
+    rng, is_known = np.random.default_rng(0), labels >= 0
+    members = labels[:, None] == np.unique(labels)
+    own = np.unique(groups, return_inverse=True)[1]
+
+    def drawn(weights: np.ndarray) -> list[dict[str, np.ndarray]]:
+        weights = weights / ((weights @ members) @ members.T)
+        known = weights * is_known / len(np.unique(labels[is_known]))
+        return [_figures(x, known, weights * ~is_known) for x in models]
+
+    plain = drawn(np.ones((1, len(labels))))
+    draws = [drawn(rng.exponential(size=(50, own.max() + 1))[:, own]) for _ in range(_DRAWS // 50)]
+
+    def figure(n: int, key: str) -> Figure:
+        leads = np.concatenate([x[n][key] - x[0][key] for x in draws])
+        value, ends = plain[n][key][0], np.quantile(leads, [0.025, 0.975])
+        return Figure(*(100 * float(x) for x in (value, value - plain[0][key][0], *ends)))
+
+    return [{key: figure(n, key) for key in plain[0]} for n in range(len(models))]
 
 
 def _images(runs: Sequence[Reopened], test: str, ood: Sequence[str]) -> tuple[ImageSet, int]:
@@ -47,13 +104,13 @@ def _disputed(images: ImageSet, is_known: np.ndarray, runs: Sequence[Reopened]) 
     return np.where(is_known, ~is_shared, np.isin(folders, [*known_to_any - shared]))
 
 
-def _outcomes(rows: list[Prediction], truths: np.ndarray) -> pairing.Outcomes:
+def _outcomes(rows: list[Prediction], truths: np.ndarray) -> Outcomes:
     is_right = np.array([comparable(x.label or "") for x in rows], object) == truths
     is_unknown, scores = zip(*((x.is_unknown, x.ood_score) for x in rows), strict=True)
-    return pairing.Outcomes(is_right, np.array(is_unknown), np.array(scores))
+    return Outcomes(is_right, np.array(is_unknown), np.array(scores))
 
 
-def _cell(figure: pairing.Figure, is_first: bool) -> str:
+def _cell(figure: Figure, is_first: bool) -> str:
     if is_first:
         return f"{figure.value:.1f}"
     mark = " *" if figure.low > 0 or figure.high < 0 else ""
@@ -104,7 +161,7 @@ def compare(
     outcomes = [_outcomes([*itertools.compress(x, kept)], truths[kept]) for x in rows]
     labels = np.where(is_known, np.unique(truths, return_inverse=True)[1], -1)[kept]
     groups = np.arange(len(images)) if images.groups is None else images.groups
-    found = pairing.compare(outcomes, labels, groups[kept])
+    found = paired_bootstrap(outcomes, labels, groups[kept])
     notes.append(
         f"After each figure comes its lead over {workdirs[0]}, with the paired 95% interval; a "
         "star marks one that excludes zero. The intervals cover the choice of test images, not the "

@@ -4,14 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from cocl_jax.methods.adaptod import AdaptOD
-from cocl_jax.methods.adjusted import Adjusted
 from cocl_jax.methods.base import Method
-from cocl_jax.methods.class_prior import ClassPrior
+from cocl_jax.methods.by_priors import Adjusted, ClassPrior, OpenSampling
 from cocl_jax.methods.cocl import COCL
-from cocl_jax.methods.energy_oe import BERL, EnergyOE
+from cocl_jax.methods.energy_oe import BERL, AdaptOD, EnergyOE
 from cocl_jax.methods.exposure import OCL, OE
-from cocl_jax.methods.open_sampling import OpenSampling
 from cocl_jax.methods.pascl import PASCL
 from cocl_jax.methods.patt import PATT
 from cocl_jax.support.python_files import member_of, require_subclass

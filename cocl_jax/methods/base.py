@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,12 +14,32 @@ from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones.base import ModelSettings
 from cocl_jax.encoders.network import Network, Outputs
 from cocl_jax.errors import UserError
-from cocl_jax.methods import class_means
+from cocl_jax.losses import l2_normalize
 
+Running = dict[str, Array]
 # The total under "loss", beside any terms to log.
 Terms = dict[str, Array]
 # What `Method.fit` found. It is stored with the run's calibration.
 Learned = dict[str, Any]
+
+
+def no_means(classes: int, width: int) -> dict[str, np.ndarray]:
+    return {"means": np.zeros((classes, width), np.float32), "seen": np.zeros(classes, np.int32)}
+
+
+def updated_means(running: Running, features: Array, labels: Array) -> Running:
+    classes = len(running["seen"])
+    seen = running["seen"] + jnp.bincount(labels, length=classes)
+    offsets = jax.lax.stop_gradient(features) - running["means"][labels]
+    moves = jax.ops.segment_sum(offsets, labels, classes) / jnp.maximum(seen, 1)[:, None]
+    return {"means": running["means"] + moves, "seen": seen}
+
+
+def means_of_unit_features(
+    running: Running, features: Array, labels: Array
+) -> tuple[Running, Array]:
+    running = updated_means(running, l2_normalize(features), labels)
+    return running, running["means"]
 
 
 class Batch(NamedTuple):
@@ -80,7 +102,7 @@ class Stage:
     needs_outlier_shares: bool = False
     needs_class_means: bool = False
     freezes_statistics: bool = False
-    update_means: Callable[..., tuple[class_means.Running, Array]] = class_means.of_unit_features
+    update_means: Callable[..., tuple[Running, Array]] = means_of_unit_features
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,20 +124,11 @@ class Method:
     fits: ClassVar[bool] = False
 
     def loss(self, batch: Batch) -> Terms:
-        """What training minimises.
-
-        Returns:
-            Scalars by name: the total under "loss", beside any terms to log.
-        """
+        """What training minimises: the total under "loss", beside any terms to log."""
         return cross_entropy(batch)
 
     def calibrate(self, logits: Array, class_counts: np.ndarray) -> Array:
-        """Corrects the trained network's logits. The class and every score come from the result.
-
-        Args:
-            logits: (N, K), or (N, K+1) with an outlier class.
-            class_counts: (K,), as in `Batch`.
-        """
+        """Corrects the trained network's logits. The class and every score come from the result."""
         return logits
 
     def score(self, logits: Array, class_counts: np.ndarray) -> Array:
@@ -166,13 +179,7 @@ def require_two_stages(fine_tune_share: float) -> None:
 
 
 def build_network(model: ModelSettings, method: Method, class_counts: np.ndarray) -> Network:
-    """A Flax module: the backbone and its last layer, with any projection and prototypes.
-
-    Args:
-        model: a run's `settings.model`.
-        method: it says whether there is an outlier class, a projection or prototypes.
-        class_counts: (K,) training images in each class.
-    """
+    """A Flax module: the backbone, the last layer, and the method's projection and prototypes."""
     outputs = len(class_counts) + method.outlier_class
     prototypes = method.num_prototypes(class_counts)
     return Network(model, backbones.portable(model), outputs, method.projection, prototypes)

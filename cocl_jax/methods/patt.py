@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from cocl_jax import losses, scores
-from cocl_jax.methods import class_means
+from cocl_jax.methods import base
 from cocl_jax.methods.base import Batch, Learned, Method, Stage, Terms
 
 _LARGEST_CONCENTRATION = 1e5
@@ -40,12 +40,12 @@ def implicit_logits(features: Array, means: Array, temperature: float) -> Array:
 
 
 def _means_view_by_view(
-    running: class_means.Running, features: Array, labels: Array
-) -> tuple[class_means.Running, Array]:
+    running: base.Running, features: Array, labels: Array
+) -> tuple[base.Running, Array]:
     """(2, K, D): each contrasted view joins the means just before it is compared with them."""
     means = []
     for view, view_labels in zip(jnp.split(features, 3)[1:], jnp.split(labels, 3)[1:], strict=True):
-        running = class_means.update(running, view, view_labels)
+        running = base.updated_means(running, view, view_labels)
         means.append(running["means"])
     return running, jnp.stack(means)
 
@@ -88,7 +88,7 @@ class PATT(Method):
         return {"loss": total, "id_loss": known, "outlier_loss": outlier, "contrast_loss": contrast}
 
     def stages(self) -> list[Stage]:
-        update = class_means.of_unit_features if self.unit_features else _means_view_by_view
+        update = base.means_of_unit_features if self.unit_features else _means_view_by_view
         return [Stage(self.loss, views=3, needs_class_means=True, update_means=update)]
 
     def fit(self, layer: dict[str, Array], batch: Batch) -> Learned:

@@ -12,7 +12,7 @@ from cocl_jax.openset.discriminant import blocks
 from cocl_jax.openset.p_values import Reference
 from cocl_jax.support import partition
 
-# A slight pull towards no change, or held-out images with no mistake would have no best fit_rebalancing.
+# A slight pull towards no change, or held-out images with no mistake would have no best fit.
 _PULL = 0.003
 
 
@@ -23,12 +23,12 @@ def candidate_floors(
     groups: np.ndarray | None,
     coverage: float,
 ) -> np.ndarray:
-    """(K,): the least probability that makes each class a candidate, from held-out logits."""
+    """(K,): the least probability that makes a class a candidate (Sadinle et al., JASA 2019)."""
     surprises = -log_softmax(logits, axis=1)[np.arange(len(labels)), labels]
     is_best = logits.argmax(axis=1) == labels
     units = partition.groups_by_class(labels, groups, len(class_counts))
     allowances = p_values.allowances(surprises.astype(float), labels, class_counts, units)
-    # The best class is always a candidate, so those rows are covered whatever the candidate_floors.
+    # The best class is always a candidate, so those rows are covered whatever the floors.
     needed = np.where(is_best, -allowances.max(), surprises - allowances[labels])
     knots, levels = p_values.ranked(needed, labels, units)
     limit = np.interp(coverage, 1 - levels, knots)
@@ -54,7 +54,11 @@ def no_rebalancing(classes: int) -> Rebalancing:
 
 
 def with_tau(logits: np.ndarray, labels: np.ndarray, class_counts: np.ndarray) -> Rebalancing:
-    """The one with the highest class-balanced likelihood."""
+    """Eq. 8's tau and a temperature, by class-balanced likelihood on held-out images.
+
+    A network that has learnt its few rare images by heart favours the common classes, whatever its
+    loss made up for. By how much, only images that it has not seen can tell.
+    """
     log_priors = np.log(class_counts / class_counts.sum())
     weights = 1 / np.bincount(labels)[labels]
 

@@ -5,13 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_SCALE = 20.0  # of a cosine, as a logit
-_SHRINKAGE = 1.0  # added to each variance within the classes, in units of their mean
-_OUTLIER_WEIGHT = 2.0
+from cocl_jax.openset import constants
+
 _OUTLIER_PROTOTYPES = 256
-# In logits: for lying 1% farther than any known image, 2. With no ceiling, one stray among the
-# held-out images would loosen its whole class's threshold.
-_STEEPNESS, _MOST_PENALTY = 200.0, 30.0
 _BLOCK = 4096
 
 
@@ -23,12 +19,25 @@ def unit(x: Any) -> Any:
     return x / (_squared(x) + 1e-12) ** 0.5
 
 
+def cosine_distances(x: np.ndarray) -> np.ndarray:
+    """Of every pair of rows, in SciPy's condensed form."""
+    from scipy.spatial.distance import squareform
+
+    z = unit(x)
+    return squareform(1 - z @ z.T, checks=False).clip(0)
+
+
+def _squared_distances(x: Any, means: Any) -> Any:
+    return abs(_squared(x) - 2 * x @ means.T + _squared(means).T)
+
+
 def _likeness(z: Any, means: Any, spreads: Any) -> Any:
     """The cosine to each mean, less the log of the distance from it. Each alone does worse."""
     products, lengths = z @ means.T, _squared(means).T
     cosines = products / (_squared(z) * lengths + 1e-12) ** 0.5
     distances = abs(_squared(z) - 2 * products + lengths) / spreads
-    return _SCALE * (cosines * spreads**0.5 - z.__array_namespace__().log(distances + 0.02) / 2)
+    logs = z.__array_namespace__().log(distances + 0.02)
+    return constants.COSINE_SCALE * (cosines * spreads**0.5 - constants.DISTANCE_WEIGHT * logs)
 
 
 class Extra(NamedTuple):
@@ -60,10 +69,9 @@ class Discriminant(NamedTuple):
 
     def _penalty(self, features: Any) -> Any:
         """For lying far from every class. Normalising hides that, most of all with few images."""
-        x = features - self.mean
-        squares = abs(_squared(x) - 2 * x @ self.raw_means.T + _squared(self.raw_means).T)
-        excess = (squares / self.spreads).min(axis=-1, keepdims=True) ** 0.5 / self.radius - 1
-        return (_STEEPNESS * excess).clip(0, _MOST_PENALTY)
+        squares = _squared_distances(features - self.mean, self.raw_means) / self.spreads
+        excess = squares.min(axis=-1, keepdims=True) ** 0.5 / self.radius - 1
+        return (constants.FAR_STEEPNESS * excess).clip(0, constants.FAR_PENALTY)
 
     def __call__(self, features: Any) -> Any:
         """(N, K) logits, or (N, K+1) with the likeness to the nearest outliers last."""
@@ -81,7 +89,7 @@ def score(logits: Any, classes: int) -> Any:
     if logits.shape[1] == classes:
         return -best
     lead = logits[:, classes] - best
-    return _OUTLIER_WEIGHT * (lead + abs(lead)) / 2 - best
+    return constants.OUTLIER_WEIGHT * lead.clip(0) - best
 
 
 def blocks(count: int) -> Iterator[slice]:
@@ -113,54 +121,62 @@ def _radius(features: np.ndarray, labels: np.ndarray, means: np.ndarray) -> floa
     return max(distances.max(), distances.mean() + spread) * (1 + count / 1000)
 
 
+def _class_means(x: np.ndarray, labels: np.ndarray, change: Any = np.asarray) -> np.ndarray:
+    """Of `change` of the rows."""
+    from scipy import sparse
+
+    shares = (1 / np.bincount(labels)[labels]).astype(x.dtype)
+    members = sparse.csc_array((shares, (labels, np.arange(len(x)))))
+    return np.sum([members[:, b] @ change(x[b]) for b in blocks(len(x))], axis=0)
+
+
+def _whitening(within: np.ndarray) -> np.ndarray:
+    """Of a covariance, which it overwrites. The whitened variances add up to 1."""
+    from scipy import linalg
+
+    width = len(within)
+    added = constants.SHRINKAGE * np.trace(within) / width
+    within[np.diag_indices(width)] += added
+    factor = linalg.cholesky(within.T, overwrite_a=True, check_finite=False)
+    inverse = linalg.get_lapack_funcs("trtri", [factor])(factor, overwrite_c=True)[0]
+    inverse /= np.sqrt(width - added * np.square(inverse).sum(dtype=float))
+    return inverse
+
+
 def fit(
-    features: np.ndarray,
-    labels: np.ndarray,
-    outliers: np.ndarray | None = None,
-    extra: Extra | None = None,
+    features: np.ndarray, labels: np.ndarray, outliers: Any = (), extra: Extra | None = None
 ) -> Discriminant:
     """`labels` must hold every class from 0 up. Each statistic is class-balanced."""
-    from scipy import linalg, sparse
-
     if extra:
         features = np.vstack([features, extra.features[extra.joining]], dtype=features.dtype)
         labels = np.append(labels, extra.labels)
     sizes, (count, width) = np.bincount(labels), features.shape
     weights = (1 / (len(sizes) * sizes[labels])).astype(features.dtype)
-    mean = sum(weights[b] @ features[b] for b in blocks(count))
+    raw_means = _class_means(features, labels)
+    mean = raw_means.mean(axis=0)
     variance = sum(weights[b] @ np.square(features[b] - mean) for b in blocks(count))
     deviation = np.sqrt(variance + 1e-6 * np.mean(variance) + 1e-20)
-    members = sparse.csc_array((weights * len(sizes), (labels, np.arange(count))))
-    means: Any = sum(members[:, b] @ unit((features[b] - mean) / deviation) for b in blocks(count))
+
+    def normalized(x: np.ndarray) -> np.ndarray:
+        return unit((x - mean) / deviation)
+
+    means = _class_means(features, labels, normalized)
     within = np.eye(width, dtype=features.dtype) * (1e-6 / width)  # classes of one image have none
     for rows in blocks(count):
-        residuals = unit((features[rows] - mean) / deviation) - means[labels[rows]]
-        residuals *= weights[rows, None] ** 0.5
+        residuals = (normalized(features[rows]) - means[labels[rows]]) * weights[rows, None] ** 0.5
         within += residuals.T @ residuals
-    added, centre = _SHRINKAGE * np.trace(within) / width, means.mean(axis=0)
-    within[np.diag_indices(width)] += added
-    factor = linalg.cholesky(within.T, overwrite_a=True, check_finite=False)
-    whitening = linalg.get_lapack_funcs("trtri", [factor])(factor, overwrite_c=True)[0]
-    whitening /= np.sqrt(
-        width - added * np.square(whitening).sum(dtype=float)
-    )  # the whitened variance
-    classes = (means - centre) @ whitening, 1 + 1 / sizes
-    raw: Any = sum(members[:, b] @ features[b] for b in blocks(count))
-    far = raw - mean, [_radius(features, labels, raw)]
-    head = Discriminant(
-        mean, deviation, centre, whitening, *classes, np.zeros((0, width)), *far, []
-    )
-    if outliers is not None and len(outliers):
-        prototypes = _prototypes(head.whitened(outliers))
-        head = head._replace(outlier_means=prototypes, outlier_spreads=np.ones(len(prototypes)))
+    centre, whitening = means.mean(axis=0), _whitening(within)
+
+    others, spreads = np.zeros((0, width)), np.zeros(0)
+    if len(outliers):
+        others = _prototypes((normalized(outliers) - centre) @ whitening)
+        spreads = np.ones(len(others))
     if extra and len(extra.strangers):
-        _, own, sizes = np.unique(extra.clusters, return_inverse=True, return_counts=True)
-        members = sparse.csr_array((1 / sizes[own], (own, np.arange(len(own)))))
-        found = members @ unit((extra.features[extra.strangers] - mean) / deviation) - centre
-        head = head._replace(
-            outlier_means=np.vstack(
-                [head.outlier_means, found.astype(whitening.dtype) @ whitening]
-            ),
-            outlier_spreads=np.append(head.outlier_spreads, 1 + 1 / sizes),
-        )
-    return Discriminant(*(np.ascontiguousarray(x, features.dtype) for x in head))
+        _, own, members = np.unique(extra.clusters, return_inverse=True, return_counts=True)
+        found = _class_means(extra.features[extra.strangers], own, normalized)
+        others = np.vstack([others, (found - centre).astype(whitening.dtype) @ whitening])
+        spreads = np.append(spreads, 1 + 1 / members)
+    classes = (means - centre) @ whitening, 1 + 1 / sizes
+    far = raw_means - mean, [_radius(features, labels, raw_means)]
+    parts = mean, deviation, centre, whitening, *classes, others, *far, spreads
+    return Discriminant(*(np.ascontiguousarray(x, features.dtype) for x in parts))

@@ -119,15 +119,14 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         others = x[:0] if outliers is None else self._beside("outliers", outliers)
         loose = x[:0] if unlabeled is None else self._beside("unlabeled", unlabeled)
         if self.outlier_label is not None or self.unlabeled_label is not None:
-            is_other, is_loose = (
-                np.asarray(y) == z for z in (self.outlier_label, self.unlabeled_label)
-            )
+            is_other = np.asarray(y) == self.outlier_label
+            is_loose = np.asarray(y) == self.unlabeled_label
             others, loose = np.vstack([others, x[is_other]]), np.vstack([loose, x[is_loose]])
-            x, y = x[known := ~(is_other | is_loose)], np.asarray(y)[known]
+            known = ~(is_other | is_loose)
+            x, y = x[known], np.asarray(y)[known]
             groups = None if groups is None else np.asarray(groups)[known]
-        self.classes_, labels, self.class_counts_ = np.unique(
-            y, return_inverse=True, return_counts=True
-        )
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        self.class_counts_ = np.bincount(labels)
         if (classes := len(self.classes_)) < 2:
             raise UserError("y has one class. Fitting needs at least two.")
         numbers = folds.groups_of(x, labels, None) if groups is None else _numbered(groups)
@@ -144,9 +143,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         def with_folds(extras: Sequence[discriminant.Extra | None]) -> tuple[heads.Head, HeldOut]:
             def fold(number: int) -> tuple[np.ndarray, ...]:
                 rest, rows = ~masks[number], wanted[masks[number][wanted]]
-                scores, logits = heads.fit(x[rest], labels[rest], others, detector, extras[number])(
-                    x[rows]
-                )
+                head = heads.fit(x[rest], labels[rest], others, detector, extras[number])
+                scores, logits = head(x[rows])
                 return rows, scores, logits[:, :classes]
 
             nothing = wanted[:0], x[:0, 0], np.zeros((0, classes), x.dtype)
@@ -154,17 +152,18 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             rows, scores, logits = map(np.concatenate, zip(nothing, *pieces, strict=True))
             found = HeldOut(rows, labels[rows], numbers[rows], scores, logits)
             head = heads.fit(x, labels, others, detector, extras[-1])
-            return head, HeldOut(*(column[np.argsort(rows)] for column in found))
+            return head, found.take(np.argsort(rows))
 
         self.head_, self.out_of_fold_ = with_folds([None] * (len(masks) + 1))
         self.unlabeled_ = None
         if len(loose):
             if len(self.out_of_fold_.rows) < (fewest := p_values.fewest(0.95)):
                 raise UserError(
-                    f"Learning from unlabelled rows takes {fewest} labelled ones. Add some."
+                    f"Unlabelled rows need {fewest} labelled ones beside them. Add some."
                 )
-            first = self.head_.discriminant
-            self.unlabeled_ = pool.sort(loose, x, labels, masks, first, self.out_of_fold_)
+            fold_of = np.select(masks, range(len(masks)), -1)
+            labelled = pool.Labelled(x, labels, fold_of, self.head_.discriminant, self.out_of_fold_)
+            self.unlabeled_ = pool.sort(loose, labelled)
             self.head_, self.out_of_fold_ = with_folds(pool.extras(loose, self.unlabeled_))
         return self._calibrated(self.out_of_fold_)
 
@@ -197,7 +196,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         numbers = (rows if groups is None else _numbered(groups)) + folded.groups.max(initial=0) + 1
         (scores, logits), labels = self.head_(x), np.searchsorted(self.classes_, y)
         held_out = HeldOut(rows, labels, numbers, scores, logits[:, : len(self.classes_)])
-        return self._calibrated(*[folded] * with_folds, held_out)
+        return self._calibrated(folded, held_out) if with_folds else self._calibrated(held_out)
 
     def _of_each(self, X: ArrayLike, get: Callable[[np.ndarray, np.ndarray], Any]) -> np.ndarray:
         """`get(scores, logits of the known classes)`, for a block of rows at a time."""

@@ -4,23 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.spatial.distance import squareform
 
-from cocl_jax.openset import discriminant, folds
+from cocl_jax.openset import constants, discriminant, folds
+from cocl_jax.openset.discriminant import cosine_distances, unit
 from cocl_jax.support import partition
 
 _LINKED = 3000  # further images join the cluster whose centre is nearest
 _USUAL_DISTANCE = 0.7  # within a class, where no training images can say
-_TIGHTER = 0.65  # two clusters of one class are soon named, but a mixed one must be sorted by hand
-_MOST_SET_ASIDE = 0.1
-
-
-def _unit(x: np.ndarray) -> np.ndarray:
-    return x / (np.linalg.norm(x, axis=1, keepdims=True) + 1e-12)
-
-
-def _distances(z: np.ndarray) -> np.ndarray:
-    return squareform(1 - z @ z.T, checks=False).clip(0)
 
 
 def clusters(features: np.ndarray, known: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -34,14 +24,15 @@ def clusters(features: np.ndarray, known: np.ndarray, labels: np.ndarray) -> np.
     linked = np.random.default_rng(0).permutation(len(features))[:_LINKED]
     sample = known[rows] if len(rows) else features[linked]
     mean, deviation = sample.mean(axis=0), sample.std(axis=0) + 1e-9
-    z, members = _unit((features - mean) / deviation), _unit((sample - mean) / deviation)
-    within = [_distances(members[labels[rows] == c]) for c in np.unique(labels)]
+    z, members = unit((features - mean) / deviation), unit((sample - mean) / deviation)
+    within = [cosine_distances(members[labels[rows] == c]) for c in np.unique(labels)]
     usual = np.median([x.mean() for x in within if len(x) > 1] or [_USUAL_DISTANCE])
-    tree = linkage(np.sqrt(2 * _distances(z[linked])), "ward")
+    tree = linkage(np.sqrt(2 * cosine_distances(z[linked])), "ward")
     # Ward's heights grow with a cluster's size, so a first cut says how large they are.
     size = len(linked) / fcluster(tree, 2 * usual**0.5, "distance").max()
-    own = fcluster(tree, (2 * _TIGHTER * usual * max(1, size / 3)) ** 0.5, "distance") - 1
-    centres = _unit(np.stack([z[linked[own == c]].mean(axis=0) for c in range(own.max() + 1)]))
+    height = 2 * constants.CLUSTER_TIGHTNESS * usual * max(1, size / 3)
+    own = fcluster(tree, height**0.5, "distance") - 1
+    centres = unit(np.stack([z[linked[own == c]].mean(axis=0) for c in range(own.max() + 1)]))
     found = np.concatenate([(z[b] @ centres.T).argmax(axis=1) for b in discriminant.blocks(len(z))])
     found[linked] = own
     return np.argsort(np.argsort(-np.bincount(found), kind="stable"))[found] + 1
@@ -74,8 +65,9 @@ def doubts(features: np.ndarray, labels: np.ndarray, groups: np.ndarray) -> Doub
     first = _judged(features, labels, masks, np.ones(len(labels), bool))
     # A few strays from a common class can outnumber a rare one, so judge again without them.
     strays = np.where(sizes[first.suggested] > sizes[labels], np.nan_to_num(first.margins), 0)
-    trusted = strays <= max(0, np.quantile(strays, 1 - _MOST_SET_ASIDE))
+    trusted = strays <= max(0, np.quantile(strays, 1 - constants.SET_ASIDE))
     margins, suggested = _judged(features, labels, masks, trusted)
     # The fewer images speak for a class, the less it means that one is unlike them.
     others = np.maximum(np.bincount(labels[trusted], minlength=len(sizes))[labels] - 1, 1)
-    return Doubts((first.margins + 3 * margins) / 4 - 8 / others, suggested)
+    margins = first.margins + constants.SECOND_OPINION * (margins - first.margins)
+    return Doubts(margins - constants.FEW_IMAGES_DOUBT / others, suggested)

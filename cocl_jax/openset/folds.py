@@ -7,13 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cocl_jax.openset import p_values
+from cocl_jax.openset import constants, p_values
+from cocl_jax.openset.discriminant import cosine_distances
 from cocl_jax.support import partition
 
-# Look-alikes lie within this cosine distance, where unrelated images of the set lie about 1 apart,
-# and within this fraction of the distance that is usual in their class.
-_LOOK_ALIKE, _OF_THE_USUAL = 0.35, 0.9
-_OWN_SPREAD_AT = 10  # images, at which a class's own spread counts as much as that of the others
 _AT_ONCE = 2000
 _SMALL = 10_000  # rows
 _Result = TypeVar("_Result")
@@ -22,7 +19,6 @@ _Result = TypeVar("_Result")
 def look_alikes(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """(N,) group numbers. A burst or a set of near-copies within a class shares one."""
     from scipy.cluster.hierarchy import fcluster, linkage
-    from scipy.spatial.distance import squareform
 
     members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
     mean = np.mean([features[rows[:_AT_ONCE]].mean(axis=0) for rows in members], axis=0)
@@ -31,16 +27,14 @@ def look_alikes(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     for every in members:
         for rows in np.split(every, range(_AT_ONCE, len(every), _AT_ONCE)):
             if len(rows) > 1:
-                z = (features[rows] - mean) / deviation
-                z /= np.linalg.norm(z, axis=1, keepdims=True) + 1e-12
-                distances = squareform(1 - z @ z.T, checks=False).clip(0)
+                distances = cosine_distances((features[rows] - mean) / deviation)
                 # Average linkage, since single linkage chains a whole dense class together.
                 trees.append((rows, linkage(distances, "average"), np.median(distances)))
     groups, usual = np.arange(len(labels)), np.median([x for *_, x in trees] or [0])
     for rows, tree, own in trees:
-        spread = np.average([own, usual], weights=[len(rows), _OWN_SPREAD_AT])
-        clusters = fcluster(tree, min(_LOOK_ALIKE, _OF_THE_USUAL * spread), "distance")
-        groups[rows] = rows[clusters - 1]
+        spread = np.average([own, usual], weights=[len(rows), constants.HALF_WEIGHT_GROUPS])
+        limit = min(constants.LOOK_ALIKE, constants.LOOK_ALIKE_OF_THE_CLASS * spread)
+        groups[rows] = rows[fcluster(tree, limit, "distance") - 1]
     return groups
 
 
@@ -51,9 +45,8 @@ def groups_of(features: np.ndarray, labels: np.ndarray, photos: np.ndarray | Non
         groups = look_alikes(features, labels)
     else:
         _, firsts, own = np.unique([photos, labels], axis=1, return_index=True, return_inverse=True)
-        groups = partition.merged(
-            look_alikes(features[firsts], labels[firsts])[own.ravel()], photos
-        )
+        alike = look_alikes(features[firsts], labels[firsts])
+        groups = partition.merged(alike[own.ravel()], photos)
     # In a very small set, a whole class can look alike merely beside the other classes.
     can_be_held_out = partition.groups_by_class(labels, groups, 0)[labels] > 1
     return groups if can_be_held_out.sum() >= p_values.fewest(0.95) else photos

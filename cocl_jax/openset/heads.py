@@ -36,6 +36,9 @@ class HeldOut(NamedTuple):
     scores: np.ndarray
     logits: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "HeldOut":
+        return HeldOut(*(column[rows] for column in self))
+
 
 class Head(NamedTuple):
     discriminant: discriminant.Discriminant
@@ -57,7 +60,7 @@ class Head(NamedTuple):
 def fit(
     features: np.ndarray,
     labels: np.ndarray,
-    outliers: np.ndarray | None,
+    outliers: np.ndarray,
     detector: Detector,
     extra: discriminant.Extra | None = None,
 ) -> Head:

@@ -49,9 +49,8 @@ def _turn(
     for label in classes:
         new, logits = head(rows.features[rows.labels == label])
         ranks = [np.searchsorted(scores[order], new, side) for side in ("left", "right")]
-        is_unknown = p_values.is_unknown(
-            reference.p_value(new, logits[:, : len(counts)]), acceptance
-        )
+        p = reference.p_value(new, logits[:, : len(counts)])
+        is_unknown = p_values.is_unknown(p, acceptance)
         yield below[ranks].mean() / below[-1], is_unknown.mean() if can_reject else np.nan
 
 
@@ -83,15 +82,11 @@ def estimate(
     def take_turn(turn: int) -> list[tuple[float, float]]:
         return [*_turn(rows, outliers, detector, acceptance, turns[turn], turn)]
 
-    found = 100 * np.array(
-        [x for some in folds.each(take_turn, range(len(turns)), count) for x in some]
-    )
+    results = folds.each(take_turn, range(len(turns)), count)
+    found = 100 * np.array([x for each in results for x in each])
     if len(found) < FEWEST_CLASSES:
         return None
     photos = len(np.unique(rows.photos[np.isin(rows.labels, classes)]))
     auroc, rejected = (_range(column, photos) for column in found.T)
-    return {
-        "classes": len(found),
-        "auroc": auroc,
-        "rejected": None if np.isnan(found[:, 1]).any() else rejected,
-    }
+    can_reject = not np.isnan(found[:, 1]).any()
+    return {"classes": len(found), "auroc": auroc, "rejected": rejected if can_reject else None}

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cocl_jax.errors import UserError
+from cocl_jax.openset import constants
 from cocl_jax.support import partition
 
-# A class with g held-out groups has the weight g / (g + this).
-_HALF_OWN = 10
 _LEVELS = 2000  # so any acceptance that is a multiple of 0.0005 is met exactly
 _ROUNDING = 1e-6
 _FOLDS = 10
@@ -80,10 +79,12 @@ def allowances(
     means = np.bincount(labels, scores, len(units)) / np.maximum(sizes, 1)
     within = np.square(scores - means[labels]).sum() / max(len(scores) - (sizes > 0).sum(), 1)
     noise = (within + 1e-12) / np.maximum(units, 1)
-    between = max(means[sizes > 0].var() - noise[sizes > 0].mean(), 0.1 * within)
+    between = max(
+        means[sizes > 0].var() - noise[sizes > 0].mean(), constants.LEAST_BETWEEN * within
+    )
     weights = (sizes > 0) / (between + noise)
     centred = rarity - np.average(rarity, weights=weights)
-    pull = 4 / (within + 1e-12)  # towards level, so that a few images cannot tilt it
+    pull = constants.SLOPE_PRIOR / (within + 1e-12)
     slope = weights @ (centred * means) / (weights @ centred**2 + pull)
     return max(slope, 0) * (rarity - rarity.min())
 
@@ -94,7 +95,8 @@ def ranked(
     """The values in rising order, and the chance that a new image's lies above each."""
     order, count = np.argsort(values), len(values)
     # A small class weighs less: after the allowances, the others' scores are as good as its own.
-    weights = (units / (units + _HALF_OWN))[labels[order]] / np.bincount(labels)[labels[order]]
+    of_classes = units / (units + constants.HALF_WEIGHT_GROUPS)
+    weights = (of_classes[labels] / np.bincount(labels)[labels])[order]
     above = 1 - (np.cumsum(weights) - weights / 2) / weights.sum()
     above[-1] = 0.5 / count
     # With equal weights, the k-th from the top has k / (count + 1).

@@ -2,37 +2,36 @@
 
 One photo of a new species is seldom odd enough to reject. But photos of that species have each
 other as neighbours, where photos of a known class have labelled ones too. So a random walk on the
-graph of nearest neighbours takes longer to reach a label from them. How long is too long, labelled
-rows tell whose label is hidden, as the spies of Liu et al. (ICML 2002) do.
+graph of nearest neighbours takes longer to reach a label from them. How long is too long, the
+held-out rows tell, whose labels are hidden in turn (Liu et al., ICML 2002).
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
 
-from cocl_jax.openset import discriminant, p_values
+from cocl_jax.openset import constants, discriminant, p_values
 from cocl_jax.openset.discriminant import Discriminant, Extra, blocks, unit
 from cocl_jax.openset.heads import HeldOut
 from cocl_jax.support import partition
 
-_NEIGHBORS, _CLOSEST, _STEPS, _TURNS = 10, 4, 30, 5
-_GOES_ON = 0.8  # the chance that a walk in search of a label takes another step
-_SMOOTHING, _SCORE_WEIGHT = 0.95, 0.35  # of the head's own scores, along the graph
-_STRANGE, _FAMILIAR = 0.15, 0.5  # p-values
-_FALSE_DISCOVERIES = 0.3
-_KEEPS_APART, _SAME_WAY = 0.4, 0.45  # see `_shifted`
-_PER_PROTOTYPE, _MOST_PROTOTYPES, _MOST_STRANGERS = 6, 512, 3000
-_MOST_JOINING, _MOST_JOINING_A_CLASS = 5000, 100
-# A larger pool is dealt into graphs of this size, so that the time grows only with its own.
+# Limits to time and memory. A larger pool is dealt into several graphs.
 _UNLABELED_NODES, _LABELED_NODES = 1500, 2000
+_STEPS, _TURNS = 30, 5
+_MOST_CLUSTERS, _MOST_STRANGERS = 512, 3000
+_MOST_JOINING, _MOST_JOINING_A_CLASS = 5000, 100
+_CLOSEST = 4
 
 
-def _discovered(p: np.ndarray) -> np.ndarray:
-    """By Benjamini and Hochberg in each column, so that a pool with no strangers gives none."""
-    from scipy.stats import false_discovery_control
-
-    return (p < _STRANGE) & (false_discovery_control(p.clip(0, 1)) <= _FALSE_DISCOVERIES)
+class Labelled(NamedTuple):
+    features: np.ndarray
+    labels: np.ndarray
+    folds: np.ndarray  # the fold in which each row is held out, or -1
+    head: Discriminant  # fitted on them all
+    held_out: HeldOut
 
 
 class Findings(NamedTuple):
@@ -53,70 +52,117 @@ class Findings(NamedTuple):
         return self.familiar[:, -1]
 
 
-def _walks(similarities: np.ndarray) -> Any:
-    """The chances of stepping from each node to each other. It clears the diagonal."""
-    from scipy import sparse
+class _Evidence(NamedTuple):
+    """The first axis is how far a row is from a label, and then its smoothed score."""
 
+    of_pool: np.ndarray  # (2, N, turns)
+    of_held_out: np.ndarray  # (2, M)
+    closest: np.ndarray  # (N, _CLOSEST) rows of the pool, or -1 for a labelled one
+
+
+def _shuffled(count: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(count)
+
+
+# Step 1: how odd each row is, by its place in the graph.
+
+
+def _walk(similarities: np.ndarray, labelled: int, scores: np.ndarray) -> np.ndarray:
+    """The evidence for each node but the first few, which are `labelled`."""
     count = len(similarities)
-    np.fill_diagonal(similarities, -np.inf)
-    k = min(_NEIGHBORS, count - 1)
+    k = min(constants.NEIGHBORS, count - 1)
     ends = np.argpartition(similarities, -k, axis=1)[:, -k:].ravel()
-    links = sparse.csr_array(
-        (np.ones(count * k, "f"), (np.arange(count).repeat(k), ends)), (count,) * 2
-    )
+    starts = np.arange(count).repeat(k)
+    links: Any = sparse.csr_array((np.ones(count * k, "f"), (starts, ends)), (count, count))
     links = links + links.T
-    return sparse.diags_array(1 / links.sum(axis=1)) @ links
-
-
-def _evidence(walks: Any, labeled: int, oddness: np.ndarray) -> np.ndarray:
-    """(2, N): how far each unlabelled node is from a label, and its smoothed score."""
-    onwards, to_labels = walks[labeled:, labeled:], walks[labeled:, :labeled].sum(axis=1)
-    reached, smoothed = np.zeros_like(oddness), oddness
+    chances = (sparse.diags_array(1 / links.sum(axis=1)) @ links)[labelled:]
+    onwards, to_labels = chances[:, labelled:], chances[:, :labelled].sum(axis=1)
+    reached, smoothed = np.zeros_like(scores), scores
     for _ in range(_STEPS):
-        reached = _GOES_ON * (to_labels + onwards @ reached)
-        smoothed = (1 - _SMOOTHING) * oddness + _SMOOTHING * (onwards @ smoothed)
+        reached = constants.WALK_GOES_ON * (to_labels + onwards @ reached)
+        smoothed = scores + constants.SCORE_SMOOTHING * (onwards @ smoothed - scores)
     return np.stack([-np.log(reached + 0.01), smoothed])
 
 
-def _allowances(values: np.ndarray, spies: HeldOut, counts: np.ndarray) -> np.ndarray:
+def _evidence(pool: np.ndarray, known: Labelled, nodes: np.ndarray, turns: int) -> _Evidence:
+    """`nodes` are the labelled rows in the graph. Each turn hides the labels of some folds."""
+    features, labels, folds, head, held_out = known
+    counts, logits = np.bincount(labels), held_out.logits
+    reference = p_values.fit(-logits.max(axis=1), logits, held_out.labels, counts, held_out.groups)
+
+    def normal_scores(logits: np.ndarray) -> np.ndarray:
+        return -ndtri(reference.p_value(-logits.max(axis=1), logits).clip(0.003, 0.997))
+
+    parts = np.array_split(_shuffled(len(pool)), -(-len(pool) // _UNLABELED_NODES))
+    scores = [normal_scores(head(pool[rows])[:, : len(counts)]) for rows in parts]
+    of_pool, of_held_out = np.zeros((2, len(pool), turns)), np.zeros((2, len(logits)))
+    closest = np.zeros((len(pool), _CLOSEST), int)
+    for turn in range(turns):
+        is_hidden = (folds >= 0) & (folds % turns == turn)
+        is_hidden &= (np.bincount(labels[is_hidden], minlength=len(counts)) < counts)[labels]
+        # The hidden rows stay out of the whitening too, which would draw them to their class.
+        whitened = discriminant.fit(features[~is_hidden], labels[~is_hidden]).whitened
+        is_sent = folds[held_out.rows] % turns == turn
+        shown = np.setdiff1d(nodes, held_out.rows[is_sent])
+        fixed = unit(whitened(features[np.append(shown, held_out.rows[is_sent])]))
+        for rows, own in zip(parts, scores, strict=True):
+            z = np.vstack([fixed, unit(whitened(pool[rows]))])
+            similarities = z @ z.T
+            np.fill_diagonal(similarities, -np.inf)
+            found = _walk(similarities, len(shown), np.append(normal_scores(logits[is_sent]), own))
+            of_held_out[:, is_sent], of_pool[:, rows, turn] = np.hsplit(found, [is_sent.sum()])
+            if not turn:
+                ends = np.argpartition(-similarities[len(fixed) :], _CLOSEST)[:, :_CLOSEST]
+                closest[rows] = np.append(np.full(len(fixed), -1), rows)[ends]
+    return _Evidence(of_pool, of_held_out, closest)
+
+
+# Step 2: p-values, against the held-out rows.
+
+
+def _allowances(values: np.ndarray, held_out: HeldOut, counts: np.ndarray) -> np.ndarray:
     """What is usual for each class. One that is common only in the pool is far from its labels."""
-    units = partition.groups_by_class(spies.labels, spies.groups, len(counts))
-    sizes = np.maximum(np.bincount(spies.labels, minlength=len(counts)), 1)
-    means = np.bincount(spies.labels, values, len(counts)) / sizes
-    by_size = p_values.allowances(values, spies.labels, counts, units)
+    labels = held_out.labels
+    units = partition.groups_by_class(labels, held_out.groups, len(counts))
+    sizes = np.maximum(np.bincount(labels, minlength=len(counts)), 1)
+    means = np.bincount(labels, values, len(counts)) / sizes
+    by_size = p_values.allowances(values, labels, counts, units)
     by_size += np.average(means - by_size, weights=units)
-    noise = np.var(values - means[spies.labels]) / np.maximum(units, 1) + 1e-12
+    noise = np.var(values - means[labels]) / np.maximum(units, 1) + 1e-12
     # A class keeps its own mean as far as that stands out from the noise.
     own = np.where(units > 0, means - by_size, 0)
-    return by_size + own**3 / (own**2 + noise)
+    return by_size + own * own**2 / (own**2 + noise)
 
 
-def _p_values(
-    of_pool: np.ndarray, best: np.ndarray, of_spies: np.ndarray, spies: HeldOut, counts: np.ndarray
-) -> np.ndarray:
-    """From the pool's (2, N, folds) evidence and best classes, and the spies' (2, M) evidence."""
-    sizes, known, new = np.bincount(spies.labels)[spies.labels], 0.0, 0.0
-    for own, others, weight in zip(of_spies, of_pool, (1, _SCORE_WEIGHT), strict=True):
-        allowances = _allowances(own, spies, counts)
-        own = own - allowances[spies.logits.argmax(axis=1)]
+def _p_values(evidence: _Evidence, best: np.ndarray, known: Labelled) -> np.ndarray:
+    """(N, turns + 1): in each turn, and then from the turns' mean evidence."""
+    held_out, counts = known.held_out, np.bincount(known.labels)
+    sizes = np.bincount(held_out.labels)[held_out.labels]
+    usual, new = 0.0, 0.0
+    for kind, weight in enumerate((1, constants.SCORE_WEIGHT)):
+        allowances = _allowances(evidence.of_held_out[kind], held_out, counts)
+        own = evidence.of_held_out[kind] - allowances[held_out.logits.argmax(axis=1)]
         scale = weight / (np.cov(own, aweights=1 / sizes, ddof=0) ** 0.5 + 1e-6)
-        known, new = known + scale * own, new + scale * (others - allowances[best, None])
-    order, new = np.argsort(known), np.c_[new, np.mean(new, axis=1)]
-    below = np.append(0, np.cumsum(1 / (sizes[order] + 10)))  # as `p_values` weighs a class
-    above = 1 - below[np.searchsorted(np.sort(known), new)] / below[-1]
+        usual += scale * own
+        new += scale * (evidence.of_pool[kind] - allowances[best, None])
+    order = np.argsort(usual)
+    ranks = np.searchsorted(np.sort(usual), np.c_[new, np.mean(new, axis=1)])
+    below = np.append(0, np.cumsum(1 / (sizes[order] + constants.HALF_WEIGHT_GROUPS)))
+    above = 1 - below[ranks] / below[-1]
     return (len(order) * above + 1) / (len(order) + 1)
 
 
-def _clustered(
-    x: np.ndarray, rows: np.ndarray, head: Discriminant
-) -> tuple[np.ndarray, np.ndarray]:
+# Step 3: which of the odd rows are strangers.
+
+
+def _clustered(x: np.ndarray, rows: np.ndarray, head: Discriminant) -> tuple[Any, np.ndarray]:
     """These rows' small clusters by Ward's method, and the clusters' whitened means."""
     from scipy.cluster.hierarchy import fcluster, linkage
-    from scipy.spatial.distance import squareform
 
     z, rest = head.whitened(x[rows[:_MOST_STRANGERS]]), rows[_MOST_STRANGERS:]
-    tree = linkage(squareform(2 - 2 * unit(z) @ unit(z).T, checks=False).clip(0) ** 0.5, "ward")
-    own = fcluster(tree, np.clip(len(z) // _PER_PROTOTYPE, 1, _MOST_PROTOTYPES), "maxclust") - 1
+    tree = linkage(np.sqrt(2 * discriminant.cosine_distances(z)), "ward")
+    count = np.clip(len(z) // constants.CLUSTER_SIZE, 1, _MOST_CLUSTERS)
+    own = fcluster(tree, count, "maxclust") - 1
     centres = np.stack([z[own == number].mean(axis=0) for number in range(own.max() + 1)])
     others = [(head.whitened(x[rest[b]]) @ unit(centres).T).argmax(1) for b in blocks(len(rest))]
     return np.concatenate([own, *others]), centres
@@ -128,100 +174,79 @@ def _shifted(centres: np.ndarray, means: np.ndarray) -> np.ndarray:
     Such a change moves two classes the same way, and keeps them apart. One new class between
     two known ones is not two clusters that far apart, and two new classes do not move alike.
     """
+
+    def of_pairs(products: np.ndarray) -> np.ndarray:
+        """From the products a_i . b_j, those of the differences: (a_i - a_j) . (b_i - b_j)."""
+        return products.diagonal() + products.diagonal()[:, None] - products - products.T
+
     own = (unit(centres) @ unit(means).T).argmax(axis=1)
-    products, between = centres @ means[own].T, means[own] @ means[own].T
-
-    def of_pairs(x: np.ndarray) -> np.ndarray:
-        return x.diagonal() + x.diagonal()[:, None] - x - x.T
-
-    are_apart = (own != own[:, None]) & (of_pairs(products) > _KEEPS_APART * of_pairs(between))
+    before, after = of_pairs(means[own] @ means[own].T), of_pairs(centres @ means[own].T)
+    are_apart = (own != own[:, None]) & (after > constants.KEEPS_APART * before)
     span = np.linalg.svd(means, full_matrices=False)[2][: min(len(means) - 1, means.shape[1] // 4)]
     moves = centres - means[own]
-    moves = unit(moves - moves @ span.T @ span)
-    has_partner = (are_apart & (moves @ moves.T > _SAME_WAY)).any(axis=1)
+    moves = unit(moves - moves @ span.T @ span)  # apart from any move towards another class
+    has_partner = (are_apart & (moves @ moves.T > constants.SAME_WAY)).any(axis=1)
     if len(np.unique(own[has_partner])) < min(3, len(means)) and has_partner.mean() < 0.6:
         return np.zeros(len(centres), bool)  # one such pair may be chance
-    return has_partner | (moves @ unit(moves[has_partner].sum(axis=0)) > _SAME_WAY)
+    return has_partner | (moves @ unit(moves[has_partner].sum(axis=0)) > constants.SAME_WAY)
 
 
 def _in_clumps(is_odd: np.ndarray, clusters: np.ndarray, closest: np.ndarray) -> np.ndarray:
     """Strangers are each other's closest neighbours. The odd members of a known class are not."""
     shares = (is_odd[closest] & (closest >= 0)).mean(axis=1)
-    sums, sizes = (np.bincount(clusters + 1, is_odd * x)[clusters + 1] for x in (shares, 1))
-    return is_odd & (sizes > 2) & (sums > sizes / 2)
+    sizes = np.bincount(clusters + 1, is_odd)[clusters + 1]
+    sums = np.bincount(clusters + 1, is_odd * shares)[clusters + 1]
+    return is_odd & (sizes > 2) & (sums > constants.CLUMPING * sizes)
 
 
-def sort(
-    unlabeled: np.ndarray,
-    features: np.ndarray,
-    labels: np.ndarray,
-    masks: Sequence[np.ndarray],
-    head: Discriminant,
-    unseen: HeldOut,
-) -> Findings:
-    """`head` is fitted on `features` and `labels`, and `unseen` is from the folds in `masks`."""
-    from scipy.special import ndtri
+def _strangers(pool: np.ndarray, p: np.ndarray, closest: np.ndarray, known: Labelled) -> tuple:
+    """The fields `strange`, `clusters` and `is_shifted`."""
+    from scipy.stats import false_discovery_control
 
-    counts, nodes = np.bincount(labels), np.arange(len(labels))
-    if len(nodes) > _LABELED_NODES:
-        nodes = partition.rows_of_each_class(labels, max(3, _LABELED_NODES // len(counts)))
-    unseen = unseen._replace(scores=-unseen.logits.max(axis=1))
-    reference = p_values.fit(unseen.scores, unseen.logits, unseen.labels, counts, unseen.groups)
-    spies = HeldOut(*(column[np.isin(unseen.rows, nodes)] for column in unseen))
-    folds = np.select(masks, range(len(masks)), -1)
-    order = np.random.default_rng(0).permutation(len(unlabeled))
-    parts = np.array_split(order, -(-len(order) // _UNLABELED_NODES))
-
-    def oddness(logits: np.ndarray) -> np.ndarray:
-        return -ndtri(reference.p_value(-logits.max(axis=1), logits).clip(0.003, 0.997))
-
-    best, nearest, odd = (np.zeros(len(unlabeled), kind) for kind in (int, int, float))
-    labeled = unit(head.whitened(features[nodes]))
-    for rows in parts:
-        logits = head(x := unlabeled[rows])[:, : len(counts)]
-        best[rows], odd[rows] = logits.argmax(axis=1), oddness(logits)
-        nearest[rows] = folds[nodes[(head.whitened(x) @ labeled.T).argmax(axis=1)]]
-
-    turns, closest = min(_TURNS, len(masks)), np.zeros((len(unlabeled), _CLOSEST), int)
-    of_pool, of_spies = np.zeros((2, len(unlabeled), turns)), np.zeros((2, len(spies.rows)))
-    for turn in range(turns):
-        # The spies stay out of the whitening too, which would draw them towards their class.
-        is_hidden = (folds >= 0) & (folds % turns == turn)
-        is_hidden &= (np.bincount(labels[is_hidden], minlength=len(counts)) < counts)[labels]
-        own = discriminant.fit(features[~is_hidden], labels[~is_hidden])
-        sent = (folds[spies.rows] % turns) == turn
-        shown = np.setdiff1d(nodes, spies.rows[sent])
-        fixed = unit(own.whitened(features[np.append(shown, spies.rows[sent])]))
-        for rows in parts:
-            z = np.vstack([fixed, unit(own.whitened(unlabeled[rows]))])
-            scores = np.append(oddness(spies.logits[sent]), odd[rows])
-            found = _evidence(_walks(similarities := z @ z.T), len(shown), scores)
-            if not turn:
-                ends = np.argpartition(-similarities[len(fixed) :], _CLOSEST)[:, :_CLOSEST]
-                closest[rows] = np.append(np.full(len(fixed), -1), rows)[ends]
-            of_spies[:, sent], of_pool[:, rows, turn] = np.hsplit(found, [sent.sum()])
-    p = _p_values(of_pool, best, of_spies, spies, counts)
-    p = p[:, np.append(np.arange(len(masks)) % turns, -1)]
-    clusters, is_shifted = np.full(len(best), -1), np.zeros(len(best), bool)
-    if len(rows := order[(is_odd := _discovered(p))[order].any(axis=1)]) > 1:
-        clusters[rows], centres = _clustered(unlabeled, rows, head)
-        is_shifted[rows] = _shifted(centres, head.means)[clusters[rows]]
+    # Benjamini and Hochberg's test, so that a pool with no strangers gives none.
+    is_odd = false_discovery_control(p.clip(0, 1)) <= constants.FALSE_DISCOVERIES
+    is_odd &= p < constants.STRANGE
+    clusters, is_shifted = np.full(len(pool), -1), np.zeros(len(pool), bool)
+    order = _shuffled(len(pool))
+    rows = order[is_odd[order].any(axis=1)]
+    if len(rows) > 1:
+        clusters[rows], centres = _clustered(pool, rows, known.head)
+        is_shifted[rows] = _shifted(centres, known.head.means)[clusters[rows]]
         is_shifted[rows] |= is_shifted[rows].mean() > 1 / 3  # then the rest cannot be trusted
-    strange = np.stack([_in_clumps(x & ~is_shifted, clusters, closest) for x in is_odd.T], axis=1)
-    # A held-out row must not be judged with the help of its own near-copy.
-    familiar = (p > _FAMILIAR) & (nearest[:, None] != np.arange(len(masks) + 1))
+    strange = [_in_clumps(x & ~is_shifted, clusters, closest) for x in is_odd.T]
+    return np.stack(strange, axis=1), clusters, is_shifted
+
+
+def sort(pool: np.ndarray, known: Labelled) -> Findings:
+    classes, count = len(known.head.means), known.folds.max() + 1
+    nodes = np.arange(len(known.labels))
+    if len(nodes) > _LABELED_NODES:
+        nodes = partition.rows_of_each_class(known.labels, max(3, _LABELED_NODES // classes))
+    known = known._replace(held_out=known.held_out.take(np.isin(known.held_out.rows, nodes)))
+    labelled = unit(known.head.whitened(known.features[nodes]))
+    best, nearest = np.zeros((2, len(pool)), int)
+    for rows in blocks(len(pool)):
+        best[rows] = known.head(pool[rows])[:, :classes].argmax(axis=1)
+        nearest[rows] = nodes[(known.head.whitened(pool[rows]) @ labelled.T).argmax(axis=1)]
+
+    turns = min(_TURNS, count)
+    evidence = _evidence(pool, known, nodes, turns)
+    p = _p_values(evidence, best, known)[:, np.append(np.arange(count) % turns, -1)]
+    strange, clusters, is_shifted = _strangers(pool, p, evidence.closest, known)
+    # Step 4: the familiar rows. A held-out row must not be judged with the help of its near-copy.
+    familiar = (p > constants.FAMILIAR) & (known.folds[nearest, None] != np.arange(count + 1))
     return Findings(best, strange, familiar, clusters, is_shifted)
 
 
-def extras(unlabeled: np.ndarray, found: Findings) -> list[Extra]:
+def extras(pool: np.ndarray, found: Findings) -> Sequence[Extra]:
     """What each fold's head learns from, and then the final head."""
-    order = np.random.default_rng(0).permutation(len(unlabeled))
+    order = _shuffled(len(pool))
     each = max(1, min(_MOST_JOINING_A_CLASS, _MOST_JOINING // len(np.unique(found.labels))))
 
     def extra(strange: np.ndarray, familiar: np.ndarray) -> Extra:
         joining, odd = np.flatnonzero(familiar), order[strange[order]][:_MOST_STRANGERS]
         if len(joining):
             joining = joining[partition.rows_of_each_class(found.labels[joining], each)]
-        return Extra(unlabeled, joining, found.labels[joining], odd, found.clusters[odd])
+        return Extra(pool, joining, found.labels[joining], odd, found.clusters[odd])
 
     return [*map(extra, found.strange.T, found.familiar.T)]

@@ -15,7 +15,7 @@ from cocl_jax.evaluation.figures_of_merit import Scored
 from cocl_jax.reports import report
 from cocl_jax.runs import config as configs
 from cocl_jax.runs import files, history, model_file
-from cocl_jax.runs.outputs import Outputs
+from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.run import outputs_of
 from cocl_jax.support import buckets, csv_text, hosts
 

@@ -16,8 +16,8 @@ from cocl_jax import methods
 from cocl_jax.encoders import hub
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.errors import UserError, some, suggest
-from cocl_jax.runs import trust
 from cocl_jax.runs.settings import DEFAULTS, Settings, is_for_training, validate
+from cocl_jax.support import python_files
 from cocl_jax.support.python_files import explain, function_of
 
 _PACKAGE = Path(__file__).parents[1]
@@ -151,7 +151,7 @@ def resolve(base: ConfigDict | Mapping[str, Any], overrides: Mapping[str, Any]) 
             raise UserError(f"The method {method} has no key {key}. {suggest(key, own)}")
         raise UserError(f"There is no config key {key}. {suggest(key, defaults)}")
     values = {key: _convert(key, value, defaults[key]) for key, value in values.items()}
-    for key, (file, member) in trust.own_code(values).items():
+    for key, (file, member) in python_files.own_code(values).items():
         values[key] = f"{file.resolve()}:{member}"
     values |= _one_encoder_for_a_file(values)
     validate(values := values | _from_hub(values, overrides))

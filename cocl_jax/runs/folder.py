@@ -18,9 +18,10 @@ from cocl_jax.data.manifest import Manifest
 from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.errors import UserError, some
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, migrate, model_file, trust
+from cocl_jax.runs import files, migrate, model_file
 from cocl_jax.runs.migrate import ANY_CONFIG, FORMAT
 from cocl_jax.runs.settings import FREE_ON_RESUME, PATH_KEYS, Settings
+from cocl_jax.support import python_files
 
 CORRECTIONS = "corrections-used.csv"  # the run's own copy, since the next round replaces theirs
 MANIFEST = "manifest.json"
@@ -58,10 +59,12 @@ class StoredRun:
     class_names: tuple[str, ...]
     class_counts: np.ndarray
     record: dict[str, Any]  # all of it
-    method_file: trust.Named
+    method_file: python_files.Named
 
     @classmethod
-    def open(cls, workdir: str | os.PathLike[str], method_file: trust.Named = None) -> "StoredRun":
+    def open(
+        cls, workdir: str | os.PathLike[str], method_file: python_files.Named = None
+    ) -> "StoredRun":
         path = files.absolute(workdir)
         file = path if model_file.is_one(path) else path / "config.json"
         if not file.exists():
@@ -72,7 +75,7 @@ class StoredRun:
         try:
             stored = model_file.record(file) if file == path else json.loads(file.read_bytes())
             stored = migrate.record(stored, path)
-            values = trust.permitted(stored["config"], method_file)
+            values = python_files.permitted(stored["config"], method_file)
             if values["model.name"].startswith("hf:") and not values["model.architecture"]:
                 raise KeyError("model.architecture")  # opening a run never downloads anything
             if values.get("data.corrections") and (path / CORRECTIONS).exists():

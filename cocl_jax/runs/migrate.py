@@ -27,7 +27,7 @@ from cocl_jax.data.manifest import Dataset, Manifest
 from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.errors import UserError
 from cocl_jax.runs import files, model_file, settings
-from cocl_jax.runs.outputs import Outputs
+from cocl_jax.runs.files import Outputs
 
 FORMAT = 3
 ANY_CONFIG = "*"  # the origin of a run that keeps its own settings, whichever config resumes it

@@ -16,11 +16,11 @@ from cocl_jax.encoders import pretrained
 from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.errors import UserError
 from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, folder, migrate, model_file, trust
+from cocl_jax.runs import files, folder, migrate, model_file
+from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.folder import Origin, StoredRun
-from cocl_jax.runs.outputs import Outputs
 from cocl_jax.runs.settings import Settings
-from cocl_jax.support import hosts
+from cocl_jax.support import hosts, python_files
 
 # While one is open, its event asks training to save and stop.
 Stopper = Callable[[], contextlib.AbstractContextManager[threading.Event]]
@@ -81,7 +81,7 @@ class Run:
         **options: Any,
     ) -> Iterator["Run"]:
         """The folder is locked before it is looked at, and nothing is written into it yet."""
-        trust.remember(configs.flatten(config))
+        python_files.remember(configs.flatten(config))
         if path and model_file.is_one(path):
             raise UserError(f"{path} is a file. Give a folder as --workdir.")
         run = cls(Settings.of(config), path, **options)

@@ -6,7 +6,7 @@ import contextlib
 import io
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,13 +26,43 @@ from cocl_jax.classifier.encoder import Encoded
 from cocl_jax.classifier.model import Prediction
 from cocl_jax.data import decoding
 from cocl_jax.data.image_set import ImageRef, InMemory
-from cocl_jax.server.batcher import Batcher
 
 _WINDOW = 200  # the latest images, among which drift is looked for
 _MOST_PIXELS = 64_000_000
 _SECONDS_TO_SEND = 30  # between two parts of a request
 
 _log = logging.getLogger(__name__)
+
+
+class Batcher:
+    """`work` takes stacked images, and returns a result for each."""
+
+    def __init__(self, work: Callable[[np.ndarray], list[Any]], size: int) -> None:
+        self._work, self._size = work, size
+        self._waiting: collections.deque[tuple[np.ndarray, asyncio.Future[Any]]]
+        self._waiting = collections.deque()
+        self._worker: asyncio.Task[None] | None = None
+
+    async def __call__(self, pixels: np.ndarray) -> Any:
+        self._waiting.append((pixels, result := asyncio.get_running_loop().create_future()))
+        if self._worker is None or self._worker.done():
+            self._worker = asyncio.create_task(self._drain())
+        return await result
+
+    async def _drain(self) -> None:
+        while self._waiting:
+            # A batch is padded to its full size, so a few images are done sooner one by one.
+            count = min(len(self._waiting), self._size)
+            count = count if count > self._size * 3 // 4 else 1
+            images, results = zip(*(self._waiting.popleft() for _ in range(count)), strict=True)
+            try:
+                answers = await asyncio.to_thread(self._work, np.stack(images))
+            except Exception as error:  # each request hears of it, and the next batch goes on
+                answers = [error] * count
+            for result, answer in zip(results, answers, strict=True):
+                if not result.done():  # or its client has left
+                    is_error = isinstance(answer, Exception)
+                    (result.set_exception if is_error else result.set_result)(answer)
 
 
 class Answer(BaseModel):

@@ -12,7 +12,7 @@ from jax import Array, ShapeDtypeStruct
 from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError
-from cocl_jax.methods import class_means
+from cocl_jax.methods import base
 from cocl_jax.training import parallel
 from cocl_jax.training.step import Data, State, Step, unaugmented
 
@@ -50,7 +50,7 @@ def begin_phase(step: Step, seed: int, variables: Variables, kept: dict[str, Any
     optimizer = _run_once(step.optimizer.init, variables["params"])
     if step.phase.stage.needs_class_means and "classes" not in kept:
         width = len(variables["params"]["classifier"]["kernel"])
-        kept = kept | {"classes": class_means.empty(len(step.drawn_counts), width)}
+        kept = kept | {"classes": base.no_means(len(step.drawn_counts), width)}
     start = np.array(step.phase.start, np.int32)
     return State(start, jax.random.PRNGKey(seed), variables, optimizer, kept)  # type: ignore[arg-type]
 

@@ -10,7 +10,6 @@ import numpy as np
 import optax
 from jax import Array
 
-from cocl_jax.data.pipeline import order
 from cocl_jax.data.pipeline.augment import Augmentation
 from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.encoders.network import Network, Outputs
@@ -19,6 +18,37 @@ from cocl_jax.methods.base import Batch, Terms
 from cocl_jax.support.compiling import dtype_for, full_precision, same_on_any_cores
 from cocl_jax.training import plan
 from cocl_jax.training.parallel import Jit
+
+_ROUNDS = 48
+
+
+def _coin(values: Array, salt: Array) -> Array:
+    mixed = (values ^ salt) * jnp.uint32(0x85EBCA6B)
+    mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE35)
+    return mixed >> 31 == 1
+
+
+def shuffled(key: Array, positions: Array, count: int, unroll: bool = False) -> Array:
+    """Some entries of a random permutation of `count`, without building it.
+
+    This is the swap-or-not shuffle (Hoang, Morris and Rogaway, CRYPTO 2012). Sorting 300,000
+    random numbers in each step would cost an accelerator more than the network does.
+    """
+
+    def swap_or_not(rows: Array, bits: Array) -> tuple[Array, None]:
+        partners = (bits[0] % count + count - rows) % count
+        return jnp.where(_coin(jnp.maximum(rows, partners), bits[1]), partners, rows), None
+
+    bits = jax.random.bits(key, (_ROUNDS, 2), jnp.uint32)
+    rows, _ = jax.lax.scan(swap_or_not, positions.astype(jnp.uint32), bits, unroll=unroll)
+    return rows.astype(jnp.int32)
+
+
+def batch_rows(key: Array, step: Array, count: int, batch_size: int, unroll: bool = False) -> Array:
+    """Draws without replacement, and reshuffles when less than a batch is left."""
+    epoch, batch = jnp.divmod(step, max(1, count // batch_size))
+    positions = (batch * batch_size + jnp.arange(batch_size)) % count
+    return shuffled(jax.random.fold_in(key, epoch), positions, count, unroll)
 
 
 class State(NamedTuple):
@@ -78,7 +108,7 @@ class Step:
         count = len(data.images if data.rows is None else data.rows)
 
         def my_rows(key: Array, count: int, size: int) -> Array:
-            return self.devices.mine(order.batch_rows(key, state.step, count, size, self._unrolls))
+            return self.devices.mine(batch_rows(key, state.step, count, size, self._unrolls))
 
         rows = my_rows(keys[0], count, self.phase.batch_size)
         rows = rows if data.rows is None else data.rows[rows]

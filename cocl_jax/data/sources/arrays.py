@@ -1,5 +1,6 @@
-"""Images in `.npy` and `.npz` files, or in an array in memory."""
+"""Images in `.npy` and `.npz` files or in an array, and the paper's three sets of noise."""
 
+import dataclasses
 import itertools
 import mmap
 import zipfile
@@ -8,13 +9,16 @@ from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from cocl_jax.data import limits
-from cocl_jax.data.image_io import Raw, to_uint8
+from cocl_jax.data.image_io import IMAGENET_MEAN, IMAGENET_STD, Raw, to_uint8
 from cocl_jax.data.image_set import NO_LABEL, ImageRef, ImageSet, InMemory, class_name
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, require_choice
 
 _CHANNELS = (1, 3, 4)
+KINDS = ("gaussian", "rademacher", "blobs")
+_IMAGES = 10_000
 
 
 class _Mapped(InMemory):
@@ -97,3 +101,31 @@ def read_arrays(path: Path) -> ImageSet:
     if "images" not in loaded:
         raise UserError(f"{path} has no `images`. Save it with savez(images=..., labels=...).")
     return from_array(loaded["images"], str(path), loaded.get("labels"))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Noise:
+    kind: str
+    size: int
+
+    def read(self, key: int) -> np.ndarray:
+        rng, shape = np.random.default_rng([KINDS.index(self.kind), key]), (self.size, self.size, 3)
+        if self.kind == "gaussian":
+            values = rng.normal(0, 0.5, shape).clip(-1, 1)
+        elif self.kind == "rademacher":
+            values = rng.choice([-1.0, 1.0], shape)
+        else:
+            blurred = gaussian_filter(1.0 * (rng.random(shape) < 0.7), 1.5, mode="nearest")
+            values = 2 * np.where(blurred < 0.75, 0, blurred) - 1
+        # The values are defined after normalisation.
+        return to_uint8(values * IMAGENET_STD + IMAGENET_MEAN)
+
+    @property
+    def identity(self) -> object:
+        return self.kind, self.size
+
+
+def read_noise(kind: str, size: int) -> ImageSet:
+    require_choice("The kind of noise", kind, KINDS)
+    store = _Noise(kind, size)
+    return ImageSet.of([ImageRef(f"noise:{kind}[{row}]", store, row) for row in range(_IMAGES)])

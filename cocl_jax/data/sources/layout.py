@@ -12,7 +12,7 @@ import numpy as np
 
 from cocl_jax.data import boxes
 from cocl_jax.data.image_set import ImageRef, ImageSet, join
-from cocl_jax.data.sources import archives, lists, masks, parquet, sidecars, tables
+from cocl_jax.data.sources import archives, lists, parquet, sidecars, tables
 from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, is_plain, role_of
 from cocl_jax.data.sources.trees import Listing, Parts, wrapping
 from cocl_jax.errors import UserError, some
@@ -278,7 +278,7 @@ def labelled(listing: Listing, reading: ReadOptions) -> ImageSet:
     if not (listing := _unpacked(listing)).images:
         return _shards(listing, reading).noting(*listing.notes)
     notes = listing.notes
-    if not reading.keeps("masks") and (found := [ref.name for ref in masks.find(listing)]):
+    if not reading.keeps("masks") and (found := [ref.name for ref in sidecars.find_masks(listing)]):
         left_out = set(found)
         listing = listing._replace(images=[x for x in listing.images if x[1].name not in left_out])
         notes.append(

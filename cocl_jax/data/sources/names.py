@@ -10,7 +10,7 @@ from etils import epath
 
 from cocl_jax.data import boxes, image_io
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, cropped, join
-from cocl_jax.data.sources import archives, arrays, downloads, labels, layout, lists, noise, parquet
+from cocl_jax.data.sources import archives, arrays, downloads, labels, layout, lists, parquet
 from cocl_jax.data.sources.rows import Parsed, ReadOptions
 from cocl_jax.data.sources.tables import SUFFIXES as TABLES
 from cocl_jax.data.sources.trees import list_folder
@@ -127,7 +127,7 @@ class Sources:
                 )
             return self.in_memory[part]
         if kind == "noise":
-            return noise.read_noise(rest, self.image_size)
+            return arrays.read_noise(rest, self.image_size)
         if kind == "demo":
             return self._open_path(str(_DEMO / f"{rest}.npz"))
         from cocl_jax.data.sources import prepared  # tensorflow-datasets is slow to import

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from cocl_jax.encoders.batch_norm import EPSILON
 from cocl_jax.encoders.kernels.library import call
+from cocl_jax.encoders.operations import EPSILON
 
 LANES = 16  # of the widest vector
 

@@ -1,4 +1,4 @@
-"""BatchNorm, any shortcut and ReLU in training, with as few passes over the activations as can be.
+"""Convolution and BatchNorm by XLA, with gradients that seldom pass over the activations.
 
 Automatic differentiation goes back through the variance and then through the mean, and reads the
 activations again for each. On an accelerator that traffic costs as much as the convolutions.
@@ -6,13 +6,52 @@ activations again for each. On an accelerator that traffic costs as much as the 
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 EPSILON = 1e-5
 _PLACES = (0, 1, 2)  # of (N, H, W, C)
+
+
+def plain(x: Array, kernel: Array, stride: int) -> Array:
+    """NHWC images and an HWIO kernel, padded as PyTorch does."""
+    padding = [(len(kernel) // 2,) * 2] * 2
+    layout = "NHWC", "HWIO", "NHWC"
+    return lax.conv_general_dilated(x, kernel, (stride, stride), padding, dimension_numbers=layout)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def convolve(x: Array, kernel: Array, stride: int) -> tuple[Array, Array]:
+    """The convolution, and `x`. If `x` has another use, give it this result."""
+    return plain(x, kernel, stride), x
+
+
+def _forward(x: Any, kernel: Any, stride: int) -> tuple[tuple, tuple]:
+    return convolve(x.value, kernel.value, stride), (x.value, kernel.value)
+
+
+def _backward(stride: int, kept: tuple, gradients: tuple) -> tuple[Array, Array]:
+    (x, kernel), (dy, from_other_use) = kept, gradients
+    dx, dkernel = jax.vjp(functools.partial(plain, stride=stride), x, kernel)[1](dy)
+    if isinstance(from_other_use, SymbolicZero):
+        return dx, dkernel
+    if stride == 1:
+        # cuDNN adds to a forward convolution as it writes. The barrier keeps this one forward.
+        turned = lax.optimization_barrier(kernel[::-1, ::-1].swapaxes(2, 3))
+        dx = plain(dy, turned, 1)
+    elif len(kernel) == 1:
+        # Most of this gradient is zeros, which then never reach memory.
+        dense = plain(dy, kernel.swapaxes(2, 3), 1)
+        gaps = [(0, (side - 1) % stride, stride - 1) for side in x.shape[1:3]]
+        dx = lax.pad(dense, jnp.zeros((), dy.dtype), [(0, 0, 0), *gaps, (0, 0, 0)])
+    return dx + from_other_use, dkernel
+
+
+convolve.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
 def _over_devices(means: Array, axis_name: str | None) -> Array:
@@ -41,7 +80,7 @@ def batch_norm(
     return (jnp.maximum(y, 0) if relu else y).astype(x.dtype), moments
 
 
-def _forward(
+def _batch_norm_forward(
     x: Array, scale: Array, bias: Array, shortcut: Array | None, relu: bool, axis_name: str | None
 ) -> tuple[tuple, tuple]:
     y, moments = batch_norm(x, scale, bias, shortcut, relu, axis_name)
@@ -51,7 +90,7 @@ def _forward(
     return (y, moments), (x, scale, bias, moments, y)
 
 
-def _backward(relu: bool, axis_name: str | None, kept: tuple, gradients: tuple) -> tuple:
+def _batch_norm_backward(relu: bool, axis_name: str | None, kept: tuple, gradients: tuple) -> tuple:
     """One pass takes two sums for each channel, and a second gives the gradient from them."""
     x, scale, bias, moments, y = kept
     dy, mean, inverse = gradients[0], moments[0], lax.rsqrt(moments[1] + EPSILON)
@@ -72,4 +111,4 @@ def _backward(relu: bool, axis_name: str | None, kept: tuple, gradients: tuple) 
     return dx.astype(x.dtype), dscale, dbias, None if y is None else before_relu(x)
 
 
-batch_norm.defvjp(_forward, _backward)
+batch_norm.defvjp(_batch_norm_forward, _batch_norm_backward)

@@ -1,19 +1,21 @@
-"""Logit adjustment in training (Menon et al., ICLR 2021), with an outlier class if it can."""
+"""Methods that make up for the class sizes: in the loss, in the outliers, or in the score."""
 
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from cocl_jax import losses, scores
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, require_choice
 from cocl_jax.methods.base import Batch, Method, Stage, Terms
 
 
 @dataclasses.dataclass(frozen=True)
 class Adjusted(Method):
-    """The loss makes up for the class sizes, so the logits need no calibration afterwards."""
+    """Logit adjustment in the loss (Menon et al., ICLR 2021), with an outlier class if it can."""
 
     outlier_class = True
 
@@ -54,3 +56,42 @@ class Adjusted(Method):
 
     def as_trained(self) -> Method:
         return dataclasses.replace(self, outlier_score=False, outlier_logit_weight=1.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class OpenSampling(Method):
+    """Wei et al., ICML 2022: outliers get random labels that favour rare classes."""
+
+    uses_outliers = True
+
+    outlier_weight: float = 1.0
+
+    def loss(self, batch: Batch) -> Terms:
+        counts, logits = batch.class_counts, batch.outliers.logits
+        complement = jnp.asarray(counts.max() + counts.min() - counts, jnp.float32)
+        labels = jax.random.categorical(batch.key, jnp.log(complement), shape=(len(logits),))
+        each = optax.softmax_cross_entropy_with_integer_labels(logits, labels)
+        outlier = jnp.average(each, weights=complement[labels])
+        known = losses.id_loss(batch.known.logits, batch.labels)
+        total = known + self.outlier_weight * outlier
+        return {"loss": total, "id_loss": known, "outlier_loss": outlier}
+
+
+@dataclasses.dataclass(frozen=True)
+class ClassPrior(Method):
+    """Jiang et al., ICML 2023: rescoring of a plain classifier by the class sizes."""
+
+    rule: str = "rw_energy"
+
+    def __post_init__(self) -> None:
+        require_choice("method.rule", self.rule, ("rw_energy", "rp_msp"))
+
+    def score(self, logits: Array, class_counts: np.ndarray) -> Array:
+        probabilities, prior = jax.nn.softmax(logits), class_counts / class_counts.sum()
+        if self.rule == "rp_msp":
+            return -(probabilities - prior).max(axis=-1)
+        cosine = losses.l2_normalize(probabilities) @ (prior / np.linalg.norm(prior))
+        return scores.energy(logits) * (1 - cosine)
+
+    def as_trained(self) -> Method:
+        return Method()

@@ -1,0 +1,37 @@
+"""The tuned constants. `benchmarks.constants` measures what is lost without each of them."""
+
+# The discriminant. A stored head's scores depend on the first five, so those must not change.
+COSINE_SCALE = 20.0  # of a cosine, as a logit
+DISTANCE_WEIGHT = 0.5  # of the log of the squared distance from a mean, beside the cosine to it
+OUTLIER_WEIGHT = 2.0  # of the lead that the nearest outliers have over the best class
+FAR_STEEPNESS = 200.0  # in logits: for lying 1% beyond the radius, 2
+FAR_PENALTY = 30.0  # at most, or one stray would loosen its whole class's threshold
+SHRINKAGE = 1.0  # added to each variance within the classes, in units of their mean
+
+# Look-alikes, which share a fold, lie within both of these cosine distances.
+LOOK_ALIKE = 0.35  # where unrelated images lie about 1 apart
+LOOK_ALIKE_OF_THE_CLASS = 0.9  # as a fraction of the median distance in their class
+
+# The threshold.
+HALF_WEIGHT_GROUPS = 10  # a class with g held-out groups has the weight g / (g + this)
+SLOPE_PRIOR = 4.0  # pulls the allowances towards level, so that a few images cannot tilt them
+LEAST_BETWEEN = 0.1  # the variance between the classes' mean scores, over that within them
+
+# Unlabelled images.
+NEIGHBORS = 10  # of each image, in the graph
+WALK_GOES_ON = 0.8  # the chance that a walk in search of a label takes another step
+SCORE_SMOOTHING = 0.95  # of the head's own scores, along the graph
+SCORE_WEIGHT = 0.35  # of those, beside the walk
+STRANGE = 0.15  # the p-value below which an image may be a stranger
+FAMILIAR = 0.5  # and above which it joins its class
+FALSE_DISCOVERIES = 0.3  # among the odd images
+CLUSTER_SIZE = 6  # of the strangers that become one outlier
+CLUMPING = 0.5  # the share of a cluster's closest neighbours that must be odd too
+KEEPS_APART = 0.4  # the share of two classes' distance that a change of light leaves them
+SAME_WAY = 0.45  # the cosine between the moves that it gives them
+
+# Review.
+CLUSTER_TIGHTNESS = 0.65  # of a cluster of rejected images, against a known class
+SET_ASIDE = 0.1  # the share of the labels that the second opinion on them does without
+SECOND_OPINION = 0.75  # its weight beside the first
+FEW_IMAGES_DOUBT = 8.0  # in logits, over the images that speak for a label's class
