@@ -1,29 +1,36 @@
-"""Fits a model again with more images, from the features that it has kept of the others."""
+"""Fits a model again with more images or for a new site, from the features that it has kept."""
 
 import dataclasses
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from cocl_jax.classifier import fitting
 from cocl_jax.classifier.examples import Examples, Rows, thumbnail
+from cocl_jax.classifier.extractor import Extracted
 from cocl_jax.classifier.model import AnyModel, Model
 from cocl_jax.data import contents, groups, splits
 from cocl_jax.data.audit import near_copies
-from cocl_jax.data.image_set import ImageSet, class_order, comparable
+from cocl_jax.data.image_set import ImageSet, class_name, class_order, comparable
 from cocl_jax.data.learnt import Learnt
-from cocl_jax.errors import UserError
-from cocl_jax.openset import folds
+from cocl_jax.errors import UserError, some
+from cocl_jax.openset import adaptation, folds
+from cocl_jax.openset.discriminant import Discriminant
 
 _SAME_FEATURES = 1e-4  # of the largest one
+_FEWEST_OF_A_SITE, _MOST_OF_A_SITE, _ENOUGH_KNOWN = 20, 5000, 8
+
+_log = logging.getLogger(__name__)
 
 
 def _with_known_spellings(images: ImageSet, known: tuple[str, ...]) -> ImageSet:
     """Numbered by the known classes and the new ones together."""
     spelt = {comparable(name): name for name in known}
-    given = [spelt.get(comparable(x), x) for x in images.classes() if x]
-    is_new = not {*given} <= {*known}
-    return images.relabelled(given, class_order([*known, *given]) if is_new else known)
+    given = [x and spelt.get(comparable(x), x) for x in images.classes()]
+    new = {x for x in given if x and x not in known}
+    return images.relabelled(given, class_order([*known, *new]) if new else known)
 
 
 def _new_rows(model: Model, images: ImageSet) -> tuple[ImageSet, Rows]:
@@ -56,18 +63,19 @@ def _renumbered(examples: Examples, numbers: np.ndarray) -> Examples:
     return examples._replace(train=train, held_out=held_out.take(held_out.labels >= 0))
 
 
-def add(model: AnyModel, images: ImageSet, sources: Sequence[str]) -> AnyModel:
-    """`sources` are the paths that the images were named by, if any."""
-    if model.encoder.step or model.settings.eval.head == "network":
+def _require_discriminant(model: Model) -> Discriminant:
+    if model.encoder.step or not isinstance(model.head.learned, Discriminant):
         raise UserError(
             "A trained network cannot take new images without training. Train it again with "
             "them, as in --config.data.train=OLD,NEW, or use --config=photos."
         )
+    return model.head.learned
+
+
+def _grown(model: AnyModel, images: ImageSet) -> AnyModel:
+    """With these among its examples, but not yet fitted. One with no class is an outlier."""
     rules, old = model.settings.decoder.pixel_rules, model.examples.train
-    images = _with_known_spellings(splits.labelled(images, "The call of add"), model.class_names)
-    if pattern := model.settings.sets.groups:
-        images = groups.by_pattern(images, pattern, sources, is_training=False)
-    images, new = _new_rows(model, images)
+    images, new = _new_rows(model, _with_known_spellings(images, model.class_names))
     copies = model.learnt.copies(images, rules) if model.learnt else []
     group_of = dict(zip(old.hashes, old.groups, strict=True))
     for row, md5 in copies:
@@ -76,17 +84,79 @@ def add(model: AnyModel, images: ImageSet, sources: Sequence[str]) -> AnyModel:
     names = images.class_names
     examples = _renumbered(model.examples, np.array([*map(names.index, model.class_names)]))
     examples = examples.map(lambda rows: _without(rows, {md5 for _, md5 in copies}, new))
-    train = Rows(*map(np.concatenate, zip(examples.train, new, strict=True)))
+    train = examples.train.followed_by(new.take(new.labels >= 0))
+    outliers = examples.outliers.followed_by(new.take(new.labels < 0))
     examples = examples._replace(train=train.take(np.argsort(train.labels, kind="stable")))
     is_left = np.bincount(train.labels, minlength=len(names)) > 0  # a whole class may be renamed
     examples = _renumbered(examples, np.where(is_left, np.cumsum(is_left) - 1, -1))
-    finds_groups = examples.finds_groups and not images.group_names
+    train, finds_groups = examples.train, examples.finds_groups and not images.group_names
     if finds_groups:
-        train = examples.train
-        alike = folds.groups_of(train.features, train.labels, train.photos)
-        examples = examples._replace(train=train._replace(groups=alike))
+        train = train._replace(groups=folds.groups_of(train.features, train.labels, train.photos))
 
+    kept = examples._replace(train=train, outliers=outliers, finds_groups=finds_groups)
     learnt = model.learnt and model.learnt + Learnt.of([images], rules)
     names = tuple(np.array(names, object)[is_left])
-    grown = dataclasses.replace(model, class_names=names, learnt=learnt)
-    return fitting.refit(grown, examples._replace(finds_groups=finds_groups))
+    return dataclasses.replace(model, class_names=names, learnt=learnt, kept=kept)
+
+
+def add(model: AnyModel, images: ImageSet, sources: Sequence[str]) -> AnyModel:
+    """`sources` are the paths that the images were named by, if any."""
+    _require_discriminant(model)
+    images = splits.labelled(images, "The call of add")
+    if pattern := model.settings.sets.groups:
+        images = groups.by_pattern(images, pattern, sources, must_match=False)
+    grown = _grown(model, images)
+    return fitting.refit(grown, grown.examples)
+
+
+def _of_site(model: Model, images: ImageSet, asked: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and their features: the `asked` ones, and one for each scene of a sample of the rest."""
+    head, count = _require_discriminant(model), len(images)
+    rows = np.union1d(np.random.default_rng(0).permutation(count)[:_MOST_OF_A_SITE], asked)
+    numbered = dataclasses.replace(images, labels=np.arange(count)).take(rows.astype(int))
+    readable, outputs = model.encoder.extract(numbered, "new")
+    rows, scenes = readable.labels, folds.scenes(outputs.features, head)
+    if (different := len(np.unique(scenes))) < _FEWEST_OF_A_SITE:
+        raise UserError(
+            f"{different} different photos are too few to judge a site by. Give at least "
+            f"{_FEWEST_OF_A_SITE}, or add labelled ones with `cocl add`."
+        )
+    is_kept = (scenes == np.arange(len(rows))) | np.isin(rows, asked)
+    return rows[is_kept], outputs.features[is_kept]
+
+
+def select(model: Model, images: ImageSet, count: int) -> list[int]:
+    if not (isinstance(count, int | np.integer) and count > 0):
+        raise UserError(f"Cannot ask about {count!r} photos. Give a whole number, such as 30.")
+    rows, features = _of_site(model, images, [])
+    return rows[adaptation.select(model.head.learned, features, count)].tolist()
+
+
+def adapt(model: AnyModel, images: ImageSet, labels: Mapping[int, str | None]) -> AnyModel:
+    if strays := [repr(row) for row in labels if row not in range(len(images))]:
+        raise UserError(f"There are {len(images)} images, and no row {some(strays)} to label.")
+    names = {row: None if x is None else class_name(str(x)) for row, x in labels.items()}
+    rows, x = _of_site(model, images, [*names])
+    numbers = {comparable(name): label for label, name in enumerate(model.class_names)}
+    truths = np.full(len(images), adaptation.UNLABELED)
+    for row, name in names.items():
+        truths[row] = numbers.get(comparable(name or ""), adaptation.STRANGER)
+
+    head, examples = model.head.learned, model.examples
+    p = model.head.judge(Extracted(x))[0].p_value
+    asked = contents.hashed(ImageSet.of([images.refs[row] for row in names], [*names.values()]))
+    if has_moved := adaptation.has_moved(head, x, truths[rows], p):
+        move = adaptation.common_move(head, x, truths[rows])
+        examples = examples.map(lambda own: own._replace(features=own.features + move))
+        seen = Learnt.of([contents.hashed(images.take(rows))], model.settings.decoder.pixel_rules)
+        learnt, kept = model.learnt and model.learnt + seen, examples._replace(site=asked.hashes)
+        model = dataclasses.replace(model, learnt=learnt, kept=kept, banks={})
+    _log.info("The classes look %s at this site.", "different" if has_moved else "as they did")
+    if (known := (truths >= 0).sum()) < _ENOUGH_KNOWN:
+        _log.warning(
+            "With %d labelled photos of known classes, the acceptance at this site is not assured. "
+            "Label some with `cocl review --budget=30`, and give them as --corrections.",
+            known,
+        )
+    grown = _grown(model, asked) if asked else model
+    return fitting.refit(grown, grown.examples)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from cocl_jax.classifier import export, storage
+from cocl_jax.classifier import bursts, export, storage
 from cocl_jax.classifier.encoder import Encoded, Encoder
 from cocl_jax.classifier.explaining import Explainer, Explanation
 from cocl_jax.classifier.extractor import Extracted
@@ -19,7 +19,7 @@ from cocl_jax.classifier.head import DiscriminantHead, build_head
 from cocl_jax.classifier.model import Model, Prediction
 from cocl_jax.data import contents
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.sources.inputs import Inputs, as_images, labelled
+from cocl_jax.data.sources.inputs import Inputs, as_images, labelled, roots
 from cocl_jax.encoders import backbones, pretrained
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import build_network
@@ -169,8 +169,7 @@ class Classifier(Model):
             unknown_share: the fraction of the images in use that will be unknown.
         """
         self._require_p_values()
-        given = ImageSet.of([*as_images(unknown, self.settings.sets.sources)])
-        images, outputs = self.encoder.extract(contents.hashed(given), "unknown")
+        images, outputs = self.encoder.extract(contents.hashed(self._listed(unknown)), "unknown")
         if (is_learnt := self.has_learnt(images)).any():
             _log.warning("%d images that the model learnt from are left out.", is_learnt.sum())
         found = self.head.judge(outputs)[0].p_value[~is_learnt]
@@ -190,16 +189,34 @@ class Classifier(Model):
         """
         from cocl_jax.classifier import adding  # scikit-learn is slow to import
 
-        sources = self.settings.sets.sources
-        listed = images[:100] if isinstance(images, list) else [images]
-        paths = [os.fspath(x) for x in listed if isinstance(x, str | os.PathLike)]
-        roots = [part for path in paths for part in sources.parts(path)]
-        return adding.add(self, labelled(images, labels, sources, "add"), roots)
+        given = labelled(images, labels, self.settings.sets.sources, "add")
+        return adding.add(self, given, roots(images, self.settings.sets.sources))
+
+    def select(self, images: Inputs, count: int = 30) -> list[int]:
+        """The rows of a new site's images, in `predict`'s order, that are most worth labelling."""
+        from cocl_jax.classifier import adding
+
+        return adding.select(self, self._listed(images), count)
+
+    def adapt(self, images: Inputs, labels: Mapping[int, str | None] | None = None) -> "Classifier":
+        """A new classifier for the camera or light of these images. It needs no old image.
+
+        Args:
+            images: twenty or more from the site, of known classes and strangers alike.
+            labels: for the rows from `select`, a class's name, or None for a stranger. Without
+                them the acceptance is not assured.
+        """
+        from cocl_jax.classifier import adding
+
+        return adding.adapt(self, self._listed(images), labels or {})
+
+    def _listed(self, images: Inputs) -> ImageSet:
+        return ImageSet.of([*as_images(images, self.settings.sets.sources)])
 
     def explain(self, images: Inputs) -> list[Explanation]:
         """Each image's result, its nearest training images, and where it is unlike its class."""
         self.require_verdicts()
-        return [*self.explainer([*as_images(images, self.settings.sets.sources)])]
+        return [*self.explainer(self._listed(images).refs)]
 
     @property
     def sees_drift(self) -> bool:
@@ -258,6 +275,13 @@ class Classifier(Model):
         for batch in self._batches(inputs):
             yield from self.rows(batch)
 
-    def predict(self, inputs: Inputs) -> list[Prediction]:
-        """Each image's class, OOD score and verdict, in order, or else why it cannot be read."""
-        return list(self.predict_iter(inputs))
+    def predict(self, inputs: Inputs, groups: str | None = None) -> list[Prediction]:
+        """Each image's class, OOD score and verdict, in order, or else why it cannot be read.
+
+        With `groups`, the frames of a burst share one verdict. It is "auto", or a regular
+        expression that finds the burst's name in a path.
+        """
+        if groups is None:
+            return list(self.predict_iter(inputs))
+        refs, paths = self._listed(inputs).refs, roots(inputs, self.settings.sets.sources)
+        return bursts.shared(self.predict(refs), bursts.names_of(self, refs, groups, paths))

@@ -39,6 +39,9 @@ class Rows(NamedTuple):
     def take(self, rows: Any) -> "Rows":
         return Rows(*(column[rows] for column in self))
 
+    def followed_by(self, other: "Rows") -> "Rows":
+        return Rows(*map(np.concatenate, zip(self, other, strict=True)))
+
 
 class Examples(NamedTuple):
     train: Rows
@@ -48,6 +51,7 @@ class Examples(NamedTuple):
     finds_groups: bool = False  # the groups are look-alikes, and not the user's
     out_of_fold: HeldOut | None = None  # the training rows, as the heads of the folds scored them
     summary: Mapping[str, Any] = {}  # what else the fit found, for `metrics.json`
+    site: Any = None  # once the features have moved to a new site, the MD5s of its labelled images
 
     def map(self, change: Any) -> "Examples":
         """With `change` of the rows of each role."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from cocl_jax.classifier.examples import Bank
+from cocl_jax.classifier.examples import Bank, Rows
 from cocl_jax.classifier.model import Model, Prediction
 from cocl_jax.data import image_io
 from cocl_jax.data.image_set import ImageRef
@@ -59,12 +59,12 @@ class Neighbor(NamedTuple):
 
     Attributes:
         path: its file. A saved model says only its class and its number in that class.
-        label: its class.
+        label: its class. None for an outlier, or an unlabelled image that was taken for one.
         similarity: the cosine between its features and the explained image's, from -1 to 1.
     """
 
     path: str
-    label: str
+    label: str | None
     similarity: float
 
 
@@ -74,7 +74,8 @@ class Explanation(NamedTuple):
     Attributes:
         prediction: as `predict` gives it. If that has an `error`, the other two are empty.
         neighbors: the three nearest training images in each of its three best classes, from the
-            best class down and the nearest first.
+            best class down and the nearest first. If it is more like the model's outliers than like
+            any class, the three nearest of those follow.
         heatmap: (H, W), over the upright image, shrunk to 1,024 pixels if it is larger. It is high
             where the image is unlike its best class; 95% of that class's own patches lie below 1.
             None if the class's training images are gone, or the backbone has no patches.
@@ -131,6 +132,23 @@ class Explainer:
             for row in rows[np.argsort(-similarities[rows])[:_OF_EACH]]:
                 yield Neighbor(train.names[row], names[label], float(similarities[row].clip(-1, 1)))
 
+    @functools.cached_property
+    def _strangers(self) -> Rows:
+        rows = self._model.examples.outliers.followed_by(self._model.examples.unlabeled)
+        return rows.take(self._are_like_outliers(rows.features))
+
+    def _are_like_outliers(self, features: np.ndarray) -> np.ndarray:
+        head = self._model.head.learned
+        if not isinstance(head, Discriminant):
+            return np.zeros(len(features), bool)
+        return head(features).argmax(axis=1) == len(head.means)
+
+    def _near_strangers(self, features: np.ndarray) -> Iterator[Neighbor]:
+        if self._are_like_outliers(features[None])[0]:
+            similarities = self._placed(self._strangers.features) @ self._placed(features)
+            for row in np.argsort(-similarities)[:_OF_EACH]:
+                yield Neighbor(self._strangers.names[row], None, float(similarities[row]))
+
     def _heatmap(self, ref: ImageRef, label: int) -> np.ndarray | None:
         if not (known := self._bank(label)):
             return None
@@ -149,5 +167,5 @@ class Explainer:
                 if row.error:
                     yield Explanation(row, [], None)
                 else:
-                    neighbors = [*self._neighbors(x, best[:_CLASSES])]
+                    neighbors = [*self._neighbors(x, best[:_CLASSES]), *self._near_strangers(x)]
                     yield Explanation(row, neighbors, self._heatmap(ref, best[0]))

@@ -186,6 +186,8 @@ def _in_8_bits(model: Model) -> tuple[bytes, Function, Function]:
             "--int8 is for transformers, as in --config=photos:fast. A ResNet is already small, "
             "so export it without."
         )
+    if model.examples.site is not None:
+        raise UserError("A model that has moved to a new site cannot have --int8. Leave that out.")
     shape, notes = (settings.decoder.size,) * 2 + (3,), metadata(model)
     one = _graph(lambda x: encode(x[None]).features[0], "image", shape, np.uint8, ["row"])
     encoder = _quantized(one)

@@ -18,7 +18,7 @@ from cocl_jax.data.manifest import Dataset
 from cocl_jax.encoders.network import Outputs
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Batch
-from cocl_jax.openset import calibration, findings, folds, heads, novelty, p_values
+from cocl_jax.openset import adaptation, calibration, findings, folds, heads, novelty, p_values
 from cocl_jax.openset.estimator import OpenSetClassifier
 from cocl_jax.support import partition
 from cocl_jax.support.compiling import full_precision
@@ -97,10 +97,12 @@ def _of_pool(head: Head, examples: Examples, estimator: OpenSetClassifier) -> di
     """Counts of the unlabelled images. The clusters are those that a review shows."""
     pool, found, train = examples.unlabeled.features, estimator.unlabeled_, examples.train
     assert found
-    rejected = pool[head.judge(Extracted(pool))[0].is_unknown]
+    is_unknown = head.judge(Extracted(pool))[0].is_unknown
+    rejected = pool[is_unknown]
     return {
         "images": len(pool),
         "strangers": int(found.is_stranger.sum()),
+        "strangers_rejected": int(is_unknown[found.is_stranger].sum()),
         "familiar": int(found.is_familiar.sum()),
         "shifted": int(found.is_shifted.sum()),
         "rejected": len(rejected),
@@ -125,6 +127,11 @@ def refit(model: AnyModel, examples: Examples) -> AnyModel:
     folds_count = not model.encoder.step
     if len(held_out.names):
         estimator.calibrate(held_out.features, held_out.labels, held_out.groups, folds_count)
+    if examples.site is not None:
+        found, fitted = estimator.out_of_fold_, estimator.calibration_
+        is_of_site = np.isin(train.hashes[found.rows], examples.site)
+        reference = adaptation.at_site(fitted.reference, found, is_of_site)
+        estimator.calibration_ = fitted.replace(reference=reference)
     head = dataclasses.replace(
         model.head,
         class_counts=estimator.class_counts_,
@@ -153,7 +160,7 @@ def _fit_discriminant(model: AnyModel, data: Dataset) -> AnyModel:
         images = dataclasses.replace(images, groups=alike)
     train, held_out, outliers, unlabeled = map(Rows.of, (EncodedSet(images, outputs), *others))
     model = refit(model, Examples(train, held_out, outliers, unlabeled, finds_groups))
-    detector, rows = detectors.get(model.settings.eval.score), novelty.Labelled(*train[1:5])
+    detector, rows = detectors.get(model.settings.eval.score), heads.Labelled(*train[1:4])
     estimate = novelty.estimate(rows, outliers.features, detector, model.head.acceptance)
     summary = {**model.examples.summary, "estimate": estimate, "groups": groups.note(images)}
     return dataclasses.replace(model, kept=model.examples._replace(summary=summary))

@@ -17,7 +17,7 @@ from cocl_jax.errors import UserError
 from cocl_jax.methods.base import build_network
 from cocl_jax.openset.calibration import Calibration, Rebalancing
 from cocl_jax.openset.discriminant import Discriminant
-from cocl_jax.openset.drift import Usual
+from cocl_jax.openset.drift import Baseline
 from cocl_jax.openset.heads import HeldOut
 from cocl_jax.openset.p_values import Reference
 from cocl_jax.runs import files, model_file
@@ -41,7 +41,7 @@ def _fitted(head: Head, arrays: Mapping[str, Any]) -> Head:
         bool(arrays["held_out"]),
         bool(arrays["is_fixed"]),
         arrays.get("floors"),
-        Usual(**arrays["usual"]) if "usual" in arrays else None,
+        Baseline(**arrays["usual"]) if "usual" in arrays else None,
     )
     learned = Discriminant(**arrays["head"]) if "head" in arrays else arrays.get("method")
     detector = head.detector.replace(**arrays.get("detector", {}))
@@ -51,8 +51,8 @@ def _fitted(head: Head, arrays: Mapping[str, Any]) -> Head:
 def _examples(arrays: Mapping[str, Any]) -> Examples:
     train, held_out, outliers, unlabeled = (Rows(**arrays[role]) for role in ROLES)
     out_of_fold = HeldOut(**arrays["out_of_fold"]) if "out_of_fold" in arrays else None
-    finds_groups, summary = bool(arrays["finds_groups"]), arrays.get("summary", {})
-    return Examples(train, held_out, outliers, unlabeled, finds_groups, out_of_fold, summary)
+    rest = bool(arrays["finds_groups"]), out_of_fold, arrays.get("summary", {}), arrays.get("site")
+    return Examples(train, held_out, outliers, unlabeled, *rest)
 
 
 def load(kind: type[AnyModel], run: StoredRun, changes: Mapping[str, Any]) -> AnyModel:

@@ -79,14 +79,21 @@ def prepare(flags: Namespace) -> None:
 def review(flags: Namespace) -> None:
     path = files.of_format(flags.output, ".html", ".csv")
     outputs = Outputs.at(path, flags.overwrite, flags.sources)
-    found = reviews.gather(flags.workdir, flags.sources, flags.method_file)
+    run = Reopened.open(flags.workdir, {}, flags.method_file)
+    if flags.budget is None:
+        found = reviews.gather(run, flags.sources)
+    else:
+        found = reviews.ask(run, flags.sources, flags.budget)
     render = pages.as_csv if path.suffix.lower() == ".csv" else pages.as_page
     outputs.write({path.name: render(found)})
     rejected, doubted = found.of_kind("rejected"), found.of_kind("label")
     clusters = len({finding.cluster for finding in rejected})
     new = f"{len(rejected)} of {found.new_count} new images rejected, in {clusters} clusters; "
     new = new if found.new_count else ""
-    _show(f"Wrote {flags.output}: {new}{len(doubted)} doubtful labels.", *found.notes)
+    said = f"{new}{len(doubted)} doubtful labels."
+    if asked := found.of_kind("asked"):
+        said = f"label these {len(asked)} photos, save the corrections, and run `cocl adapt`."
+    _show(f"Wrote {flags.output}: {said}", *found.notes)
 
 
 def sweep(flags: Namespace) -> None:

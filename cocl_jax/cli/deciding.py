@@ -28,7 +28,9 @@ def explain(flags: Namespace) -> None:
     found = [*progress.bar("Explaining", len(refs), iterable=explained)]
     if all(x.prediction.error for _, x in found):
         raise UserError(f"No image could be read. {refs[0].name}: {found[0][1].prediction.error}")
-    training = {ref.name: ref for ref in classifier.originals.refs(classifier.examples.train)}
+    training = {
+        x.name: x for rows in classifier.examples[:4] for x in classifier.originals.refs(rows)
+    }
     about = training.get, settings.decoder.pixel_rules, settings.eval.acceptance, notes
     page = explanation.as_page(files.absolute(flags.workdir).name, iter(found), *about)
     outputs.write({path.name: page})

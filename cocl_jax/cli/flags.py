@@ -9,7 +9,7 @@ from cocl_jax.errors import UserError, suggest
 
 _OVERRIDE = "--config."
 _TAKE_OVERRIDES = ("train", "evaluate", "prepare", "check", "sweep")
-_TAKE_SOURCES = ("predict", "review", "explain", "threshold", "add")
+_TAKE_SOURCES = ("predict", "review", "explain", "threshold", "add", "adapt")
 _OPEN_A_MODEL = (*_TAKE_SOURCES, "export", "serve")
 _IMAGES = "images, folders, archives, lists or arrays"
 _MODEL = "a run's folder, or a saved .cocl file"
@@ -91,6 +91,7 @@ def _add_image_commands(commands: Any) -> None:
     add = _command(commands, "predict", summary, example).add_argument
     add("sources", nargs="+", metavar="source", help=_IMAGES)
     add("--output", metavar="FILE", help="a .csv or .jsonl file (default: CSV on standard output)")
+    add("--groups", metavar="PATTERN|auto", help="one verdict for each burst, by names or likeness")
 
     summary = "show why each image got its class and verdict"
     example = "--workdir=runs/birds odd.jpg --output=why.html"
@@ -115,6 +116,13 @@ def _add_image_commands(commands: Any) -> None:
     add("--label", metavar="CLASS", help="the class of all these images")
     add("--output", required=True, metavar="FILE", help="the new .cocl file")
 
+    summary = "fit a model to a new camera or light, without the old images"
+    example = "--workdir=birds.cocl new_site/ --corrections=corrections.csv --output=site.cocl"
+    add = _command(commands, "adapt", summary, example).add_argument
+    add("sources", nargs="+", metavar="source", help="images from the new site")
+    add("--corrections", default="", metavar="FILE", help="a few labels, from `review --budget`")
+    add("--output", required=True, metavar="FILE", help="the new .cocl file")
+
     summary = "set models side by side on the same test images"
     add = _command(commands, "compare", summary, "runs/birds runs/birds2").add_argument
     add("workdirs", nargs="+", metavar="run", help="runs' folders, or saved .cocl files")
@@ -133,6 +141,7 @@ def _add_image_commands(commands: Any) -> None:
     add = _command(commands, "review", summary, example).add_argument
     add("sources", nargs="*", metavar="source", help="new images (default: the unlabelled ones)")
     add("--output", required=True, metavar="FILE", help="an .html page, or a .csv of the findings")
+    add("--budget", type=int, metavar="N", help="show only the N images to label for `cocl adapt`")
 
     summary = "write the model as one file"
     example = "--workdir=runs/birds --output=birds.onnx"

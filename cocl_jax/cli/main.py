@@ -19,7 +19,7 @@ def _run(arguments: Sequence[str], script: Callable[[Any], Any] | None) -> None:
     cluster.join(parsed)
     # Only now, since JAX reads its settings as it is imported.
     light = {"check": "checking", "train": "training"}
-    light |= dict.fromkeys(("predict", "export", "add", "serve"), "serving")
+    light |= dict.fromkeys(("predict", "export", "add", "adapt", "serve"), "serving")
     light |= dict.fromkeys(("explain", "threshold", "compare"), "deciding")
     with process.importing():
         module = importlib.import_module(f"cocl_jax.cli.{light.get(parsed.command, 'commands')}")

@@ -1,21 +1,20 @@
 """The commands that use a trained run. They import no training or plotting, so they start soon."""
 
-import collections
 import ipaddress
 import logging
 import socket
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable
 
 from cocl_jax.classifier.classifier import Classifier
-from cocl_jax.classifier.model import Prediction
 from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.cli import predictions
+from cocl_jax.data.image_set import ImageSet
+from cocl_jax.data.sources import corrections
+from cocl_jax.data.sources.inputs import as_images
 from cocl_jax.errors import UserError, require_extra
 from cocl_jax.runs import files
 from cocl_jax.runs.files import Outputs
-
-_WATCHED = 100_000  # the last images of a prediction, among which drift is looked for
 
 _log = logging.getLogger(__name__)
 
@@ -29,19 +28,7 @@ def opened(flags: Namespace) -> Classifier:
 
 
 def predict(flags: Namespace) -> None:
-    outputs = predictions.target(flags.output, flags.sources, flags.overwrite)
-    classifier, latest = opened(flags), collections.deque[Prediction](maxlen=_WATCHED)
-
-    def rows() -> Iterator[Prediction]:
-        for row in classifier.predict_iter(flags.sources):
-            latest.append(row._replace(path="", candidates=None))
-            yield row
-
-    counts = predictions.write(rows(), flags.output, outputs)
-    kinds = ", ".join(f"{counts[kind]} {kind}" for kind in ("known", "unknown", "unreadable"))
-    _log.info("%s%s.", f"Wrote {flags.output}: " if flags.output else "", kinds)
-    if classifier.sees_drift and (drift := classifier.drift(latest)).is_found:
-        _log.warning("%s", drift)
+    predictions.write(opened(flags), flags)
 
 
 def export(flags: Namespace) -> None:
@@ -54,14 +41,29 @@ def export(flags: Namespace) -> None:
     _log.info("Wrote %s.", flags.output)
 
 
-def add(flags: Namespace) -> None:
-    Outputs.at(files.absolute(flags.output), flags.overwrite, [flags.workdir])
-    sources = flags.sources if flags.label is not None else ",".join(flags.sources)
+def _save_changed(flags: Namespace, change: Callable[[Classifier], Classifier]) -> None:
+    Outputs.at(files.of_format(flags.output, ".cocl"), flags.overwrite, [flags.workdir])
     old = Reopened.open(flags.workdir, {}, flags.method_file).own_model
-    new, has_thumbnails = old.add(sources, flags.label), all(old.examples.train.thumbnails)
+    new, has_thumbnails = change(old), all(old.examples.train.thumbnails)
     new.save(flags.output, thumbnails=has_thumbnails, overwrite=flags.overwrite)
     sizes = (x for each in (new, old) for x in (each.class_counts.sum(), len(each.class_names)))
     _log.info("Wrote %s: %d images in %d classes, where there were %d in %d.", flags.output, *sizes)
+
+
+def add(flags: Namespace) -> None:
+    sources = flags.sources if flags.label is not None else ",".join(flags.sources)
+    _save_changed(flags, lambda old: old.add(sources, flags.label))
+
+
+def adapt(flags: Namespace) -> None:
+    def adapted(old: Classifier) -> Classifier:
+        sources = old.settings.sets.sources
+        images = ImageSet.of([*as_images(flags.sources, sources)])
+        return old.adapt(
+            *corrections.as_labels(images, corrections.read(flags.corrections, sources))
+        )
+
+    _save_changed(flags, adapted)
 
 
 def _listening(host: str, port: int) -> socket.socket:

@@ -24,17 +24,20 @@ def _below(name: str, roots: Sequence[str]) -> str:
 
 
 def by_pattern(
-    images: ImageSet, pattern: str, sources: Sequence[str], is_training: bool
+    images: ImageSet, pattern: str, sources: Sequence[str], must_match: bool
 ) -> ImageSet:
     """`pattern` is searched in each path below its source, or below a list's folder."""
     roots = [*sources, *map(os.path.dirname, sources)]
-    search = re.compile(comparable(pattern)).search
+    try:
+        search = re.compile(comparable(pattern)).search
+    except re.error as error:
+        raise UserError(f"The groups' pattern is not a regular expression ({error}).") from error
     paths = [comparable(_below(ref.name, roots)) for ref in images.refs]
     names = [match and match[min(1, match.re.groups)] for match in map(search, paths)]
-    if is_training and not any(names):
-        raise UserError(f"data.groups matches no path, such as {paths[0]}. Correct the pattern.")
+    if must_match and not any(names):
+        raise UserError(f"The groups' pattern matches no path, such as {paths[0]}. Correct it.")
     if missed := [path for path, name in zip(paths, names, strict=True) if not name]:
-        message = "data.groups does not match %d paths, so each is a group of its own: %s."
+        message = "The groups' pattern does not match %d paths, so each is a group alone: %s."
         _log.warning(message, len(missed), some(missed))
     return images.grouped(names)
 

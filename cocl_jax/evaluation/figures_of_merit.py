@@ -74,12 +74,13 @@ def _effective_images(test: Scored, counts: np.ndarray) -> dict[str, float]:
 
 def _by_class(head: Head, calibration: Calibration, test: Scored) -> dict[str, dict[str, Any]]:
     labels, size = test.images.labels, len(test.images.class_names)
+    precision = mean_by_class(test.decision.label == labels, test.decision.label, size)
     columns = {
         "training": head.class_counts,
         "tested": test.images.counts(),
         "accuracy": 100 * mean_by_class(test.decision.label == labels, labels, size),
         "called": np.bincount(test.decision.label, minlength=size),
-        "precision": 100 * mean_by_class(test.decision.label == labels, test.decision.label, size),
+        "precision": np.where(test.images.counts(), 100 * precision, np.nan),
         "accepted": 100 * mean_by_class(~test.decision.is_unknown, labels, size),
         "calibration": calibration.counts,
     }

@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 
 from cocl_jax.classifier.classifier import Classifier
-from cocl_jax.classifier.extractor import EncodedSet
+from cocl_jax.classifier.extractor import EncodedSet, Extracted
 from cocl_jax.classifier.reopened import Reopened
-from cocl_jax.data.image_set import ImageSet
+from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.data.sources import corrections
 from cocl_jax.data.sources.inputs import as_images
 from cocl_jax.encoders import pretrained
 from cocl_jax.errors import UserError
 from cocl_jax.openset import findings, folds
 from cocl_jax.reports.review import Finding, Review
-from cocl_jax.runs import files
 from cocl_jax.support import buckets
-from cocl_jax.support.python_files import Named
 
 _BORDERLINE = 48
 _EXAMPLES = 4
@@ -95,13 +93,29 @@ def _verdicts(classifier: Classifier, new: EncodedSet, train: EncodedSet | None)
     return found + [Finding(refs[x], "borderline", None, best[x], best[x]) for x in borderline]
 
 
-def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> Review:
-    run = Reopened.open(workdir, {}, method_file)
+def _new_images(run: Reopened, sources: Sequence[str]) -> list[ImageRef]:
+    paths = [buckets.absolute(x) if buckets.exists(x) else x for x in sources]
+    return [*as_images(paths, run.settings.sets.sources)]
+
+
+def ask(run: Reopened, sources: Sequence[str], budget: int) -> Review:
+    """The photos of a new site that are most worth labelling."""
+    model, refs = run.own_model, _new_images(run, sources)
+    asked = [refs[row] for row in model.select(refs, budget)]
+    best = [str(row.label) for row in model.predict(asked)]
+    found = [Finding(ref, "asked", None, "", x) for ref, x in zip(asked, best, strict=True)]
+    rows = model.examples.train
+    train = ImageSet(model.originals.refs(rows), rows.labels, model.class_names, rows.labels < 0)
+    examples = _examples(EncodedSet(train, Extracted(rows.features)))
+    rules = model.settings.decoder.pixel_rules
+    return Review(str(run.stored.path), model.class_names, 0, found, examples, [], [], rules)
+
+
+def gather(run: Reopened, sources: Sequence[str]) -> Review:
     classifier = run.own_model
     classifier.require_verdicts()
     data, found, notes = classifier.settings.sets, [], []
-    paths = [buckets.absolute(x) if buckets.exists(x) else x for x in sources]
-    refs = [*as_images(paths, data.sources)]
+    refs = _new_images(run, sources)
     if not sources and data.unlabeled:
         refs = data.sources.open(data.unlabeled, "train").refs
     try:
@@ -121,7 +135,7 @@ def gather(workdir: str, sources: Sequence[str], method_file: Named = None) -> R
         notes += [note] if note else []
     else:
         notes.append("The training images were not found, so their labels are not reviewed.")
-    examples, name = _examples(train) if train else {}, str(files.absolute(workdir))
+    examples, name = _examples(train) if train else {}, str(run.stored.path)
     located = corrections.locate([row.path for row in earlier.values()], data.sources)
     corrected = tuple(
         Finding(located[key]._replace(name=row.path), "corrected", None, row.label, row.label)

@@ -99,7 +99,7 @@ class Calibration(struct.PyTreeNode):
     held_out: bool = struct.field(pytree_node=False)  # whether the model had never seen those
     is_fixed: bool = struct.field(pytree_node=False, default=False)  # its p-values are 0 or 1
     floors: Any = None  # (K,): the least probability that makes each class a candidate
-    usual: drift.Usual | None = None
+    usual: drift.Baseline | None = None
 
     def limits(self, acceptance: float) -> np.ndarray:
         """(K,): the highest score that each class accepts; infinite if images were too few."""
@@ -129,7 +129,7 @@ def fit(
     p = [reference.p_value(scores[rows], logits[rows]) for rows in blocks(len(labels))]
     return fitted.replace(
         floors=candidate_floors(confidence(logits), labels, class_counts, groups, coverage),
-        usual=drift.usual(np.concatenate(p), labels, groups, len(counts)),
+        usual=drift.baseline(np.concatenate(p), logits.argmax(axis=1), groups, len(counts)),
     )
 
 

@@ -8,6 +8,9 @@ FAR_STEEPNESS = 200.0  # in logits: for lying 1% beyond the radius, 2
 FAR_PENALTY = 30.0  # at most, or one stray would loosen its whole class's threshold
 SHRINKAGE = 1.0  # added to each variance within the classes, in units of their mean
 
+RADIUS = 2.5  # how far it lies beyond the median distance, in units of the 95th percentile's lead
+NEAR_IDENTICAL = 0.3  # of the squared distance to the 20th neighbour, in the median row
+
 # Look-alikes, which share a fold, lie within both of these cosine distances.
 LOOK_ALIKE = 0.35  # where unrelated images lie about 1 apart
 LOOK_ALIKE_OF_THE_CLASS = 0.9  # as a fraction of the median distance in their class
@@ -16,6 +19,8 @@ LOOK_ALIKE_OF_THE_CLASS = 0.9  # as a fraction of the median distance in their c
 HALF_WEIGHT_GROUPS = 10  # a class with g held-out groups has the weight g / (g + this)
 SLOPE_PRIOR = 4.0  # pulls the allowances towards level, so that a few images cannot tilt them
 LEAST_BETWEEN = 0.1  # the variance between the classes' mean scores, over that within them
+OWN_MEAN = 1.0  # the weight of a class's own mean score, as far as that stands out from the noise
+STANDARD_ERRORS = 1.0  # of that mean, which are added to its allowance
 
 # Unlabelled images.
 NEIGHBORS = 10  # of each image, in the graph
@@ -27,8 +32,15 @@ FAMILIAR = 0.5  # and above which it joins its class
 FALSE_DISCOVERIES = 0.3  # among the odd images
 CLUSTER_SIZE = 6  # of the strangers that become one outlier
 CLUMPING = 0.5  # the share of a cluster's closest neighbours that must be odd too
+RARE = 20  # labels, below which a class keeps its odd images
+RARE_SHARE = 0.67  # unless they are this share of all that are nearest to it
 KEEPS_APART = 0.4  # the share of two classes' distance that a change of light leaves them
 SAME_WAY = 0.45  # the cosine between the moves that it gives them
+
+# A new site.
+MOVE_PRIOR = 5  # a class with n photos has the weight n / (n + this) in the common move
+MOVE_DEVIATIONS = 2.5  # standard errors, by which its known photos must look less familiar
+MOST_STRETCH = 2.0  # of the old scores' deviation
 
 # Review.
 CLUSTER_TIGHTNESS = 0.65  # of a cluster of rejected images, against a known class

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cocl_jax.openset import constants
+from cocl_jax.support import partition
 
 _OUTLIER_PROTOTYPES = 256
 _BLOCK = 4096
@@ -27,7 +28,7 @@ def cosine_distances(x: np.ndarray) -> np.ndarray:
     return squareform(1 - z @ z.T, checks=False).clip(0)
 
 
-def _squared_distances(x: Any, means: Any) -> Any:
+def squared_distances(x: Any, means: Any) -> Any:
     return abs(_squared(x) - 2 * x @ means.T + _squared(means).T)
 
 
@@ -61,7 +62,7 @@ class Discriminant(NamedTuple):
     spreads: Any  # (K,): 1 + 1/n, since a new image lies further from the mean of only n
     outlier_means: Any  # (M, D), perhaps with no row
     raw_means: Any  # (K, D), of the features less `mean`
-    radius: Any  # how far from those a known image may lie
+    radius: Any  # (K,): how far from those a known image may lie
     outlier_spreads: Any  # (M,)
 
     def whitened(self, features: Any) -> Any:
@@ -69,8 +70,8 @@ class Discriminant(NamedTuple):
 
     def _penalty(self, features: Any) -> Any:
         """For lying far from every class. Normalising hides that, most of all with few images."""
-        squares = _squared_distances(features - self.mean, self.raw_means) / self.spreads
-        excess = squares.min(axis=-1, keepdims=True) ** 0.5 / self.radius - 1
+        squares = squared_distances(features - self.mean, self.raw_means) / self.spreads
+        excess = (squares**0.5 / self.radius).min(axis=-1, keepdims=True) - 1
         return (constants.FAR_STEEPNESS * excess).clip(0, constants.FAR_PENALTY)
 
     def __call__(self, features: Any) -> Any:
@@ -105,20 +106,21 @@ def _prototypes(z: np.ndarray) -> np.ndarray:
     return MiniBatchKMeans(_OUTLIER_PROTOTYPES, random_state=0).fit(z).cluster_centers_
 
 
-def _radius(features: np.ndarray, labels: np.ndarray, means: np.ndarray) -> float:
-    """The farthest image from its class's mean, or Student's 99% bound if that is farther."""
-    from scipy.special import stdtrit
+def distances(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each row lies from the rest of its class, and each class's radius.
 
-    squares = np.concatenate(
-        [_squared(features[b] - means[labels[b]])[:, 0] for b in blocks(len(labels))]
-    )
-    sizes = np.bincount(labels)[labels]
-    distances = np.sqrt(squares[sizes > 1] / (1 - 1 / sizes[sizes > 1]))  # each pulled its own mean
-    if (count := len(distances)) < 3 or not distances.any():
-        return np.inf
-    spread = stdtrit(count - 1, 0.99) * distances.std(ddof=1) * (1 + 1 / count) ** 0.5
-    # A large set rejects such images without this, and its odd groups should not pay for it.
-    return max(distances.max(), distances.mean() + spread) * (1 + count / 1000)
+    The radius rests on quantiles, so that no single row can widen it.
+    """
+    means, sizes = _class_means(features, labels), np.bincount(labels)
+    squares = [_squared(features[b] - means[labels[b]])[:, 0] for b in blocks(len(labels))]
+    found = np.sqrt(np.concatenate(squares) * (sizes / np.maximum(sizes - 1, 1))[labels])
+    usable = np.sort(found[sizes[labels] > 1])[:-1]
+    if len(usable) < 3 or not (median := np.median(usable)):
+        return found, np.full(len(sizes), np.inf)
+    lead = np.quantile(usable, 0.95) / median - 1
+    own = np.array([*map(np.median, partition.by_class(found, labels))])
+    wider = (own - median).clip(0) * sizes / (sizes + constants.HALF_WEIGHT_GROUPS)
+    return found, (median + wider) * (1 + constants.RADIUS * lead)
 
 
 def _class_means(x: np.ndarray, labels: np.ndarray, change: Any = np.asarray) -> np.ndarray:
@@ -177,6 +179,6 @@ def fit(
         others = np.vstack([others, (found - centre).astype(whitening.dtype) @ whitening])
         spreads = np.append(spreads, 1 + 1 / members)
     classes = (means - centre) @ whitening, 1 + 1 / sizes
-    far = raw_means - mean, [_radius(features, labels, raw_means)]
+    far = raw_means - mean, distances(features, labels)[1]
     parts = mean, deviation, centre, whitening, *classes, others, *far, spreads
     return Discriminant(*(np.ascontiguousarray(x, features.dtype) for x in parts))

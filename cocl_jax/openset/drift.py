@@ -13,14 +13,16 @@ from cocl_jax.support import partition
 
 FEWEST = 20
 _ALARM = 0.002
-_LEAST = np.array([0.15, 0.05])  # a smaller change is no drift, however large the batch
+_LEAST = 0.15  # a smaller change of the statistic is no drift, however large the batch
+_WEIGHTS = np.array([1.0, 4.0])  # of its two parts, which then sum to about -2 log p
+_CORRELATIONS = np.array([[1, 0.47], [0.47, 1]])  # of those, for uniform p-values
 
 
 class Drift(NamedTuple):
     """Whether some images look less familiar than known ones should.
 
     Attributes:
-        is_found: whether the test's p-value is under 0.002.
+        is_found: whether the test's p-value is under 0.002, and the change is not tiny.
         p_value: how often known images would look as unfamiliar, whatever their mix of classes.
         images: how many were tested. Under 20, drift is never found.
         median: the median of their own p-values. For known images it is about 0.5.
@@ -37,11 +39,12 @@ class Drift(NamedTuple):
         return (
             f"Drift: these {self.images} images look less familiar than known ones do. Their "
             f"median p-value is {self.median:.2f}, where about 0.5 is usual. That means new "
-            "classes, or a new camera, light, place or season. Look at them with `cocl review`."
+            "classes, or a new camera, light, place or season. Label a few of them with "
+            "`cocl review --budget=30`, and then run `cocl adapt`."
         )
 
 
-class Usual(NamedTuple):
+class Baseline(NamedTuple):
     """For each class and each of the two statistics, what held-out images gave."""
 
     means: Any
@@ -54,27 +57,27 @@ def _statistics(p: np.ndarray) -> np.ndarray:
     return np.stack([-ndtri(p.clip(0.005, 0.995)), p <= 0.05], axis=1)
 
 
-def usual(p: np.ndarray, labels: np.ndarray, groups: np.ndarray | None, classes: int) -> Usual:
+def baseline(p: np.ndarray, labels: np.ndarray, groups: Any, classes: int) -> Baseline:
+    """From held-out images' p-values and best classes."""
     values, units = _statistics(p), partition.groups_by_class(labels, groups, classes)[:, None]
     sums = np.stack([np.bincount(labels, x, classes) for x in values.T], axis=1)
-    means, is_seen = sums / np.bincount(labels, minlength=classes).clip(1)[:, None], units[:, 0] > 0
-    spreads = np.square(values - means[labels]).sum(axis=0) / max(len(p) - is_seen.sum(), 1)
+    means = sums / np.bincount(labels, minlength=classes).clip(1)[:, None]
+    seen = means[units[:, 0] > 0]
+    spreads = np.square(values - means[labels]).sum(axis=0) / max(len(p) - len(seen), 1)
     spreads = np.maximum(spreads, [0.3, 0.05])
     # A class with few images leans on the others, as in a model with random effects.
-    centre = means[is_seen].mean(axis=0)
-    between = np.maximum(means[is_seen].var(axis=0), spreads / 4)
+    between = np.maximum(seen.var(axis=0), spreads / 4)
     variances = 1 / (1 / between + units / spreads)
-    shrunk = variances * (centre / between + means * units / spreads)
-    return Usual(*(np.float32(x) for x in (shrunk, variances, spreads)))
+    shrunk = variances * (seen.mean(axis=0) / between + means * units / spreads)
+    return Baseline(*(np.float32(x) for x in (shrunk, variances, spreads)))
 
 
-def test(p: np.ndarray, labels: np.ndarray, known: Usual) -> Drift:
+def test(p: np.ndarray, labels: np.ndarray, known: Baseline) -> Drift:
     """From the images' p-values and best classes."""
     if len(p) < FEWEST:
         return Drift(False, 1.0, len(p), float(np.median(p)) if len(p) else 0.5)
     shares = np.bincount(labels, minlength=len(known.means)) / len(p)
-    excess = _statistics(p).mean(axis=0) - shares @ known.means - _LEAST
-    # Twice, since an image that is given the wrong class is compared with that class's images.
-    variance = known.spreads / len(p) + 2 * np.square(shares) @ known.variances
-    chance = min(1.0, 2 * float(ndtr(-excess / np.sqrt(variance)).min()))
-    return Drift(chance < _ALARM, chance, len(p), float(np.median(p)))
+    excess = (_statistics(p).mean(axis=0) - shares @ known.means) @ _WEIGHTS
+    errors = _WEIGHTS * np.sqrt(known.spreads / len(p) + np.square(shares) @ known.variances)
+    chance = float(ndtr(-excess / np.sqrt(errors @ _CORRELATIONS @ errors)))
+    return Drift(bool(chance < _ALARM and excess > _LEAST), chance, len(p), float(np.median(p)))

@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -21,7 +21,6 @@ from cocl_jax.openset.heads import HeldOut
 from cocl_jax.support import partition
 
 _FLOATS = (np.float64, np.float32)
-_MOST_LOGITS = 4_000_000  # beyond that, a sample of each class is scored out of fold
 
 
 def _numbered(groups: ArrayLike) -> np.ndarray:
@@ -127,7 +126,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             groups = None if groups is None else np.asarray(groups)[known]
         self.classes_, labels = np.unique(y, return_inverse=True)
         self.class_counts_ = np.bincount(labels)
-        if (classes := len(self.classes_)) < 2:
+        if len(self.classes_) < 2:
             raise UserError("y has one class. Fitting needs at least two.")
         numbers = folds.groups_of(x, labels, None) if groups is None else _numbered(groups)
         if groups is not None and partition.groups_by_class(labels, numbers, 0).max() == 1:
@@ -136,44 +135,25 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
                 "groups, at least 19 in all, or leave the groups out."
             )
         detector = detectors.get(self.detector) if isinstance(self.detector, str) else self.detector
-        masks, wanted = folds.split(labels, numbers), np.arange(len(x))
-        if len(x) * classes > _MOST_LOGITS:
-            wanted = partition.rows_of_each_class(labels, max(1, _MOST_LOGITS // classes**2))
-
-        def with_folds(extras: Sequence[discriminant.Extra | None]) -> tuple[heads.Head, HeldOut]:
-            def fold(number: int) -> tuple[np.ndarray, ...]:
-                rest, rows = ~masks[number], wanted[masks[number][wanted]]
-                head = heads.fit(x[rest], labels[rest], others, detector, extras[number])
-                scores, logits = head(x[rows])
-                return rows, scores, logits[:, :classes]
-
-            nothing = wanted[:0], x[:0, 0], np.zeros((0, classes), x.dtype)
-            pieces = folds.each(fold, range(len(masks)), len(x))
-            rows, scores, logits = map(np.concatenate, zip(nothing, *pieces, strict=True))
-            found = HeldOut(rows, labels[rows], numbers[rows], scores, logits)
-            head = heads.fit(x, labels, others, detector, extras[-1])
-            return head, found.take(np.argsort(rows))
-
-        self.head_, self.out_of_fold_ = with_folds([None] * (len(masks) + 1))
+        counted, rows = folds.counted(x, labels), heads.Labelled(x, labels, numbers)
+        rows = rows if len(counted) == len(x) else rows.take(counted)
+        self.head_, held_out = heads.with_folds(rows, others, detector)
         self.unlabeled_ = None
         if len(loose):
-            if len(self.out_of_fold_.rows) < (fewest := p_values.fewest(0.95)):
-                raise UserError(
-                    f"Unlabelled rows need {fewest} labelled ones beside them. Add some."
-                )
-            fold_of = np.select(masks, range(len(masks)), -1)
-            labelled = pool.Labelled(x, labels, fold_of, self.head_.discriminant, self.out_of_fold_)
-            self.unlabeled_ = pool.sort(loose, labelled)
-            self.head_, self.out_of_fold_ = with_folds(pool.extras(loose, self.unlabeled_))
+            if len(held_out.rows) < (fewest := p_values.fewest(0.95)):
+                raise UserError(f"Unlabelled rows need {fewest} labelled ones too. Add some.")
+            self.unlabeled_ = pool.sort(loose, rows, self.head_.discriminant, held_out)
+            extras = pool.extras(loose, self.unlabeled_)
+            self.head_, held_out = heads.with_folds(rows, others, detector, extras)
+        self.out_of_fold_ = held_out._replace(rows=counted[held_out.rows])
+        self.scenes_ = np.bincount(rows.labels)
         return self._calibrated(self.out_of_fold_)
 
     def _calibrated(self, *parts: HeldOut) -> Self:
         _, labels, groups, scores, logits = map(np.concatenate, zip(*parts, strict=True))
-        counts = self.class_counts_
-        confidence = calibration.fit_rebalancing(logits, labels, counts, self.rebalance)
-        self.calibration_ = calibration.fit(
-            scores, logits, labels, counts, groups, confidence, self.coverage
-        )
+        confidence = calibration.fit_rebalancing(logits, labels, self.scenes_, self.rebalance)
+        scored = scores, logits, labels, self.scenes_, groups
+        self.calibration_ = calibration.fit(*scored, confidence, self.coverage)
         return self
 
     def calibrate(

@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cocl_jax.openset import constants, p_values
-from cocl_jax.openset.discriminant import cosine_distances
+from cocl_jax.openset import constants, discriminant, p_values
+from cocl_jax.openset.discriminant import Discriminant, cosine_distances, squared_distances
 from cocl_jax.support import partition
 
 _AT_ONCE = 2000
+_NEIGHBOR, _MANY_DIMENSIONS = 20, 16  # in fewer dimensions, distinct rows lie as near by chance
 _SMALL = 10_000  # rows
 _Result = TypeVar("_Result")
 
@@ -20,7 +21,7 @@ def look_alikes(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """(N,) group numbers. A burst or a set of near-copies within a class shares one."""
     from scipy.cluster.hierarchy import fcluster, linkage
 
-    members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    members = partition.by_class(np.arange(len(labels)), labels)
     mean = np.mean([features[rows[:_AT_ONCE]].mean(axis=0) for rows in members], axis=0)
     variances = [np.square(features[rows[:_AT_ONCE]] - mean).mean(axis=0) for rows in members]
     deviation, trees = np.sqrt(np.mean(variances, axis=0) + 1e-20), []
@@ -36,6 +37,37 @@ def look_alikes(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
         limit = min(constants.LOOK_ALIKE, constants.LOOK_ALIKE_OF_THE_CLASS * spread)
         groups[rows] = rows[fcluster(tree, limit, "distance") - 1]
     return groups
+
+
+def scenes(features: np.ndarray, head: Any = None) -> np.ndarray:
+    """For each row, the first of those that are nearly identical to it, as a burst's frames are."""
+    from scipy.cluster.hierarchy import fcluster, linkage
+    from scipy.spatial.distance import squareform
+
+    first = np.arange(len(features))
+    if features.shape[1] < _MANY_DIMENSIONS or len(features) < 3:
+        return first
+    if not isinstance(head, Discriminant):
+        # As one class, since a class-balanced whitening would draw a rare class's rows together.
+        head = discriminant.fit(features, np.zeros(len(features), int))
+    for rows in np.array_split(np.arange(len(first)), -(-len(first) // _AT_ONCE)):
+        z = head.whitened(features[rows])
+        squares = squared_distances(z, z)
+        neighbor = min(_NEIGHBOR, len(rows) // 2)
+        limit = constants.NEAR_IDENTICAL * np.median(np.partition(squares, neighbor)[:, neighbor])
+        own = fcluster(linkage(squareform(squares, checks=False), "average"), limit, "distance")
+        first[rows] = rows[np.unique(own, return_index=True)[1]][own - 1]
+    return first
+
+
+def counted(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The rows to learn from: one of each scene, and none that lies far outside its class."""
+    found, radii = discriminant.distances(features, labels)
+    medians = np.array([*map(np.median, partition.by_class(found, labels))])
+    rows = np.flatnonzero(found <= np.maximum(radii, 1.01 * medians)[labels])
+    _, firsts = np.unique([scenes(features)[rows], labels[rows]], axis=1, return_index=True)
+    is_enough = len(firsts) >= 2 * p_values.fewest(0.95)
+    return np.sort(rows[firsts]) if is_enough else np.arange(len(labels))
 
 
 def groups_of(features: np.ndarray, labels: np.ndarray, photos: np.ndarray | None) -> np.ndarray:

@@ -1,16 +1,18 @@
 """A head that is fitted on features: the discriminant's logits, and a detector's score."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cocl_jax.detectors import Detector
 from cocl_jax.detectors.of_logits import MethodScore
-from cocl_jax.openset import discriminant
+from cocl_jax.openset import discriminant, folds
 from cocl_jax.support import partition
 
 _TRAINING_SAMPLE, _FEWEST_OF_A_CLASS = 2000, 20
+_MOST_LOGITS = 4_000_000  # beyond that, a sample of each class is scored out of fold
 
 
 def with_own_score(detector: Detector, classes: int) -> Detector:
@@ -25,6 +27,15 @@ def training_rows(detector: Detector, labels: np.ndarray, classes: int) -> np.nd
         return np.arange(len(labels))
     each = max(_TRAINING_SAMPLE // classes, _FEWEST_OF_A_CLASS)
     return partition.rows_of_each_class(labels, each)
+
+
+class Labelled(NamedTuple):
+    features: np.ndarray
+    labels: np.ndarray
+    groups: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Labelled":
+        return Labelled(*(column[rows] for column in self))
 
 
 class HeldOut(NamedTuple):
@@ -71,3 +82,25 @@ def fit(
     rows = training_rows(detector, labels, len(fitted.means))
     logits = head._seen(fitted(features[rows]))
     return Head(fitted, head.detector.fit(features[rows], logits, labels[rows]))
+
+
+def with_folds(
+    rows: Labelled, outliers: np.ndarray, detector: Detector, extras: Sequence[Any] = ()
+) -> tuple[Head, HeldOut]:
+    """A head on all the rows, and each row as a head scored it that had not seen its group."""
+    x, labels, groups = rows
+    masks, classes, wanted = folds.split(labels, groups), labels.max() + 1, np.arange(len(x))
+    extras = extras or [None] * (len(masks) + 1)
+    if len(x) * classes > _MOST_LOGITS:
+        wanted = partition.rows_of_each_class(labels, max(1, _MOST_LOGITS // classes**2))
+
+    def fold(number: int) -> tuple[np.ndarray, ...]:
+        rest, own = ~masks[number], wanted[masks[number][wanted]]
+        scores, logits = fit(x[rest], labels[rest], outliers, detector, extras[number])(x[own])
+        return own, scores, logits[:, :classes]
+
+    nothing = wanted[:0], x[:0, 0], np.zeros((0, classes), x.dtype)
+    pieces = folds.each(fold, range(len(masks)), len(x))
+    own, scores, logits = map(np.concatenate, zip(nothing, *pieces, strict=True))
+    held_out = HeldOut(own, labels[own], groups[own], scores, logits).take(np.argsort(own))
+    return fit(x, labels, outliers, detector, extras[-1]), held_out

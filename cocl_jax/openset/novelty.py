@@ -1,29 +1,20 @@
 """Estimates how well unknown images would be stopped, by holding out whole classes in turn."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from cocl_jax.detectors import Detector
 from cocl_jax.openset import folds, heads, intervals, p_values
+from cocl_jax.openset.heads import Labelled
 from cocl_jax.support import partition
 
 FEWEST_CLASSES, FEWEST_IMAGES = 3, 5
 _TURNS, _MOST_CLASSES, _FOLDS = 10, 200, 4
 _MOST_IMAGES = 10_000
 _NEW_CLASSES = 2  # the range is for an unknown set of so few, and so is wide enough for more
-
-
-class Labelled(NamedTuple):
-    features: np.ndarray
-    labels: np.ndarray
-    groups: np.ndarray
-    photos: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Labelled":
-        return Labelled(*(column[rows] for column in self))
 
 
 def _turn(
@@ -54,14 +45,14 @@ def _turn(
         yield below[ranks].mean() / below[-1], is_unknown.mean() if can_reject else np.nan
 
 
-def _range(values: np.ndarray, photos: int) -> dict[str, float]:
+def _range(values: np.ndarray, groups: int) -> dict[str, float]:
     """An 80% prediction interval for the mean of a few new classes.
 
-    Classes that happen to agree cannot make it narrower than so few `photos` allow.
+    Classes that happen to agree cannot make it narrower than so few `groups` allow.
     """
     count, mean = len(values), values.mean()
     half = stdtrit(count - 1, 0.9) * values.std(ddof=1) * (1 / count + 1 / _NEW_CLASSES) ** 0.5
-    least = intervals.wilson(mean / 100, photos)
+    least = intervals.wilson(mean / 100, groups)
     low, high = np.clip([min(mean - half, least[0]), max(mean + half, least[1])], 0, 100).tolist()
     return {"mean": float(mean), "low": low, "high": high}
 
@@ -86,7 +77,7 @@ def estimate(
     found = 100 * np.array([x for each in results for x in each])
     if len(found) < FEWEST_CLASSES:
         return None
-    photos = len(np.unique(rows.photos[np.isin(rows.labels, classes)]))
-    auroc, rejected = (_range(column, photos) for column in found.T)
+    groups = len(np.unique(rows.groups[np.isin(rows.labels, classes)]))
+    auroc, rejected = (_range(column, groups) for column in found.T)
     can_reject = not np.isnan(found[:, 1]).any()
     return {"classes": len(found), "auroc": auroc, "rejected": rejected if can_reject else None}

@@ -74,19 +74,23 @@ def too_few(count: int, acceptance: float) -> str:
 def allowances(
     scores: np.ndarray, labels: np.ndarray, class_counts: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
-    """A line through the classes' mean scores against the log of their size. It never rises."""
+    """(K,): how much higher each class scores. `units` are its numbers of held-out groups.
+
+    A line through the classes' mean scores, against the log of their size, serves those with few.
+    """
     sizes, rarity = np.bincount(labels, minlength=len(units)), -np.log(np.maximum(class_counts, 1))
     means = np.bincount(labels, scores, len(units)) / np.maximum(sizes, 1)
     within = np.square(scores - means[labels]).sum() / max(len(scores) - (sizes > 0).sum(), 1)
     noise = (within + 1e-12) / np.maximum(units, 1)
-    between = max(
-        means[sizes > 0].var() - noise[sizes > 0].mean(), constants.LEAST_BETWEEN * within
-    )
+    between = means[sizes > 0].var() - noise[sizes > 0].mean()
+    between = max(between, constants.LEAST_BETWEEN * within)
     weights = (sizes > 0) / (between + noise)
     centred = rarity - np.average(rarity, weights=weights)
-    pull = constants.SLOPE_PRIOR / (within + 1e-12)
-    slope = weights @ (centred * means) / (weights @ centred**2 + pull)
-    return max(slope, 0) * (rarity - rarity.min())
+    prior = constants.SLOPE_PRIOR / (within + 1e-12)
+    line = centred * max(weights @ (centred * means) / (weights @ centred**2 + prior), 0)
+    own = (means - line - np.average(means - line, weights=weights)) * between * weights
+    found = line + constants.OWN_MEAN * own + constants.STANDARD_ERRORS * np.sqrt(noise)
+    return found - found.min()
 
 
 def ranked(

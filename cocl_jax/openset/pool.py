@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from cocl_jax.openset import constants, discriminant, p_values
+from cocl_jax.openset import constants, discriminant, folds, p_values
 from cocl_jax.openset.discriminant import Discriminant, Extra, blocks, unit
-from cocl_jax.openset.heads import HeldOut
+from cocl_jax.openset.heads import HeldOut, Labelled
 from cocl_jax.support import partition
 
 # Limits to time and memory. A larger pool is dealt into several graphs.
@@ -26,7 +26,7 @@ _MOST_JOINING, _MOST_JOINING_A_CLASS = 5000, 100
 _CLOSEST = 4
 
 
-class Labelled(NamedTuple):
+class _Known(NamedTuple):
     features: np.ndarray
     labels: np.ndarray
     folds: np.ndarray  # the fold in which each row is held out, or -1
@@ -42,6 +42,7 @@ class Findings(NamedTuple):
     familiar: np.ndarray  # likewise
     clusters: np.ndarray  # small ones, of the rows that were found odd, and otherwise -1
     is_shifted: np.ndarray  # odd, but as if known classes were seen in another light
+    counts: np.ndarray  # whether it stands for its scene, and so is learnt from
 
     @property
     def is_stranger(self) -> np.ndarray:
@@ -84,7 +85,7 @@ def _walk(similarities: np.ndarray, labelled: int, scores: np.ndarray) -> np.nda
     return np.stack([-np.log(reached + 0.01), smoothed])
 
 
-def _evidence(pool: np.ndarray, known: Labelled, nodes: np.ndarray, turns: int) -> _Evidence:
+def _evidence(pool: np.ndarray, known: _Known, nodes: np.ndarray, turns: int) -> _Evidence:
     """`nodes` are the labelled rows in the graph. Each turn hides the labels of some folds."""
     features, labels, folds, head, held_out = known
     counts, logits = np.bincount(labels), held_out.logits
@@ -114,33 +115,21 @@ def _evidence(pool: np.ndarray, known: Labelled, nodes: np.ndarray, turns: int) 
             if not turn:
                 ends = np.argpartition(-similarities[len(fixed) :], _CLOSEST)[:, :_CLOSEST]
                 closest[rows] = np.append(np.full(len(fixed), -1), rows)[ends]
+
     return _Evidence(of_pool, of_held_out, closest)
 
 
 # Step 2: p-values, against the held-out rows.
 
 
-def _allowances(values: np.ndarray, held_out: HeldOut, counts: np.ndarray) -> np.ndarray:
-    """What is usual for each class. One that is common only in the pool is far from its labels."""
-    labels = held_out.labels
-    units = partition.groups_by_class(labels, held_out.groups, len(counts))
-    sizes = np.maximum(np.bincount(labels, minlength=len(counts)), 1)
-    means = np.bincount(labels, values, len(counts)) / sizes
-    by_size = p_values.allowances(values, labels, counts, units)
-    by_size += np.average(means - by_size, weights=units)
-    noise = np.var(values - means[labels]) / np.maximum(units, 1) + 1e-12
-    # A class keeps its own mean as far as that stands out from the noise.
-    own = np.where(units > 0, means - by_size, 0)
-    return by_size + own * own**2 / (own**2 + noise)
-
-
-def _p_values(evidence: _Evidence, best: np.ndarray, known: Labelled) -> np.ndarray:
+def _p_values(evidence: _Evidence, best: np.ndarray, known: _Known) -> np.ndarray:
     """(N, turns + 1): in each turn, and then from the turns' mean evidence."""
     held_out, counts = known.held_out, np.bincount(known.labels)
     sizes = np.bincount(held_out.labels)[held_out.labels]
+    units = partition.groups_by_class(held_out.labels, held_out.groups, len(counts))
     usual, new = 0.0, 0.0
     for kind, weight in enumerate((1, constants.SCORE_WEIGHT)):
-        allowances = _allowances(evidence.of_held_out[kind], held_out, counts)
+        allowances = p_values.allowances(evidence.of_held_out[kind], held_out.labels, counts, units)
         own = evidence.of_held_out[kind] - allowances[held_out.logits.argmax(axis=1)]
         scale = weight / (np.cov(own, aweights=1 / sizes, ddof=0) ** 0.5 + 1e-6)
         usual += scale * own
@@ -199,7 +188,13 @@ def _in_clumps(is_odd: np.ndarray, clusters: np.ndarray, closest: np.ndarray) ->
     return is_odd & (sizes > 2) & (sums > constants.CLUMPING * sizes)
 
 
-def _strangers(pool: np.ndarray, p: np.ndarray, closest: np.ndarray, known: Labelled) -> tuple:
+def _beyond_chance(is_odd: np.ndarray, best: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A rare class's few labels may miss a whole part of it, so its odd rows must be the most."""
+    shares = np.bincount(best, is_odd)[best] / np.bincount(best)[best]
+    return is_odd & ((counts[best] >= constants.RARE) | (shares > constants.RARE_SHARE))
+
+
+def _strangers(pool: np.ndarray, p: np.ndarray, best: Any, closest: Any, known: _Known) -> tuple:
     """The fields `strange`, `clusters` and `is_shifted`."""
     from scipy.stats import false_discovery_control
 
@@ -214,10 +209,11 @@ def _strangers(pool: np.ndarray, p: np.ndarray, closest: np.ndarray, known: Labe
         is_shifted[rows] = _shifted(centres, known.head.means)[clusters[rows]]
         is_shifted[rows] |= is_shifted[rows].mean() > 1 / 3  # then the rest cannot be trusted
     strange = [_in_clumps(x & ~is_shifted, clusters, closest) for x in is_odd.T]
+    strange = [_beyond_chance(x, best, np.bincount(known.labels)) for x in strange]
     return np.stack(strange, axis=1), clusters, is_shifted
 
 
-def sort(pool: np.ndarray, known: Labelled) -> Findings:
+def _sorted(pool: np.ndarray, known: _Known) -> Findings:
     classes, count = len(known.head.means), known.folds.max() + 1
     nodes = np.arange(len(known.labels))
     if len(nodes) > _LABELED_NODES:
@@ -232,10 +228,20 @@ def sort(pool: np.ndarray, known: Labelled) -> Findings:
     turns = min(_TURNS, count)
     evidence = _evidence(pool, known, nodes, turns)
     p = _p_values(evidence, best, known)[:, np.append(np.arange(count) % turns, -1)]
-    strange, clusters, is_shifted = _strangers(pool, p, evidence.closest, known)
+    strange, clusters, is_shifted = _strangers(pool, p, best, evidence.closest, known)
     # Step 4: the familiar rows. A held-out row must not be judged with the help of its near-copy.
     familiar = (p > constants.FAMILIAR) & (known.folds[nearest, None] != np.arange(count + 1))
-    return Findings(best, strange, familiar, clusters, is_shifted)
+    return Findings(best, strange, familiar, clusters, is_shifted, np.ones(len(pool), bool))
+
+
+def sort(pool: np.ndarray, rows: Labelled, head: Discriminant, held_out: HeldOut) -> Findings:
+    """`head` and `held_out` are from `heads.with_folds`. A burst gets its first frame's finding."""
+    masks = folds.split(rows.labels, rows.groups)
+    known = _Known(*rows[:2], np.select(masks, range(len(masks)), -1), head, held_out)
+    firsts, own = np.unique(folds.scenes(pool, head), return_inverse=True)
+    found = _sorted(pool if len(firsts) == len(pool) else pool[firsts], known)
+    counts = np.isin(np.arange(len(pool)), firsts)
+    return Findings(*(column[own] for column in found))._replace(counts=counts)
 
 
 def extras(pool: np.ndarray, found: Findings) -> Sequence[Extra]:
@@ -244,7 +250,8 @@ def extras(pool: np.ndarray, found: Findings) -> Sequence[Extra]:
     each = max(1, min(_MOST_JOINING_A_CLASS, _MOST_JOINING // len(np.unique(found.labels))))
 
     def extra(strange: np.ndarray, familiar: np.ndarray) -> Extra:
-        joining, odd = np.flatnonzero(familiar), order[strange[order]][:_MOST_STRANGERS]
+        joining = np.flatnonzero(familiar & found.counts)
+        odd = order[(strange & found.counts)[order]][:_MOST_STRANGERS]
         if len(joining):
             joining = joining[partition.rows_of_each_class(found.labels[joining], each)]
         return Extra(pool, joining, found.labels[joining], odd, found.clusters[odd])

@@ -43,11 +43,17 @@ def _through(metrics: Metrics) -> tuple[float | None, str]:
         return rate, f"{rate:.0f}% ({_range(rate, count)}), {source}.{price}"
     if estimate:
         rate, low, high = (100 - estimate[key] for key in ("mean", "high", "low"))
-        pool = " It leaves out what the unlabelled images add." if "unlabeled" in metrics else ""
-        return rate, (
+        said = (
             f"About {rate:.0f}% (probably {low:.0f} to {high:.0f}%). This is an estimate, from "
-            f"treating each of your own classes in turn as unknown.{pool}{price}"
+            "treating each of your own classes in turn as unknown."
         )
+        if found := (pool := metrics.get("unlabeled", {})).get("strangers"):
+            passed = found - pool.get("strangers_rejected", found)
+            said = (
+                f"Few of the kinds among the unlabelled images: it accepts {passed:,} of the "
+                f"{found:,} that it found there, and more of new ones. Of other kinds: {said}"
+            )
+        return rate, said + price
     return None, "It is not known, since the run has no unknown images to test on."
 
 

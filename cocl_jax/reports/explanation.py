@@ -42,6 +42,7 @@ def as_page(
             "row": row,
             "image": pages.address(ref, _SIDE, pixel_rules),
             "overlay": None if heatmap is None else _overlay(heatmap),
+            "is_marked": heatmap is not None and heatmap.max() > 1,
             "classes": [(name, [*x]) for name, x in itertools.groupby(near, lambda x: x.label)],
         }
         photos.append(photo)

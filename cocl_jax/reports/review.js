@@ -7,14 +7,14 @@
 /** @typedef {{action: string, label?: string, md5?: string, byCluster?: boolean, before?: Choice}} Choice
  *  The action "out" only leaves a cluster, and "none" withdraws an earlier round's correction. */
 /** @typedef {[string, Choice | null][]} Changes */
-/** @typedef {{photo: Photo, node: HTMLElement, mark: HTMLElement, name?: HTMLElement}} Card */
+/** @typedef {{photo: Photo, node: HTMLElement, mark: HTMLElement, name?: HTMLElement, menu?: HTMLSelectElement}} Card */
 
 /** @param {string} selector */
 const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
 
 /** @type {{id: string, classes: string[], newCount: number, rejectedCount: number,
  *   clusters: {size: number, photos: Photo[]}[], borderline: Photo[], labels: Photo[],
- *   corrected: Photo[], examples: [string, string[]][], images: [string, string | null][],
+ *   asked: Photo[], corrected: Photo[], examples: [string, string[]][], images: [string, string | null][],
  *   earlier: Correction[], digests: [string, string][], notes: string[]}} */
 const data = JSON.parse(find("#content").textContent ?? "");
 const images = new Map(data.images), examples = new Map(data.examples);
@@ -31,6 +31,8 @@ const largeBox = /** @type {HTMLInputElement} */ (find("dialog input"));
 const boxes = new Map();
 /** @type {Card | undefined} */ let chosen;
 let isKept = true;
+/** Whether the last step is text that is still in its box. */
+let isProvisional = false;
 
 /** @template {keyof HTMLElementTagNameMap} Tag
  *  @param {Tag} tag @param {object} properties @param {(Node | string)[]} children */
@@ -56,18 +58,22 @@ function corrections() {
 function show() {
   /** @type {Record<string, string>} */
   const words = { label: "→ ", outlier: "outlier", exclude: "left out", out: "not in cluster", none: "withdrawn" };
-  for (const { photo, node, mark } of cards) {
+  for (const { photo, node, mark, menu } of cards) {
     const { action = "", label = "" } = choices.get(photo.path) ?? earlier.get(photo.path) ?? {};
     node.dataset.action = action;
     node.classList.toggle("out", action === "out");
+    node.classList.toggle("new", action === "label" && !data.classes.includes(label));
     mark.textContent = (words[action] ?? "") + label;
+    if (menu) menu.selectedIndex = action === "outlier" ? menu.length - 1 : data.classes.indexOf(label) + 1;
   }
   const rows = corrections();
   const names = new Set([...data.classes, ...rows.map((row) => row.label).filter(Boolean)]);
   find("dialog b").textContent = largeBox.hidden ? "" : chosen?.mark.textContent ?? "";
   find("#classes").replaceChildren(...[...names].map((value) => make("option", { value })));
   const warning = isKept ? "" : ". This browser cannot keep them, so save before you leave";
-  find("#status").textContent = `Corrections: ${rows.length}${warning}`;
+  const added = [...names].slice(data.classes.length);
+  const count = data.asked.length ? `Labelled: ${rows.length} of ${data.asked.length}` : `Corrections: ${rows.length}`;
+  find("#status").textContent = count + (added.length ? `. New classes: ${added.join(", ")}` : "") + warning;
 }
 
 /** The browser keeps each photo's choice apart, so that two tabs, or a page that is written again
@@ -108,13 +114,22 @@ function decide(photos, choice) {
   apply([photos.map(({ path }) => [path, choice && { ...choice, md5: digests.get(path) }])], undos);
 }
 
-/** Text that was typed counts, whether or not Enter followed it. */
-function commit() {
+/** Text that was typed counts, whether or not Enter followed it. If it `stays` in its box, as when
+ *  another tab comes to the front, it can still be finished or cancelled. */
+function commit(stays = false) {
+  if (isProvisional) apply(undos, []);
+  isProvisional = false;
   for (const [box, use] of boxes) {
-    const text = box.value.trim();
-    box.value = "";
+    const text = box.value.trim(), steps = undos.length;
+    if (!stays) box.value = "";
     if (text) use(text);
+    isProvisional ||= stays && undos.length > steps;
   }
+}
+
+function cancel() {
+  for (const box of boxes.keys()) box.value = "";
+  commit();
 }
 
 /** @param {Card | undefined} card */
@@ -169,7 +184,7 @@ function gallery(photos, withLabel, name) {
 
 /** @param {string} role @param {string} name */
 function known(role, name) {
-  const some = (examples.get(name) ?? []).map((x) => image(x, { onclick: () => enlarge(x, false) }));
+  const some = (examples.get(name) ?? []).filter((x) => images.get(x)).map((x) => image(x, { onclick: () => enlarge(x, false) }));
   return make("div", { className: "known" }, make("p", {}, role, make("b", {}, name)), ...some);
 }
 
@@ -197,11 +212,30 @@ function clusterSection({ size, photos }, index) {
   return make("section", { className: "cluster" }, form, row);
 }
 
-/** @param {Photo} photo */
-function doubtSection(photo) {
-  const sides = [known("Labelled: ", photo.label), known("Suggested: ", photo.suggested)];
-  const row = make("div", { className: "row" }, gallery([photo], false), ...sides);
-  return make("section", { className: "doubt" }, row);
+/** The photos that have one label and one suggestion. @param {Photo[]} photos */
+function doubtSection(photos) {
+  const { label, suggested } = photos[0];
+  const button = (/** @type {string} */ text, /** @type {string} */ name) =>
+    make("button", { type: "button", onclick: () => decide(photos, { action: "label", label: name }) }, text + name);
+  const buttons = [button("Move all to ", suggested), button("Keep all as ", label)];
+  const sides = [known("Labelled: ", label), known("Suggested: ", suggested)];
+  const row = make("div", { className: "row" }, gallery(photos, false), ...sides);
+  return make("section", { className: "doubt" }, make("form", {}, ...buttons), row);
+}
+
+function askedSection() {
+  const photos = gallery(data.asked, false);
+  for (const card of cards) {
+    const texts = ["Choose…", ...data.classes, "None of these classes"];
+    const menu = make("select", { ariaLabel: `Class of ${card.photo.path}` }, ...texts.map((x) => make("option", {}, x)));
+    menu.onchange = () => {
+      const label = data.classes[menu.selectedIndex - 1];
+      decide([card.photo], !menu.selectedIndex ? null : label === undefined ? { action: "outlier" } : { action: "label", label });
+    };
+    card.node.append((card.menu = menu), make("small", {}, `Suggested: ${card.photo.suggested}`));
+  }
+  const legend = make("div", { className: "row" }, ...[...examples.keys()].filter((name) => examples.get(name)?.some((x) => images.get(x))).map((name) => known("", name)));
+  return make("section", { className: "asked" }, legend, photos);
 }
 
 /** @param {number} step @param {boolean} byRow */
@@ -220,6 +254,7 @@ const onChosen = (choiceFor) => () => chosen && decide([chosen.photo], choiceFor
  *  @param {Photo} photo @returns {Choice | null} */
 function toggled({ path }) {
   const own = choices.get(path);
+  if (!chosen?.name) return earlier.has(path) ? { action: "none" } : null;
   if (own?.action !== "out") return { action: "out", before: own };
   const others = cards.filter((card) => card.name && card.name === chosen?.name);
   const shared = others.map((card) => choices.get(card.photo.path)).find((x) => x?.byCluster);
@@ -229,12 +264,11 @@ function toggled({ path }) {
 /** @type {Record<string, () => unknown>} */
 const keys = {
   a: onChosen(({ suggested }) => (suggested ? { action: "label", label: suggested } : null)),
-  k: onChosen(({ label }) => (label ? { action: "label", label } : null)),
+  // In a cluster no photo shows a label of its own to keep.
+  k: () => chosen && !chosen.name && decide([chosen.photo], { action: "label", label: chosen.photo.label }),
   x: onChosen(toggled),
-  w: onChosen(({ path }) => (earlier.has(path) ? { action: "none" } : null)),
   o: onChosen(() => ({ action: "outlier" })),
   e: onChosen(() => ({ action: "exclude" })),
-  l: () => labelBox.focus(),
   n: () => chosen?.name?.focus(),
   u: () => apply(undos, redos),
   r: () => apply(redos, undos),
@@ -247,20 +281,18 @@ const keys = {
 };
 
 document.onkeydown = (event) => {
-  const key = event.key.length === 1 ? event.key.toLowerCase() : event.key, { target } = event;
-  const isHeld = event.ctrlKey || event.metaKey || event.altKey;
-  const isTyping = target instanceof HTMLInputElement && target.value !== "";
-  let act = isHeld ? { z: event.shiftKey ? keys.r : keys.u, y: keys.r, s: save }[key] : keys[key];
-  if (isHeld) act = isTyping && key !== "s" ? undefined : act;
-  else if (dialog.open) {
-    // Letters are for the label here, and are no shortcuts.
-    if (key.length === 1 && !largeBox.hidden) largeBox.focus();
-    if (key.length === 1 || isTyping || largeBox.hidden) act = undefined;
-    if (key === "Enter") act = isTyping ? commit : keys.Enter;
-    if (key === "Escape") act = () => dialog.close();
-  } else if (target instanceof HTMLInputElement)
-    act = key === "Escape" ? () => (target.blur(), choose(chosen)) : undefined;
-  else if (target instanceof HTMLButtonElement && key === "Enter") return;
+  const { key, target } = event, letter = event.code.replace("Key", "").toLowerCase();
+  const isInBox = target instanceof HTMLInputElement, isTyping = isInBox && target.value !== "";
+  const isCommand = (event.ctrlKey || event.metaKey) && !event.altKey;
+  /** @type {(() => unknown) | undefined} */ let act;
+  if (isCommand) act = { s: save, ...(!isTyping && { z: event.shiftKey ? keys.r : keys.u, y: keys.r }) }[key.toLowerCase()];
+  else if (event.altKey && !event.ctrlKey) act = isTyping || letter.length > 1 ? undefined : keys[letter];
+  else if (key === "Escape") act = () => (cancel(), dialog.open ? dialog.close() : choose(chosen));
+  else if (target instanceof HTMLSelectElement || (target instanceof HTMLButtonElement && (key === "Enter" || key === " "))) return;
+  // A letter is always the start of a name, and never a shortcut.
+  else if (key.length === 1 && !isInBox) chosen && (dialog.open ? largeBox : labelBox).focus();
+  else if (dialog.open) act = key === "Enter" ? (isTyping ? commit : keys.Enter) : key.length > 1 && !isTyping && !largeBox.hidden ? keys[key] : undefined;
+  else if (!isInBox) act = keys[key];
   if (act) event.preventDefault(), act();
 };
 for (const button of document.querySelectorAll("button[data-key]")) {
@@ -273,7 +305,8 @@ find("#relabel").onsubmit = (event) => (event.preventDefault(), choose(chosen));
 dialog.onclick = (/** @type {Event} */ event) => event.target !== largeBox && dialog.close();
 dialog.onclose = () => choose(chosen);
 document.addEventListener("focusout", (event) => document.hasFocus() && event.target instanceof HTMLInputElement && commit());
-window.addEventListener("pagehide", commit);
+window.addEventListener("pagehide", () => commit());
+window.addEventListener("blur", () => commit(true));
 window.addEventListener("storage", () => isKept && withStorage(restore));
 window.addEventListener("focus", () => isKept && withStorage(restore));
 
@@ -284,8 +317,14 @@ if (data.newCount) {
   main.append(...data.clusters.map(clusterSection));
   main.append(make("h2", {}, "Accepted, but closest to the threshold"), gallery(data.borderline, true));
 }
-main.append(make("h2", {}, `Training labels that may be wrong: ${data.labels.length}`));
-main.append(...data.labels.map(doubtSection));
+if (data.asked.length) main.append(askedSection());
+else main.append(make("h2", {}, `Training labels that may be wrong: ${data.labels.length}`));
+/** @type {Map<string, Photo[]>} */ const pairs = new Map();
+for (const photo of data.labels) {
+  const pair = JSON.stringify([photo.label, photo.suggested]);
+  pairs.set(pair, [...(pairs.get(pair) ?? []), photo]);
+}
+main.append(...[...pairs.values()].map(doubtSection));
 if (data.corrected.length)
   main.append(make("h2", {}, `Corrected in earlier rounds: ${data.earlier.length}`), gallery(data.corrected, false));
 withStorage(() => {

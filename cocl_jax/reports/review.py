@@ -23,7 +23,7 @@ _IMAGE_BYTES = 26 * 10**6
 
 class Finding(NamedTuple):
     image: ImageRef
-    kind: str  # rejected, borderline or label
+    kind: str  # rejected, borderline, label or asked
     cluster: int | None
     label: str  # a training image's own, or else the model's best known class
     suggested: str  # the likelier class, or the one nearest to its cluster
@@ -46,7 +46,7 @@ class Review(NamedTuple):
 
 def as_csv(review: Review) -> bytes:
     rows: list[tuple] = [("path", "finding", "cluster", "label", "suggested", "rank")]
-    for kind in ("rejected", "borderline", "label"):
+    for kind in ("rejected", "borderline", "label", "asked"):
         rows += [(x.image.name, *x[1:], n) for n, x in enumerate(review.of_kind(kind), start=1)]
     return csv_text.encode(rows)
 
@@ -89,9 +89,12 @@ def _content(review: Review) -> dict[str, Any]:
     if len(corrected) < len(review.earlier):
         hidden = len(review.earlier) - len(corrected)
         notes.append(f"{hidden:,} earlier corrections are not shown, but are in the saved file.")
-    correctable = [x.image for x in in_clusters + borderline + doubted + corrected]
+    asked = review.of_kind("asked")
+    correctable = [x.image for x in in_clusters + borderline + doubted + corrected + asked]
     wanted = [x[0].suggested for x in clusters] + [name for x in doubted for name in x[3:]]
-    named = [name for name in dict.fromkeys(wanted) if name in review.examples]
+    named = [
+        x for x in (review.class_names if asked else dict.fromkeys(wanted)) if x in review.examples
+    ]
     each = max(1, _MOST_EXAMPLES // max(len(named), 1))
     examples = {name: review.examples[name].refs[:each] for name in named}
     refs = [*correctable, *itertools.chain(*examples.values())]
@@ -102,9 +105,11 @@ def _content(review: Review) -> dict[str, Any]:
 
     digests = zip(correctable, contents.hashes(correctable), strict=True)
 
+    identity = review.run, review.class_names, *(x.image.name for x in asked)
     # Lists of pairs, since a class may be called __proto__.
     return {
-        "id": hashlib.sha256(ascii((review.run, review.class_names)).encode()).hexdigest()[:16],
+        "id": hashlib.sha256(ascii(identity).encode()).hexdigest()[:16],
+        "asked": listed(asked),
         "classes": review.class_names,
         "newCount": review.new_count,
         "rejectedCount": len(rejected),

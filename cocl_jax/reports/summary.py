@@ -71,8 +71,6 @@ def detection(metrics: Metrics) -> Table | None:
         rows.append([name, *rates, f"{figures.get('n_ood', '')}"])
     notes = [_intervals(name, figures, columns) for name, figures in metrics["ood"].items()]
     notes.append(" ".join(_MEANINGS[key] for key in columns if key in _MEANINGS))
-    if metrics["missing_ood"]:
-        notes.append(f"Missing, and left out of the mean: {', '.join(metrics['missing_ood'])}.")
     if metrics["mean_is_papers"] is False:
         notes.append("This mean is not over the paper's OOD sets (on CIFAR, SC-OOD's six lists).")
     header = ["OOD set", *columns.values(), "Images"]
@@ -185,6 +183,8 @@ def trust(metrics: Metrics) -> list[str]:
     said, estimate = [metrics.get("groups"), _of_pool(metrics)], metrics.get("estimate")
     for name, count in metrics.get("left_out", {}).items():
         said.append(f"Left out of {name}: {count:,} images that the model learnt from, or copies.")
+    if missing := ", ".join(metrics["missing_ood"]):
+        said.append(f"Left out, since they are missing or corrections used them up: {missing}.")
     auroc = estimate["auroc"] if estimate else {}
     if estimate and not metrics["ood"]:
         said.append(
@@ -218,7 +218,7 @@ def classes(metrics: Metrics) -> Table:
     rates = {"accuracy": "Accuracy", "precision": "Precision", "accepted": "Accepted"}
     rows = []
     for name, x in sorted(metrics["classes"].items(), key=lambda item: -item[1]["training"]):
-        sizes = {"accuracy": x["tested"], "precision": x["called"], "accepted": x["tested"]}
+        sizes = dict.fromkeys(rates, x["tested"]) | {"precision": x["tested"] and x["called"]}
         figures = (_with_interval(x[key], sizes[key]) for key in rates)
         rows.append([name, *(str(x[key]) for key in counts), *figures])
     notes = (

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -185,10 +184,6 @@ def _validate_each(values: Mapping[str, Any]) -> None:
         if values[name] in (0, 1):
             raise UserError(f"{name} is {values[name]}, but must be more than 0 and less than 1.")
     detectors.get(values["eval.score"])
-    try:
-        re.compile(values["data.groups"])
-    except re.error as error:
-        raise UserError(f"data.groups is not a regular expression ({error}).") from error
 
 
 def validate(values: Mapping[str, Any]) -> None:

@@ -20,7 +20,7 @@ async function ask(file) {
   if (!response.ok) return ["refused", "Refused", String(row.detail)];
   const details = [`The best known class is ${row.label}, at ${percent(row.confidence)}.`];
   if (row.candidates?.length > 1) details.push(`The candidates are ${row.candidates.join(", ")}.`);
-  if (row.p_value !== null) details.push(`${percent(row.p_value)} of known photos look this unfamiliar.`);
+  if (row.p_value !== null) details.push(`Of known photos, ${percent(row.p_value)} look less familiar than this one.`);
   return row.is_unknown ? ["unknown", "Unknown", ...details] : ["known", row.label, ...details];
 }
 

@@ -51,6 +51,11 @@ def merged(*groupings: np.ndarray) -> np.ndarray:
     return linked(np.hstack(pairs), len(rows))
 
 
+def by_class(values: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(labels, kind="stable")
+    return np.split(values[order], np.cumsum(np.bincount(labels))[:-1])
+
+
 def rows_of_each_class(labels: np.ndarray, count: int) -> np.ndarray:
     """A fixed sample of up to `count` rows of each class."""
     order = np.random.default_rng(0).permutation(len(labels))

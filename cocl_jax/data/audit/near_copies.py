@@ -63,7 +63,7 @@ def thumbnails(images: ImageSet, rules: image_io.PixelRules) -> np.ndarray:
     return found
 
 
-def _time_taken(raw: image_io.Raw) -> float:
+def time_taken(raw: image_io.Raw) -> float:
     with contextlib.suppress(Exception):  # most files have no such tag, and some a damaged one
         tags = image_io.open_lazily(raw).getexif().get_ifd(ExifTags.IFD.Exif)
         text = tags[ExifTags.Base.DateTimeOriginal]
@@ -157,7 +157,7 @@ def find(images: ImageSet, rules: image_io.PixelRules, side: int = _DRAFT_SIDE) 
     """An image that cannot be read is like no other. One with no class is in no burst."""
 
     def glance(raw: image_io.Raw) -> tuple[np.ndarray, np.ndarray, float]:
-        taken, image = _time_taken(raw), image_io.shown(raw, rules, side=side)
+        taken, image = time_taken(raw), image_io.shown(raw, rules, side=side)
         return _shrunk(image, Image.Resampling.BOX), _shrunk(image), taken
 
     count, errors = len(images), []

@@ -167,6 +167,21 @@ def without(images: ImageSet, corrections: Mapping[str, Correction]) -> ImageSet
     return images.take(np.array([row is None for row in matching(images, corrections)], bool))
 
 
+def as_labels(images: ImageSet, corrections: Mapping[str, Correction]) -> tuple[list, dict]:
+    """The images that are not left out, and by row their labels: None for an outlier."""
+    rows = matching(images, corrections)
+    used = {x for row in rows if row for x in (row.path, row.md5) if x}
+    if strays := [x.path for x in corrections.values() if used.isdisjoint((x.path, x.md5))]:
+        raise UserError(
+            f"The corrections name {len(strays)} photos that are not among these: {some(strays)}. "
+            "Give the photos that were reviewed, or delete those rows."
+        )
+    kept = [
+        (ref, x) for ref, x in zip(images.refs, rows, strict=True) if not x or x.action != "exclude"
+    ]
+    return [ref for ref, _ in kept], {n: x.label or None for n, (_, x) in enumerate(kept) if x}
+
+
 def _last_of_each(corrections: Mapping[str, Correction], action: str) -> list[Correction]:
     """One row for each picture, if the last word on it is this action."""
     rows = {row.md5 or row.path: row for row in corrections.values() if row.action != "exclude"}

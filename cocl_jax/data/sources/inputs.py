@@ -102,6 +102,13 @@ def as_images(inputs: Inputs, sources: Sources, name: str = "image") -> Iterator
         raise UserError(f"Cannot read a {kind} as {name}. Give paths, bytes, PIL images or arrays.")
 
 
+def roots(inputs: Inputs, sources: Sources) -> list[str]:
+    """The paths among the first few inputs."""
+    listed = inputs[:100] if isinstance(inputs, list) else [inputs]
+    paths = [os.fspath(x) for x in listed if isinstance(x, str | os.PathLike)]
+    return [part for path in paths for part in sources.parts(path)]
+
+
 def labelled(images: Inputs, labels: ArrayLike | None, sources: Sources, call: str) -> ImageSet:
     """The images of a call that takes `labels`: one for each, one for all, or the source's own."""
     if labels is None:

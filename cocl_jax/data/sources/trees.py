@@ -103,18 +103,19 @@ def walk(
             f"{above[0]} has folders nested more than {limits.DEPTH} deep, or links that reach one "
             f"folder more than {limits.LINKS_TO_A_FOLDER} times, at {parts[0]}. Flatten it."
         )
+    names, folders = [], set()  # and not the entries, which take five times the memory
     with os.scandir(folder) as listing:
-        entries = sorted((x for x in listing if not _is_clutter(x.name)), key=lambda x: x.name)
-    for entry in entries:
-        try:
-            is_folder = entry.is_dir()
-        except OSError as error:
-            _log.warning("%s is left out: %s.", entry.path, error.strerror)
-            continue
-        if is_folder:
-            yield from walk(entry.path, (*parts, entry.name), (*above, real), visits)
-        elif is_wanted((entry.name,)):
-            yield (*parts, entry.name)
+        for entry in (x for x in listing if not _is_clutter(x.name)):
+            try:
+                folders |= {entry.name} if entry.is_dir() else set()
+                names.append(entry.name)
+            except OSError as error:
+                _log.warning("%s is left out: %s.", entry.path, error.strerror)
+    for name in sorted(names):
+        if name in folders:
+            yield from walk(os.path.join(folder, name), (*parts, name), (*above, real), visits)
+        elif is_wanted((name,)):
+            yield (*parts, name)
 
 
 def list_folder(folder: str, quiet: bool = False) -> Listing:
