@@ -8,6 +8,7 @@ from scipy import ndimage
 from sklearn.metrics import roc_auc_score
 
 from cocl_jax.data.pipeline import augment
+from cocl_jax.training.step import batch_rows
 from tests.helpers import noise
 
 IMAGE = noise(12, 12, 3)
@@ -58,8 +59,8 @@ def test_how_often_colours_change():
 
 
 def test_an_epoch_draws_without_replacement_and_the_next_reshuffles():
-    draw = jax.jit(lambda step: step.batch_rows(jax.random.key(0), step, 103, 10))
-    first, second = np.array([draw(step) for step in range(20)]).reshape(2, 100)
+    draw = jax.jit(lambda number: batch_rows(jax.random.key(0), number, 103, 10))
+    first, second = np.array([*map(draw, range(20))]).reshape(2, 100)
     assert len(set(first)) == len(set(second)) == 100
     assert set(first) | set(second) <= set(range(103))
     assert np.mean(first == second) < 0.1

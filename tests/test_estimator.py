@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
-from scipy.stats import t
 from sklearn import config_context
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
@@ -41,10 +40,10 @@ def test_the_head_follows_its_formula(monkeypatch):
     logits = 20 * (cosines * np.sqrt(1 + 1 / n) - np.log(distances / (1 + 1 / n) + 0.02) / 2)
     centres = np.array([x[y == c].mean(axis=0) for c in range(4)])
     own = np.linalg.norm(x - centres[y], axis=1) / np.sqrt(1 - 1 / n[y])
-    reach = 1.19 * max(
-        own.max(), t.ppf(0.99, 189, own.mean(), own.std(ddof=1) * np.sqrt(1 + 1 / 190))
-    )
-    excess = (cdist(new, centres) / np.sqrt(1 + 1 / n)).min(axis=1, keepdims=True) / reach - 1
+    usual, high = np.quantile(np.sort(own)[:-1], [0.5, 0.95])
+    wider = np.array([max(np.median(own[y == c]) - usual, 0) for c in range(4)]) * n / (n + 10)
+    radii = (usual + wider) * (1 + 2.5 * (high / usual - 1))
+    excess = (cdist(new, centres) / np.sqrt(1 + 1 / n) / radii).min(axis=1, keepdims=True) - 1
     assert excess.min() < 0 < excess.max()
     logits -= (200 * excess).clip(0, 30)
     model = OpenSetClassifier().fit(x, y)

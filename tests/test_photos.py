@@ -267,14 +267,15 @@ def test_a_saved_model_is_one_file_that_every_command_opens(kind, request, photo
     assert loaded.metrics is None  # they were measured at another acceptance
     with safetensors.safe_open(file, "numpy") as opened:
         assert str(photos.parent) not in opened.metadata()["cocl"]
-    flag, test = f"--workdir={file}", f"--config.data.test={photos}/test"
+    flag = f"--workdir={file}"
     expected = cocl("predict", f"--workdir={run}", photos / "ood", "--acceptance=0.9").out
     assert cocl("predict", flag, photos / "ood").out == expected
     cocl("review", flag, photos / "ood", f"--output={tmp_path}/review.csv")
     assert "ood/00.png,rejected" in (tmp_path / "review.csv").read_text()
     assert "holds no images" in refusal("evaluate", flag)
-    cocl("evaluate", flag, test, f"--output={tmp_path}/metrics.json")
-    accepted = 100 * np.mean([not row.is_unknown for row in ours.predict(photos / "test")])
+    new = helpers.write_classes(tmp_path / "new", dict.fromkeys(helpers.COUNTS, 20), seed=9)
+    cocl("evaluate", flag, f"--config.data.test={new}", f"--output={tmp_path}/metrics.json")
+    accepted = 100 * np.mean([not row.is_unknown for row in ours.predict(new)])
     assert helpers.metrics(tmp_path)["accepted"]["all"] == pytest.approx(accepted)
     cocl("export", f"--workdir={run}", f"--output={tmp_path}/copy.cocl")
     assert Classifier.load(tmp_path / "copy.cocl").metrics == helpers.metrics(run)

@@ -12,12 +12,15 @@ from tests import helpers
 from tests.helpers import cocl, refusal
 
 
-def test_new_known_images_are_accepted_at_the_rate_that_was_asked(trained, tmp_path):
-    new = helpers.write_classes(tmp_path, dict.fromkeys(helpers.COUNTS, 200), seed=9)
-    rows = Classifier.load(trained).predict(new)
+def test_new_known_images_are_accepted_at_the_rate_that_was_asked(run, tiny, tmp_path):
+    """With 500 test images, one threshold's rate has a standard error of one point."""
+    test = helpers.write_classes(tmp_path / "test", dict.fromkeys(helpers.COUNTS, 100), seed=8)
+    cocl("train", tiny, f"--workdir={run}", f"--config.data.test={test}")
+    new = helpers.write_classes(tmp_path / "new", dict.fromkeys(helpers.COUNTS, 200), seed=9)
+    rows = Classifier.load(run).predict(new)
     assert 92 <= 100 * np.mean([not row.is_unknown for row in rows]) <= 98
-    thresholds = helpers.metrics(trained)["thresholds"]
-    assert thresholds["images"] == 103 and thresholds["held_out"] and thresholds["cross_fitted"]
+    thresholds = helpers.metrics(run)["thresholds"]
+    assert thresholds["images"] == 500 and thresholds["held_out"] and thresholds["cross_fitted"]
 
 
 def test_an_image_has_no_say_in_its_own_cross_fitted_p_value():

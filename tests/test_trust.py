@@ -35,11 +35,12 @@ def test_the_estimated_range_holds_the_auroc_of_new_classes():
 
 
 @pytest.mark.parametrize(
-    ("count", "limit"), [(40, 37.95), (20, 18.95), (18, np.inf), (9000, 8549.95)]
+    ("count", "limit"), [(40, 37.95), (20, 18.95), (16, np.inf), (9000, 8549.95)]
 )
 def test_with_equal_classes_the_limit_is_the_conformal_quantile(count, limit):
     """The 0.95 (n + 1)-th smallest, between two scores if that is no whole number."""
-    scores, logits = np.arange(count, dtype="f"), np.eye(2, dtype="f")[np.arange(count) % 2]
+    rows = np.arange(count)
+    scores, logits = rows.astype("f"), np.eye(2, dtype="f")[np.minimum(rows, rows[::-1]) % 2]
     reference = p_values.fit(scores, logits + scores[:, None], logits.argmax(1), np.array([50, 50]))
     assert reference.limit(0.95) == pytest.approx(limit) and len(reference.knots) <= 2001
     verdicts = p_values.is_unknown(reference.p_value(scores, logits), 0.95)
@@ -70,7 +71,7 @@ def test_bursts_are_found_in_the_features_and_do_not_flatter_the_threshold():
         new = centres.repeat(100, 0) + rng.normal(size=(300, 48))
         for rates, groups in ((found, None), (ignored, np.arange(200))):
             rates.append(1 - OpenSetClassifier().fit(x, y, groups).is_unknown(new).mean())
-    assert np.mean(ignored) < 0.7 and np.mean(found) > 0.92
+    assert np.mean(ignored) > 0.92 and np.mean(found) > 0.92  # a burst counts once in any case
 
 
 def test_a_temperature_makes_confidence_match_accuracy():
@@ -97,7 +98,7 @@ def test_a_run_near_chance_or_unmeasured_says_so():
     def said(auroc=None, estimate=None):
         span = estimate and dict(zip(("low", "mean", "high"), estimate, strict=True))
         ranges = span and {"auroc": span, "rejected": span}
-        metrics = {"ood": auroc and {"x": {}}, "mean": {"auroc": auroc}}
+        metrics = {"ood": auroc and {"x": {}}, "mean": {"auroc": auroc}, "missing_ood": []}
         return " ".join(summary.trust(metrics | {"estimate": ranges and ranges | {"classes": 5}}))
 
     assert "near chance" in said(58) and "near chance" in said(estimate=(45, 60, 75))

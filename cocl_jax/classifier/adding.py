@@ -148,6 +148,8 @@ def adapt(model: AnyModel, images: ImageSet, labels: Mapping[int, str | None]) -
     if has_moved := adaptation.has_moved(head, x, truths[rows], p):
         move = adaptation.common_move(head, x, truths[rows])
         examples = examples.map(lambda own: own._replace(features=own.features + move))
+        others = Rows.unnamed(adaptation.around_strangers(head, x - move, truths[rows]) + move)
+        examples = examples._replace(outliers=examples.outliers.followed_by(others))
         seen = Learnt.of([contents.hashed(images.take(rows))], model.settings.decoder.pixel_rules)
         learnt, kept = model.learnt and model.learnt + seen, examples._replace(site=asked.hashes)
         model = dataclasses.replace(model, learnt=learnt, kept=kept, banks={})

@@ -36,6 +36,11 @@ class Rows(NamedTuple):
         blank = np.full(count, "", object)
         return cls(names, features, images.labels, groups, photos, images.hashes, blank)
 
+    @classmethod
+    def unnamed(cls, features: np.ndarray) -> "Rows":
+        blank, none = np.full(len(features), "", object), np.full(len(features), -1)
+        return cls(blank, features, none, none, none, blank, blank)
+
     def take(self, rows: Any) -> "Rows":
         return Rows(*(column[rows] for column in self))
 

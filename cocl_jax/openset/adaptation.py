@@ -21,12 +21,24 @@ def _best_fits(head: Discriminant, x: np.ndarray, labels: np.ndarray) -> tuple[n
     return rows, np.where(labels >= 0, labels, logits.argmax(axis=1))[rows]
 
 
+def _nearest_asked(head: Discriminant, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    z, asked = unit(head.whitened(x)), np.flatnonzero(labels != UNLABELED)
+    return asked[(z @ z[asked].T).argmax(axis=1)]
+
+
+def around_strangers(head: Discriminant, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each stranger, the mean of the rows that are nearer to it than to another label."""
+    strangers = np.flatnonzero(labels == STRANGER)
+    nearest = _nearest_asked(head, x, labels) if len(strangers) else strangers
+    means = [x[nearest == row].mean(axis=0) for row in np.intersect1d(strangers, nearest)]
+    return np.vstack([x[:0], *means])
+
+
 def common_move(head: Discriminant, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """(D,): how far all the classes have moved at the site."""
     move = np.zeros(x.shape[1], x.dtype)
-    if len(asked := np.flatnonzero(labels != UNLABELED)):
-        z = unit(head.whitened(x))
-        is_known = labels[asked[(z @ z[asked].T).argmax(axis=1)]] != STRANGER
+    if STRANGER in labels:
+        is_known = labels[_nearest_asked(head, x, labels)] != STRANGER
         x, labels = x[is_known], labels[is_known]  # a stranger's neighbours say nothing of them
     for _ in range(_ROUNDS if len(x) else 0):
         rows, classes = _best_fits(head, x - move, labels)
@@ -75,7 +87,6 @@ def at_site(reference: Reference, held_out: HeldOut, is_of_site: np.ndarray) -> 
     weights = 1 / np.bincount(labels)[labels]
     mean, deviation = np.average(old, weights=weights), np.cov(old, aweights=weights) ** 0.5
     scale = np.clip(new.std(ddof=1) / deviation, 1, constants.MOST_STRETCH)
-    # By one standard error more, since the photos that were asked about are typical ones.
-    site_mean = new.mean() + scale * deviation / len(new) ** 0.5
+    site_mean = new.mean() + constants.SITE_MARGIN * scale * deviation / len(new) ** 0.5
     knots = site_mean + scale * (reference.knots - mean)
     return reference._replace(knots=knots.astype(reference.knots.dtype))

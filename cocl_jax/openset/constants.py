@@ -9,7 +9,12 @@ FAR_PENALTY = 30.0  # at most, or one stray would loosen its whole class's thres
 SHRINKAGE = 1.0  # added to each variance within the classes, in units of their mean
 
 RADIUS = 2.5  # how far it lies beyond the median distance, in units of the 95th percentile's lead
-NEAR_IDENTICAL = 0.3  # of the squared distance to the 20th neighbour, in the median row
+
+# The squared distances between the frames of one scene are at most these fractions.
+NEAR_IDENTICAL = 0.5  # of the median one to an image's 20th neighbour
+OF_A_CLASS = 0.75  # of the one between two images of a class
+PAIR_GAP = 0.15  # of the one to the nearest other image, for two frames
+BURST_GAP = 0.55  # the same, for many
 
 # Look-alikes, which share a fold, lie within both of these cosine distances.
 LOOK_ALIKE = 0.35  # where unrelated images lie about 1 apart
@@ -40,6 +45,7 @@ SAME_WAY = 0.45  # the cosine between the moves that it gives them
 # A new site.
 MOVE_PRIOR = 5  # a class with n photos has the weight n / (n + this) in the common move
 MOVE_DEVIATIONS = 2.5  # standard errors, by which its known photos must look less familiar
+SITE_MARGIN = 2.5  # standard errors, since the photos that were asked about are typical ones
 MOST_STRETCH = 2.0  # of the old scores' deviation
 
 # Review.

@@ -111,7 +111,7 @@ def distances(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.
 
     The radius rests on quantiles, so that no single row can widen it.
     """
-    means, sizes = _class_means(features, labels), np.bincount(labels)
+    means, sizes = class_means(features, labels), np.bincount(labels)
     squares = [_squared(features[b] - means[labels[b]])[:, 0] for b in blocks(len(labels))]
     found = np.sqrt(np.concatenate(squares) * (sizes / np.maximum(sizes - 1, 1))[labels])
     usable = np.sort(found[sizes[labels] > 1])[:-1]
@@ -123,7 +123,7 @@ def distances(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.
     return found, (median + wider) * (1 + constants.RADIUS * lead)
 
 
-def _class_means(x: np.ndarray, labels: np.ndarray, change: Any = np.asarray) -> np.ndarray:
+def class_means(x: np.ndarray, labels: np.ndarray, change: Any = np.asarray) -> np.ndarray:
     """Of `change` of the rows."""
     from scipy import sparse
 
@@ -154,7 +154,7 @@ def fit(
         labels = np.append(labels, extra.labels)
     sizes, (count, width) = np.bincount(labels), features.shape
     weights = (1 / (len(sizes) * sizes[labels])).astype(features.dtype)
-    raw_means = _class_means(features, labels)
+    raw_means = class_means(features, labels)
     mean = raw_means.mean(axis=0)
     variance = sum(weights[b] @ np.square(features[b] - mean) for b in blocks(count))
     deviation = np.sqrt(variance + 1e-6 * np.mean(variance) + 1e-20)
@@ -162,7 +162,7 @@ def fit(
     def normalized(x: np.ndarray) -> np.ndarray:
         return unit((x - mean) / deviation)
 
-    means = _class_means(features, labels, normalized)
+    means = class_means(features, labels, normalized)
     within = np.eye(width, dtype=features.dtype) * (1e-6 / width)  # classes of one image have none
     for rows in blocks(count):
         residuals = (normalized(features[rows]) - means[labels[rows]]) * weights[rows, None] ** 0.5
@@ -175,7 +175,7 @@ def fit(
         spreads = np.ones(len(others))
     if extra and len(extra.strangers):
         _, own, members = np.unique(extra.clusters, return_inverse=True, return_counts=True)
-        found = _class_means(extra.features[extra.strangers], own, normalized)
+        found = class_means(extra.features[extra.strangers], own, normalized)
         others = np.vstack([others, (found - centre).astype(whitening.dtype) @ whitening])
         spreads = np.append(spreads, 1 + 1 / members)
     classes = (means - centre) @ whitening, 1 + 1 / sizes

@@ -12,6 +12,7 @@ from cocl_jax.openset.discriminant import Discriminant, cosine_distances, square
 from cocl_jax.support import partition
 
 _AT_ONCE = 2000
+_WITHIN_A_CLASS = 2  # the squared distance between two whitened rows
 _NEIGHBOR, _MANY_DIMENSIONS = 20, 16  # in fewer dimensions, distinct rows lie as near by chance
 _SMALL = 10_000  # rows
 _Result = TypeVar("_Result")
@@ -39,6 +40,15 @@ def look_alikes(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return groups
 
 
+def _stands_apart(squares: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Whether each row's cluster is tighter, against its surroundings, than chance makes one."""
+    is_own, others = own[:, None] == own, np.maximum(np.bincount(own)[own] - 1, 1)
+    inside = (squares * is_own).sum(axis=1) / others
+    outside = np.where(is_own, np.inf, squares).min(axis=1)
+    gap = np.minimum(constants.PAIR_GAP ** (1 / others), constants.BURST_GAP)
+    return np.bincount(own, inside)[own] <= gap * np.bincount(own, outside)[own]
+
+
 def scenes(features: np.ndarray, head: Any = None) -> np.ndarray:
     """For each row, the first of those that are nearly identical to it, as a burst's frames are."""
     from scipy.cluster.hierarchy import fcluster, linkage
@@ -47,16 +57,19 @@ def scenes(features: np.ndarray, head: Any = None) -> np.ndarray:
     first = np.arange(len(features))
     if features.shape[1] < _MANY_DIMENSIONS or len(features) < 3:
         return first
-    if not isinstance(head, Discriminant):
-        # As one class, since a class-balanced whitening would draw a rare class's rows together.
-        head = discriminant.fit(features, np.zeros(len(features), int))
     for rows in np.array_split(np.arange(len(first)), -(-len(first) // _AT_ONCE)):
-        z = head.whitened(features[rows])
+        x = features[rows]
+        if isinstance(head, Discriminant):
+            z = head.whitened(x)
+        else:  # a whitening that was fitted on these rows would set them all equally far apart
+            z = discriminant.unit((x - x.mean(axis=0)) / (x.std(axis=0) + 1e-9))
         squares = squared_distances(z, z)
         neighbor = min(_NEIGHBOR, len(rows) // 2)
         limit = constants.NEAR_IDENTICAL * np.median(np.partition(squares, neighbor)[:, neighbor])
-        own = fcluster(linkage(squareform(squares, checks=False), "average"), limit, "distance")
-        first[rows] = rows[np.unique(own, return_index=True)[1]][own - 1]
+        tree = linkage(squareform(squares, checks=False), "average")
+        own = fcluster(tree, min(limit, _WITHIN_A_CLASS * constants.OF_A_CLASS), "distance")
+        firsts = rows[np.unique(own, return_index=True)[1]][own - 1]
+        first[rows] = np.where(_stands_apart(squares, own), firsts, rows)
     return first
 
 
@@ -65,7 +78,9 @@ def counted(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     found, radii = discriminant.distances(features, labels)
     medians = np.array([*map(np.median, partition.by_class(found, labels))])
     rows = np.flatnonzero(found <= np.maximum(radii, 1.01 * medians)[labels])
-    _, firsts = np.unique([scenes(features)[rows], labels[rows]], axis=1, return_index=True)
+    # Less their class's mean, or a rare class would be one scene beside the others.
+    residuals = features - discriminant.class_means(features, labels)[labels]
+    _, firsts = np.unique([scenes(residuals)[rows], labels[rows]], axis=1, return_index=True)
     is_enough = len(firsts) >= 2 * p_values.fewest(0.95)
     return np.sort(rows[firsts]) if is_enough else np.arange(len(labels))
 
