@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import homogeneity_score
 
 from benchmarks import field
 from cocl_jax import OpenSetClassifier
@@ -63,26 +63,26 @@ def pool(draw: Draw) -> list[float]:
 
 
 def review(draw: Draw) -> list[float]:
-    """precision at k on 5% wrong labels / the clusters' adjusted Rand index"""
+    """precision at k on 5% wrong labels / the clusters' homogeneity"""
     (x, labels, groups), rng = draw.train, np.random.default_rng(draw.number)
     wrong, classes = rng.permutation(len(labels))[: len(labels) // 20], labels.max() + 1
     given = labels.copy()
     given[wrong] = (labels[wrong] + rng.integers(1, classes, len(wrong))) % classes
     margins = np.nan_to_num(findings.doubts(x, given, groups).margins, nan=-np.inf)
     found = np.isin(np.argsort(-margins)[: len(wrong)], wrong).mean()
-    rand = adjusted_rand_score(draw.labels, findings.clusters(draw.known, x, labels))
-    return [100 * found, 100 * rand]
+    purity = homogeneity_score(draw.labels, findings.clusters(draw.known, x, labels))
+    return [100 * found, 100 * purity]
 
 
 # For each trial, the constants that bear on it, with the values that turn them off.
 NEUTRAL: dict[Any, dict[str, float]] = {
     plain: {"COSINE_SCALE": 1, "DISTANCE_WEIGHT": 0, "SHRINKAGE": 0.01, "RADIUS": 100},
-    pool: {"OUTLIER_WEIGHT": 0, "NEIGHBORS": 3, "WALK_GOES_ON": 0.999, "SCORE_SMOOTHING": 0},
+    pool: {"OUTLIER_WEIGHT": 0, "NEIGHBORS": 3, "SCORE_SMOOTHING": 0},
     review: {"CLUSTER_TIGHTNESS": 1, "SET_ASIDE": 0, "SECOND_OPINION": 1, "FEW_IMAGES_DOUBT": 0},
 }
-NEUTRAL[plain] |= {"LOOK_ALIKE": 0, "HALF_WEIGHT_GROUPS": 1e-6, "SLOPE_PRIOR": 1e-6}
-NEUTRAL[plain] |= {"LEAST_BETWEEN": 1e-6, "OWN_MEAN": 0, "STANDARD_ERRORS": 0}
-NEUTRAL[pool] |= {"SCORE_WEIGHT": 0, "STRANGE": 1, "FAMILIAR": 1, "FALSE_DISCOVERIES": 1}
+NEUTRAL[plain] |= {"LOOK_ALIKE": 0, "HALF_WEIGHT_GROUPS": 1e-6}
+NEUTRAL[plain] |= {"OWN_MEAN": 0, "STANDARD_ERRORS": 0}
+NEUTRAL[pool] |= {"SCORE_WEIGHT": 0, "FAMILIAR": 1, "FALSE_DISCOVERIES": 1}
 NEUTRAL[pool] |= {"CLUSTER_SIZE": 1000, "CLUMPING": -1, "RARE": 0}
 
 

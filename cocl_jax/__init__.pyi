@@ -1,20 +1,19 @@
-from . import detectors as detectors
-from . import losses as losses
-from . import priors as priors
-from . import scores as scores
-from . import steps as steps
+from . import (
+    detectors as detectors,
+    losses as losses,
+    priors as priors,
+    scores as scores,
+    steps as steps,
+)
 from .classifier.classifier import Classifier as Classifier
-from .classifier.explaining import Explanation as Explanation
-from .classifier.explaining import Neighbor as Neighbor
+from .classifier.explaining import Explanation as Explanation, Neighbor as Neighbor
 from .classifier.model import Prediction as Prediction
 from .cli.main import main as main
 from .encoders.backbones.base import Backbone as Backbone
 from .errors import UserError as UserError
-from .experiments.api import fit as fit
-from .experiments.api import train_and_evaluate as train_and_evaluate
+from .experiments.api import fit as fit, train_and_evaluate as train_and_evaluate
 from .experiments.side_by_side import compare as compare
-from .methods.base import Batch as Batch
-from .methods.base import Method as Method
+from .methods.base import Batch as Batch, Method as Method
 from .metrics import ood_metrics as ood_metrics
 from .openset.costs import CostCurve as CostCurve
 from .openset.drift import Drift as Drift

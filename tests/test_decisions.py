@@ -12,7 +12,7 @@ from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 from cocl_jax import Classifier, OpenSetClassifier, UserError, fit
 from cocl_jax.experiments import side_by_side
-from cocl_jax.openset import costs, drift
+from cocl_jax.openset import drift, p_values
 from tests import helpers
 from tests.helpers import cocl, refusal
 
@@ -62,7 +62,7 @@ def test_drift_is_found_when_there_is_some_and_not_for_any_mix_of_classes(draws)
 def test_the_best_acceptance_is_where_the_likelihood_ratio_meets_the_costs(miss_cost, share):
     scores = norm.ppf((np.arange(20_000) + 0.5) / 20_000) + 1.5  # known ones are standard normal
     limit = 0.75 + np.log((1 - share) / share / miss_cost) / 1.5
-    found = costs.curve(norm.sf(scores), 0.001, miss_cost, share)
+    found = p_values.cost_curve(norm.sf(scores), 0.001, miss_cost, share)
     assert found.best == pytest.approx(norm.cdf(limit), abs=0.011)
 
 

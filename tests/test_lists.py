@@ -4,8 +4,7 @@ import json
 import tarfile
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from cocl_jax import UserError
 from cocl_jax.data.sources import tables

@@ -23,10 +23,9 @@ from cocl_jax.data.sources.inputs import Inputs, as_images, labelled, roots
 from cocl_jax.encoders import backbones, pretrained
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import build_network
-from cocl_jax.openset import calibration, costs, drift
-from cocl_jax.openset.costs import CostCurve
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import model_file
+from cocl_jax.openset import calibration, drift, p_values
+from cocl_jax.openset.p_values import CostCurve
+from cocl_jax.runs import config as configs, model_file
 from cocl_jax.runs.folder import StoredRun
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support.python_files import Named
@@ -174,7 +173,7 @@ class Classifier(Model):
             _log.warning("%d images that the model learnt from are left out.", is_learnt.sum())
         found = self.head.judge(outputs)[0].p_value[~is_learnt]
         lowest = float(self.calibration.reference.levels.min())
-        return costs.curve(found, lowest, miss_cost, unknown_share)
+        return p_values.cost_curve(found, lowest, miss_cost, unknown_share)
 
     def add(self, images: Inputs, labels: ArrayLike | None = None) -> "Classifier":
         """A new classifier with more images, of new classes or old ones. It needs no old image.

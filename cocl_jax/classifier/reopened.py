@@ -15,8 +15,7 @@ from cocl_jax.data import contents, datasets, decoding, groups
 from cocl_jax.data.image_set import NOTHING, ImageSet
 from cocl_jax.data.manifest import Dataset, Manifest
 from cocl_jax.errors import UserError, some
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import model_file, settings
+from cocl_jax.runs import config as configs, model_file, settings
 from cocl_jax.runs.folder import StoredRun
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import python_files

@@ -9,17 +9,13 @@ from cocl_jax.cli import process
 from cocl_jax.data.image_set import MissingData
 from cocl_jax.encoders import pretrained
 from cocl_jax.errors import UserError
-from cocl_jax.evaluation.figures_of_merit import Metrics
-from cocl_jax.experiments import api, outside
-from cocl_jax.experiments import review as reviews
-from cocl_jax.experiments import sweep as sweeps
+from cocl_jax.evaluation.evaluation import Metrics
+from cocl_jax.experiments import api, outside, review as reviews, sweep as sweeps
 from cocl_jax.experiments.comparison import Comparison
 from cocl_jax.experiments.sweep import Study
-from cocl_jax.reports import answers, summary
-from cocl_jax.reports import review as pages
+from cocl_jax.reports import answers, review as pages, summary
 from cocl_jax.reports.tables import Table
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import files
+from cocl_jax.runs import config as configs, files
 from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts

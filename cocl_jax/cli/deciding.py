@@ -8,7 +8,7 @@ from cocl_jax.cli import serving
 from cocl_jax.data.sources.inputs import as_images
 from cocl_jax.errors import UserError
 from cocl_jax.experiments import side_by_side
-from cocl_jax.reports import costs, explanation
+from cocl_jax.reports import decisions
 from cocl_jax.runs import files
 from cocl_jax.runs.files import Outputs
 from cocl_jax.support import progress
@@ -32,7 +32,7 @@ def explain(flags: Namespace) -> None:
         x.name: x for rows in classifier.examples[:4] for x in classifier.originals.refs(rows)
     }
     about = training.get, settings.decoder.pixel_rules, settings.eval.acceptance, notes
-    page = explanation.as_page(files.absolute(flags.workdir).name, iter(found), *about)
+    page = decisions.explanation_page(files.absolute(flags.workdir).name, iter(found), *about)
     outputs.write({path.name: page})
     print(f"Wrote {flags.output}.", *notes)
 
@@ -42,10 +42,10 @@ def threshold(flags: Namespace) -> None:
     outputs = path and Outputs.at(path, flags.overwrite, flags.sources)
     classifier = Reopened.open(flags.workdir, {}, flags.method_file).own_model
     curve = classifier.cost_curve(flags.sources, flags.miss_cost, flags.unknown_share)
-    said = costs.sentences(curve, flags.miss_cost, flags.unknown_share)
-    table = costs.table(curve, classifier.settings.eval.acceptance)
+    said = decisions.sentences(curve, flags.miss_cost, flags.unknown_share)
+    table = decisions.table(curve, classifier.settings.eval.acceptance)
     if outputs:
-        page = costs.as_page(files.absolute(flags.workdir).name, curve, said, table)
+        page = decisions.as_page(files.absolute(flags.workdir).name, curve, said, table)
         outputs.write({path.name: page})
         said.append(f"Wrote {flags.output}.")
     print(table.as_text(), "", *said, sep="\n")

@@ -9,8 +9,7 @@ from cocl_jax.classifier.batching import local_placement
 from cocl_jax.cli import process
 from cocl_jax.encoders import backbones
 from cocl_jax.errors import UserError
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, folder
+from cocl_jax.runs import config as configs, files, folder
 from cocl_jax.runs.migrate import ANY_CONFIG
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support.compiling import in_background

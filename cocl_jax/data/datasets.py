@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from etils import epath
 
-from cocl_jax.data import contents, decoding, groups, holding_out, splits
+from cocl_jax.data import contents, decoding, groups, splits
 from cocl_jax.data.image_set import ANY_SPLIT, NOTHING, ImageSet, MissingData, is_integer
 from cocl_jax.data.learnt import Learnt
 from cocl_jax.data.manifest import Dataset, Manifest
@@ -224,7 +224,7 @@ def _spare(data: SetSettings, dataset: Dataset) -> ImageSet:
         return NOTHING
     spare = _others(open_labelled(data, "train"), dataset.train, dataset.test, dataset.unused)
     spare = spare.take(~groups.seen_in(dataset.train, spare))
-    if spare.class_names != dataset.train.class_names or len(spare) < holding_out.FEWEST:
+    if spare.class_names != dataset.train.class_names or len(spare) < groups.FEWEST:
         return NOTHING
     each = max(1, _SPARE_SAMPLE // len(spare.class_names))
     return contents.hashed(spare.take(np.sort(partition.rows_of_each_class(spare.labels, each))))
@@ -247,7 +247,7 @@ def read(data: SetSettings, earlier: Manifest | None = None, finds_span: bool = 
         decoder = dataclasses.replace(data.decoder, pixel_rules=rules._replace(span=span))
         data = dataclasses.replace(data, decoder=decoder)
     outliers = sets.pop("outliers", NOTHING)
-    dataset = with_ood(holding_out.hold_out(sets, data, earlier), data)
+    dataset = with_ood(groups.hold_out(sets, data, earlier), data)
     calibration = dataset.calibration
     if data.must_hold_out and not calibration:  # or the test images would set the threshold
         calibration = _spare(data, dataset)

@@ -12,7 +12,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from cocl_jax.data import bands, limits, profiles
+from cocl_jax.data import bands, limits
 from cocl_jax.data.bands import Bands
 from cocl_jax.data.boxes import Cropped
 from cocl_jax.errors import UserError, require_extra
@@ -213,7 +213,7 @@ def _opaque(
     elif image.mode == "P":
         image = image.convert("RGB")
     if pixel_rules.color_profiles and not pixel_rules.bands:
-        image = profiles.to_srgb(image, profile)
+        image = bands.to_srgb(image, profile)
     if alpha and is_alpha and pixel_rules.has_ground:
         ground = Image.new("RGB", image.size, GROUND)
         ground.paste(image, mask=alpha)

@@ -20,7 +20,7 @@ from cocl_jax.support.compiling import product_dtype
 
 _PACKAGE = Path(__file__).parents[1]
 # All of our code that lies between a file's bytes and its features.
-_SOURCES = ("data/image_io.py", "data/bands.py", "data/boxes.py", "data/profiles.py")
+_SOURCES = ("data/image_io.py", "data/bands.py", "data/boxes.py")
 _SOURCES += ("classifier/extractor.py", "encoders/**/*.*", "support/compiling.py")  # type: ignore[assignment]
 _LIBRARIES = ("pillow", "jaxlib")
 

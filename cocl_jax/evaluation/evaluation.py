@@ -1,22 +1,145 @@
-"""From a model and its test sets to figures. The model is never changed."""
+"""From a model and its test sets to the content of `metrics.json`, in percent."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cocl_jax import detectors
+from cocl_jax import detectors, priors
 from cocl_jax.classifier import fitting
 from cocl_jax.classifier.extractor import EncodedSet, Extracted
-from cocl_jax.classifier.head import DiscriminantHead
+from cocl_jax.classifier.head import Decision, DiscriminantHead, Head, Logits
 from cocl_jax.classifier.model import Model
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.manifest import Dataset
 from cocl_jax.errors import UserError
-from cocl_jax.evaluation import figures_of_merit
-from cocl_jax.evaluation.figures_of_merit import Metrics, Scored
-from cocl_jax.openset import p_values
+from cocl_jax.metrics import OodMetrics, mean_by_class, ood_metrics, rate_by_group
+from cocl_jax.openset import intervals, p_values
+from cocl_jax.openset.calibration import Calibration
 from cocl_jax.support import hosts, progress
+
+Metrics = dict[str, Any]
+# The paper's tables of head, and of tail, against OOD keep this fraction of the classes.
+_SIDE_FRACTION = 0.3
+
+
+class Scored(NamedTuple):
+    """A set's readable images, with a row for each in the rest."""
+
+    images: ImageSet
+    outputs: Extracted
+    decision: Decision
+    logits: Logits
+
+    @classmethod
+    def of(cls, head: Head, part: EncodedSet) -> "Scored":
+        return cls(*part, *head.judge(part.outputs))
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self.decision.ood_score
+
+
+def _mean(sets: Iterable[Mapping[str, Any]]) -> dict[str, float | None]:
+    listed = list(sets)
+    columns = {name: [figures[name] for figures in listed] for name in OodMetrics._fields}
+    return {name: float(np.mean(x)) if x else None for name, x in columns.items()}
+
+
+def _detection(id_scores: np.ndarray, ood: Scored) -> dict[str, Any]:
+    scores, is_known = ood.scores, ood.images.is_known
+    known, unknown = np.concatenate([id_scores, scores[is_known]]), scores[~is_known]
+    figures = ood_metrics(known, unknown)._asdict() | {"n_id": len(known), "n_ood": len(unknown)}
+    if ood.decision.is_unknown is not None:  # a score that is only ranked has no threshold
+        figures["rejected"] = 100 * float(ood.decision.is_unknown[~is_known].mean())
+    return figures
+
+
+def _against_ood(classes: np.ndarray, test: Scored, ood: Mapping[str, Scored]) -> dict[str, Any]:
+    rows = np.isin(test.images.labels, classes)
+    pairs = [(test.scores[rows], each.scores[~each.images.is_known]) for each in ood.values()]
+    return _mean(ood_metrics(*pair)._asdict() for pair in pairs if rows.any())
+
+
+def _rates(holds: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> Metrics:
+    balanced = 100 * float(np.nanmean(mean_by_class(holds, labels, len(counts))))
+    return rate_by_group(holds, labels, counts) | {"balanced": balanced}
+
+
+def _effective_images(test: Scored, counts: np.ndarray) -> dict[str, float]:
+    """For each key of `_rates`, what its interval rests on."""
+    images = test.images
+    weights = {"all": images.counts(), "balanced": np.ones(len(counts))}
+    return {
+        name: intervals.effective_count(images.labels, images.groups, 1.0 * each)
+        for name, each in (weights | priors.accuracy_groups(counts)).items()
+        if each @ images.counts()
+    }
+
+
+def _by_class(head: Head, calibration: Calibration, test: Scored) -> dict[str, dict[str, Any]]:
+    labels, size = test.images.labels, len(test.images.class_names)
+    precision = mean_by_class(test.decision.label == labels, test.decision.label, size)
+    columns = {
+        "training": head.class_counts,
+        "tested": test.images.counts(),
+        "accuracy": 100 * mean_by_class(test.decision.label == labels, labels, size),
+        "called": np.bincount(test.decision.label, minlength=size),
+        "precision": np.where(test.images.counts(), 100 * precision, np.nan),
+        "accepted": 100 * mean_by_class(~test.decision.is_unknown, labels, size),
+        "calibration": calibration.counts,
+    }
+    return {
+        name: {key: None if np.isnan(x[c]) else x[c].item() for key, x in columns.items()}
+        for c, name in enumerate(test.images.class_names)
+    }
+
+
+def _all_detection(class_counts: np.ndarray, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
+    by_set = {name: _detection(test.scores, each) for name, each in ood.items()}
+    head = priors.head_classes(class_counts, _SIDE_FRACTION)
+    tail = priors.tail_classes(class_counts, _SIDE_FRACTION)
+    return {
+        "ood": by_set,
+        "mean": _mean(by_set.values()),
+        "head_against_ood": _against_ood(head, test, ood),
+        "tail_against_ood": _against_ood(tail, test, ood),
+    }
+
+
+def of_groups(scored: Scored, rows: Any = slice(None)) -> Metrics:
+    images, decision = scored.images.take(rows), scored.decision
+    sizes = {"images": len(images), "groups": len(np.unique(np.asarray(images.groups)))}
+    holds = {"accuracy": decision.label[rows] == images.labels}
+    holds["accepted"] = ~decision.is_unknown[rows]
+    return sizes | {key: 100 * float(x.mean()) for key, x in holds.items() if images}
+
+
+def _figures(head: Head, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
+    labels, counts, calibration = test.images.labels, head.class_counts, head.calibration
+    assert calibration
+    is_right, raw = test.decision.label == labels, test.logits.raw[:, : len(counts)]
+    confidence = test.decision.confidence
+    is_corrected = (raw != test.logits.for_verdict).any() or calibration.rebalancing.offsets.any()
+    metrics = {
+        "accuracy": _rates(is_right, labels, counts),
+        "accuracy_uncalibrated": _rates(raw.argmax(axis=1) == labels, labels, counts),
+        "calibration": bool(is_corrected),
+        "calibration_error": intervals.calibration_error(confidence, is_right, labels),
+        "effective_images": _effective_images(test, counts),
+        **_all_detection(counts, test, ood),
+        "accepted": _rates(~test.decision.is_unknown, labels, counts),
+        "thresholds": {
+            "acceptance": round(100 * head.acceptance, 6),
+            "held_out": calibration.held_out,
+            "images": int(calibration.counts.sum()),
+        },
+        "classes": _by_class(head, calibration, test),
+    }
+    if (is_seen := test.images.is_seen) is not None and is_seen.any():
+        metrics["by_group"] = {"seen": of_groups(test, is_seen), "new": of_groups(test, ~is_seen)}
+    return metrics
 
 
 class Evaluation(NamedTuple):
@@ -67,7 +190,7 @@ def _cross_fitted(model: Model, test: Scored) -> Scored:
 def _metrics(model: Model, test: Scored, ood: dict[str, Scored], data: Dataset) -> Metrics:
     sets_threshold = bool(data.test) and not model.cross_fitted.keys().isdisjoint(data.test.hashes)
     judged = _cross_fitted(model, test) if sets_threshold else test
-    metrics: Metrics = figures_of_merit.compute(model.head, judged, ood) | {
+    metrics: Metrics = _figures(model.head, judged, ood) | {
         "model": model.checksum,
         "method": model.settings.method_name,
         "step": model.encoder.step,
@@ -81,7 +204,7 @@ def _metrics(model: Model, test: Scored, ood: dict[str, Scored], data: Dataset) 
     if isinstance(model.head, DiscriminantHead):
         metrics |= {"head": "discriminant", "out_of_fold": not data.test}
     if "by_group" in metrics and model.kept and model.kept.out_of_fold:
-        metrics["by_group"]["out_of_fold"] = figures_of_merit.of_groups(out_of_fold(model))
+        metrics["by_group"]["out_of_fold"] = of_groups(out_of_fold(model))
     return metrics | dict(model.kept.summary if model.kept else {})
 
 
@@ -128,7 +251,7 @@ def rank_scores(evaluation: Evaluation, data: Dataset) -> Evaluation:
             other = fitting.refit(dataclasses.replace(other, settings=settings), model.examples)
             head, test = other.head, out_of_fold(other)
         ood = {key: Scored.of(head, EncodedSet(*x[:2])) for key, x in evaluation.ood.items()}
-        found[name] = figures_of_merit.detection(model.class_counts, test, ood)
+        found[name] = _all_detection(model.class_counts, test, ood)
     ranked = dict(sorted(found.items(), key=lambda item: -item[1]["mean"]["auroc"]))
     metrics = evaluation.metrics | {"scores": ranked, "skipped_scores": skipped}
     return evaluation._replace(metrics=metrics)

@@ -16,8 +16,7 @@ from cocl_jax.data.sources import inputs
 from cocl_jax.data.sources.names import IN_MEMORY, UNLABELED_IN_MEMORY
 from cocl_jax.errors import UserError
 from cocl_jax.reports import results
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, folder
+from cocl_jax.runs import config as configs, files, folder
 from cocl_jax.runs.run import Run, Stopped
 from cocl_jax.runs.settings import Settings, TrainingSettings
 from cocl_jax.support import allocator

@@ -11,14 +11,13 @@ from etils import epath
 from scipy import stats
 
 from cocl_jax.errors import require_choice
-from cocl_jax.evaluation.figures_of_merit import Metrics
+from cocl_jax.evaluation.evaluation import Metrics
 from cocl_jax.experiments import sweep
 from cocl_jax.experiments.sweep import STUDIES, Study, name_of, settings_of
 from cocl_jax.reports import plots, report
 from cocl_jax.reports.summary import DETECTION_COLUMNS, GROUPS
 from cocl_jax.reports.tables import Table
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, migrate
+from cocl_jax.runs import config as configs, files, migrate
 from cocl_jax.runs.files import Outputs
 from cocl_jax.support import csv_text
 

@@ -10,10 +10,9 @@ from cocl_jax import steps
 from cocl_jax.data.sources import arrays
 from cocl_jax.errors import UserError, some
 from cocl_jax.evaluation import outputs_file
-from cocl_jax.evaluation.figures_of_merit import Metrics
+from cocl_jax.evaluation.evaluation import Metrics
 from cocl_jax.reports import report
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import files
+from cocl_jax.runs import config as configs, files
 from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import buckets, hosts

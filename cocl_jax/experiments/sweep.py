@@ -22,10 +22,9 @@ from cocl_jax.data.image_set import NOTHING, MissingData
 from cocl_jax.data.manifest import Dataset
 from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.errors import UserError
-from cocl_jax.evaluation.figures_of_merit import Metrics
+from cocl_jax.evaluation.evaluation import Metrics
 from cocl_jax.experiments import api
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, migrate
+from cocl_jax.runs import config as configs, files, migrate
 from cocl_jax.runs.folder import Origin, StoredRun
 from cocl_jax.runs.run import Stopper
 from cocl_jax.runs.settings import DEFAULTS, MACHINE_KEYS, Settings

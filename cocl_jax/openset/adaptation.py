@@ -48,13 +48,9 @@ def common_move(head: Discriminant, x: np.ndarray, labels: np.ndarray) -> np.nda
     return move
 
 
-def has_moved(head: Discriminant, x: np.ndarray, labels: np.ndarray, p: np.ndarray) -> bool:
-    """Whether the camera or light is another. `p` has the rows' p-values by the old model."""
-    if (count := (labels >= 0).sum()) >= _FEWEST:
-        normal_scores = -ndtri(p[labels >= 0].clip(0.005, 0.995))
-        return normal_scores.mean() * count**0.5 > constants.MOVE_DEVIATIONS
-    # Such a change moves the classes the same way, and keeps them apart. Strangers do neither.
-    move = common_move(head, x, labels)
+def moves_alike(head: Discriminant, x: np.ndarray) -> bool:
+    """A new light moves the classes the same way, and keeps them apart. Strangers do neither."""
+    move = common_move(head, x, labels := np.full(len(x), UNLABELED))
     rows, classes = _best_fits(head, x - move, labels)
     if len(present := np.flatnonzero(np.bincount(classes) >= _FEWEST)) < 2:
         return False
@@ -65,6 +61,14 @@ def has_moved(head: Discriminant, x: np.ndarray, labels: np.ndarray, p: np.ndarr
     before = before - before.mean(axis=0)
     kept = (before * after).sum() / np.square(before).sum()
     return agreement > constants.SAME_WAY and kept > constants.KEEPS_APART
+
+
+def has_moved(head: Discriminant, x: np.ndarray, labels: np.ndarray, p: np.ndarray) -> bool:
+    """Whether the camera or light is another. `p` has the rows' p-values by the old model."""
+    if (count := (labels >= 0).sum()) < _FEWEST:
+        return moves_alike(head, x)
+    normal_scores = -ndtri(p[labels >= 0].clip(0.005, 0.995))
+    return normal_scores.mean() * count**0.5 > constants.MOVE_DEVIATIONS
 
 
 def select(head: Discriminant, x: np.ndarray, count: int) -> np.ndarray:

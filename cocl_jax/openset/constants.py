@@ -22,27 +22,23 @@ LOOK_ALIKE_OF_THE_CLASS = 0.9  # as a fraction of the median distance in their c
 
 # The threshold.
 HALF_WEIGHT_GROUPS = 10  # a class with g held-out groups has the weight g / (g + this)
-SLOPE_PRIOR = 4.0  # pulls the allowances towards level, so that a few images cannot tilt them
-LEAST_BETWEEN = 0.1  # the variance between the classes' mean scores, over that within them
 OWN_MEAN = 1.0  # the weight of a class's own mean score, as far as that stands out from the noise
 STANDARD_ERRORS = 1.0  # of that mean, which are added to its allowance
 
 # Unlabelled images.
 NEIGHBORS = 10  # of each image, in the graph
-WALK_GOES_ON = 0.8  # the chance that a walk in search of a label takes another step
 SCORE_SMOOTHING = 0.95  # of the head's own scores, along the graph
 SCORE_WEIGHT = 0.35  # of those, beside the walk
-STRANGE = 0.15  # the p-value below which an image may be a stranger
-FAMILIAR = 0.5  # and above which it joins its class
+FAMILIAR = 0.5  # the p-value above which an image joins its class
 FALSE_DISCOVERIES = 0.3  # among the odd images
 CLUSTER_SIZE = 6  # of the strangers that become one outlier
 CLUMPING = 0.5  # the share of a cluster's closest neighbours that must be odd too
 RARE = 20  # labels, below which a class keeps its odd images
 RARE_SHARE = 0.67  # unless they are this share of all that are nearest to it
-KEEPS_APART = 0.4  # the share of two classes' distance that a change of light leaves them
-SAME_WAY = 0.45  # the cosine between the moves that it gives them
 
 # A new site.
+KEEPS_APART = 0.4  # the share of the classes' distances that a change of light leaves them
+SAME_WAY = 0.45  # the cosine between the moves that it gives them
 MOVE_PRIOR = 5  # a class with n photos has the weight n / (n + this) in the common move
 MOVE_DEVIATIONS = 2.5  # standard errors, by which its known photos must look less familiar
 SITE_MARGIN = 2.5  # standard errors, since the photos that were asked about are typical ones

@@ -32,7 +32,7 @@ def clusters(features: np.ndarray, known: np.ndarray, labels: np.ndarray) -> np.
     size = len(linked) / fcluster(tree, 2 * usual**0.5, "distance").max()
     height = 2 * constants.CLUSTER_TIGHTNESS * usual * max(1, size / 3)
     own = fcluster(tree, height**0.5, "distance") - 1
-    centres = unit(np.stack([z[linked[own == c]].mean(axis=0) for c in range(own.max() + 1)]))
+    centres = unit(discriminant.class_means(z[linked], own))
     found = np.concatenate([(z[b] @ centres.T).argmax(axis=1) for b in discriminant.blocks(len(z))])
     found[linked] = own
     return np.argsort(np.argsort(-np.bincount(found), kind="stable"))[found] + 1

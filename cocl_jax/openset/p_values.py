@@ -1,4 +1,4 @@
-"""Class-balanced p-values from the scores of held-out images. docs/trust.md explains them."""
+"""Class-balanced p-values from held-out scores, and what each acceptance of them would cost."""
 
 import math
 from typing import Any, NamedTuple
@@ -82,12 +82,10 @@ def allowances(
     means = np.bincount(labels, scores, len(units)) / np.maximum(sizes, 1)
     within = np.square(scores - means[labels]).sum() / max(len(scores) - (sizes > 0).sum(), 1)
     noise = (within + 1e-12) / np.maximum(units, 1)
-    between = means[sizes > 0].var() - noise[sizes > 0].mean()
-    between = max(between, constants.LEAST_BETWEEN * within)
+    between = max(means[sizes > 0].var() - noise[sizes > 0].mean(), 0)
     weights = (sizes > 0) / (between + noise)
     centred = rarity - np.average(rarity, weights=weights)
-    prior = constants.SLOPE_PRIOR / (within + 1e-12)
-    line = centred * max(weights @ (centred * means) / (weights @ centred**2 + prior), 0)
+    line = centred * max(weights @ (centred * means) / (weights @ centred**2 + 1e-6), 0)
     own = (means - line - np.average(means - line, weights=weights)) * between * weights
     found = line + constants.OWN_MEAN * own + constants.STANDARD_ERRORS * np.sqrt(noise)
     return found - found.min()
@@ -146,3 +144,39 @@ def cross_fitted(
         reference = fit(scores[rest], logits[rest], labels[rest], class_counts, groups[rest])
         found[own] = reference.p_value(scores[own], logits[own])
     return found
+
+
+class CostCurve(NamedTuple):
+    """What each acceptance would cost. The first three have one value for each acceptance.
+
+    Attributes:
+        acceptances: rising, in steps of 0.005.
+        missed: the fraction of the unknown images that would be accepted.
+        costs: the expected cost of one image, where a known image that is rejected costs 1.
+        best: the acceptance with the lowest cost; of several, the highest.
+    """
+
+    acceptances: np.ndarray
+    missed: np.ndarray
+    costs: np.ndarray
+    best: float
+
+
+def cost_curve(
+    unknown: np.ndarray, lowest: float, miss_cost: float, unknown_share: float
+) -> CostCurve:
+    """From the p-values of unknown images, and the lowest p-value that the model can give."""
+    if not 0 < miss_cost < math.inf:
+        raise UserError(f"The cost of a miss is {miss_cost:g}, but must be a number above 0.")
+    if not 0 < unknown_share < 1:
+        raise UserError(f"The unknown share is {unknown_share:g}, but must lie between 0 and 1.")
+    if len(unknown) < 10:
+        raise UserError(
+            f"{len(unknown)} unknown images are too few for a cost_curve. Give at least 10."
+        )
+    acceptances = np.arange(1, 200) / 200
+    acceptances = acceptances[is_unknown(lowest, acceptances)]
+    missed = np.array([1 - is_unknown(unknown, x).mean() for x in acceptances])
+    costs = unknown_share * miss_cost * missed + (1 - unknown_share) * (1 - acceptances)
+    best = acceptances[costs <= costs.min() + 1e-12].max()
+    return CostCurve(acceptances, missed, costs, float(best))

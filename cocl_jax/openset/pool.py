@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from cocl_jax.openset import constants, discriminant, folds, p_values
+from cocl_jax.openset import adaptation, constants, discriminant, folds, p_values
 from cocl_jax.openset.discriminant import Discriminant, Extra, blocks, unit
 from cocl_jax.openset.heads import HeldOut, Labelled
 from cocl_jax.support import partition
@@ -80,7 +80,7 @@ def _walk(similarities: np.ndarray, labelled: int, scores: np.ndarray) -> np.nda
     onwards, to_labels = chances[:, labelled:], chances[:, :labelled].sum(axis=1)
     reached, smoothed = np.zeros_like(scores), scores
     for _ in range(_STEPS):
-        reached = constants.WALK_GOES_ON * (to_labels + onwards @ reached)
+        reached = to_labels + onwards @ reached
         smoothed = scores + constants.SCORE_SMOOTHING * (onwards @ smoothed - scores)
     return np.stack([-np.log(reached + 0.01), smoothed])
 
@@ -144,40 +144,17 @@ def _p_values(evidence: _Evidence, best: np.ndarray, known: _Known) -> np.ndarra
 # Step 3: which of the odd rows are strangers.
 
 
-def _clustered(x: np.ndarray, rows: np.ndarray, head: Discriminant) -> tuple[Any, np.ndarray]:
-    """These rows' small clusters by Ward's method, and the clusters' whitened means."""
+def _clustered(x: np.ndarray, rows: np.ndarray, head: Discriminant) -> np.ndarray:
+    """These rows' small clusters, by Ward's method."""
     from scipy.cluster.hierarchy import fcluster, linkage
 
     z, rest = head.whitened(x[rows[:_MOST_STRANGERS]]), rows[_MOST_STRANGERS:]
     tree = linkage(np.sqrt(2 * discriminant.cosine_distances(z)), "ward")
     count = np.clip(len(z) // constants.CLUSTER_SIZE, 1, _MOST_CLUSTERS)
     own = fcluster(tree, count, "maxclust") - 1
-    centres = np.stack([z[own == number].mean(axis=0) for number in range(own.max() + 1)])
-    others = [(head.whitened(x[rest[b]]) @ unit(centres).T).argmax(1) for b in blocks(len(rest))]
-    return np.concatenate([own, *others]), centres
-
-
-def _shifted(centres: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """A mask of the clusters that look like known classes in another light, place or season.
-
-    Such a change moves two classes the same way, and keeps them apart. One new class between
-    two known ones is not two clusters that far apart, and two new classes do not move alike.
-    """
-
-    def of_pairs(products: np.ndarray) -> np.ndarray:
-        """From the products a_i . b_j, those of the differences: (a_i - a_j) . (b_i - b_j)."""
-        return products.diagonal() + products.diagonal()[:, None] - products - products.T
-
-    own = (unit(centres) @ unit(means).T).argmax(axis=1)
-    before, after = of_pairs(means[own] @ means[own].T), of_pairs(centres @ means[own].T)
-    are_apart = (own != own[:, None]) & (after > constants.KEEPS_APART * before)
-    span = np.linalg.svd(means, full_matrices=False)[2][: min(len(means) - 1, means.shape[1] // 4)]
-    moves = centres - means[own]
-    moves = unit(moves - moves @ span.T @ span)  # apart from any move towards another class
-    has_partner = (are_apart & (moves @ moves.T > constants.SAME_WAY)).any(axis=1)
-    if len(np.unique(own[has_partner])) < min(3, len(means)) and has_partner.mean() < 0.6:
-        return np.zeros(len(centres), bool)  # one such pair may be chance
-    return has_partner | (moves @ unit(moves[has_partner].sum(axis=0)) > constants.SAME_WAY)
+    centres = unit(discriminant.class_means(z, own))
+    others = [(head.whitened(x[rest[b]]) @ centres.T).argmax(axis=1) for b in blocks(len(rest))]
+    return np.concatenate([own, *others])
 
 
 def _in_clumps(is_odd: np.ndarray, clusters: np.ndarray, closest: np.ndarray) -> np.ndarray:
@@ -188,7 +165,7 @@ def _in_clumps(is_odd: np.ndarray, clusters: np.ndarray, closest: np.ndarray) ->
     return is_odd & (sizes > 2) & (sums > constants.CLUMPING * sizes)
 
 
-def _beyond_chance(is_odd: np.ndarray, best: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _spared_if_rare(is_odd: np.ndarray, best: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A rare class's few labels may miss a whole part of it, so its odd rows must be the most."""
     shares = np.bincount(best, is_odd)[best] / np.bincount(best)[best]
     return is_odd & ((counts[best] >= constants.RARE) | (shares > constants.RARE_SHARE))
@@ -200,16 +177,14 @@ def _strangers(pool: np.ndarray, p: np.ndarray, best: Any, closest: Any, known: 
 
     # Benjamini and Hochberg's test, so that a pool with no strangers gives none.
     is_odd = false_discovery_control(p.clip(0, 1)) <= constants.FALSE_DISCOVERIES
-    is_odd &= p < constants.STRANGE
     clusters, is_shifted = np.full(len(pool), -1), np.zeros(len(pool), bool)
     order = _shuffled(len(pool))
     rows = order[is_odd[order].any(axis=1)]
     if len(rows) > 1:
-        clusters[rows], centres = _clustered(pool, rows, known.head)
-        is_shifted[rows] = _shifted(centres, known.head.means)[clusters[rows]]
-        is_shifted[rows] |= is_shifted[rows].mean() > 1 / 3  # then the rest cannot be trusted
+        clusters[rows] = _clustered(pool, rows, known.head)
+        is_shifted[rows] = adaptation.moves_alike(known.head, pool[rows[:_MOST_STRANGERS]])
     strange = [_in_clumps(x & ~is_shifted, clusters, closest) for x in is_odd.T]
-    strange = [_beyond_chance(x, best, np.bincount(known.labels)) for x in strange]
+    strange = [_spared_if_rare(x, best, np.bincount(known.labels)) for x in strange]
     return np.stack(strange, axis=1), clusters, is_shifted
 
 

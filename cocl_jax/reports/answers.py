@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from cocl_jax.errors import some
-from cocl_jax.evaluation.figures_of_merit import Metrics
+from cocl_jax.evaluation.evaluation import Metrics
 from cocl_jax.openset import intervals
 
 _FEWEST = 4  # independent images for a rate to be printed

@@ -10,8 +10,7 @@ from scipy.special import softmax
 
 from cocl_jax import priors
 from cocl_jax.data.image_io import PixelRules
-from cocl_jax.evaluation.evaluation import Evaluation
-from cocl_jax.evaluation.figures_of_merit import Scored
+from cocl_jax.evaluation.evaluation import Evaluation, Scored
 from cocl_jax.metrics import mean_by_class
 from cocl_jax.reports import answers, pages, plots, summary
 from cocl_jax.reports.tables import Table

@@ -10,11 +10,9 @@ from etils import epath
 from cocl_jax.classifier import storage
 from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.data.manifest import Dataset
-from cocl_jax.evaluation.evaluation import Evaluation
-from cocl_jax.evaluation.figures_of_merit import Scored
+from cocl_jax.evaluation.evaluation import Evaluation, Scored
 from cocl_jax.reports import report
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, history, model_file
+from cocl_jax.runs import config as configs, files, history, model_file
 from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.run import outputs_of
 from cocl_jax.support import buckets, csv_text, hosts

@@ -3,7 +3,7 @@
 from collections.abc import Container
 
 from cocl_jax.errors import some
-from cocl_jax.evaluation.figures_of_merit import Metrics
+from cocl_jax.evaluation.evaluation import Metrics
 from cocl_jax.openset import intervals
 from cocl_jax.reports.tables import Table, percent
 

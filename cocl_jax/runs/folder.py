@@ -17,8 +17,7 @@ from cocl_jax import __version__
 from cocl_jax.data.manifest import Manifest
 from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.errors import UserError, some
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, migrate, model_file
+from cocl_jax.runs import config as configs, files, migrate, model_file
 from cocl_jax.runs.migrate import ANY_CONFIG, FORMAT
 from cocl_jax.runs.settings import FREE_ON_RESUME, PATH_KEYS, Settings
 from cocl_jax.support import python_files

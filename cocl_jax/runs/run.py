@@ -15,8 +15,7 @@ from cocl_jax.data.sources.names import InMemorySets
 from cocl_jax.encoders import pretrained
 from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.errors import UserError
-from cocl_jax.runs import config as configs
-from cocl_jax.runs import files, folder, migrate, model_file
+from cocl_jax.runs import config as configs, files, folder, migrate, model_file
 from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.folder import Origin, StoredRun
 from cocl_jax.runs.settings import Settings

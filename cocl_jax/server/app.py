@@ -2,11 +2,10 @@
 
 import asyncio
 import collections
-import contextlib
 import io
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -101,8 +100,8 @@ class Refusal(BaseModel):
 class _Gate:
     """Refuses a request before its body is read, if it is too large or one too many."""
 
-    def __init__(self, app: ASGIApp, most_bytes: int, places: "_Places") -> None:
-        self._app, self._most_bytes, self._places = app, most_bytes, places
+    def __init__(self, app: ASGIApp, most_bytes: int, queue: int, waiting: set[object]) -> None:
+        self._app, self._most_bytes, self._queue, self._waiting = app, most_bytes, queue, waiting
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or scope["method"] != "POST":
@@ -111,7 +110,7 @@ class _Gate:
         length, received = Headers(scope=scope).get("content-length", ""), 0
         if length.isdecimal() and int(length) > self._most_bytes:
             return await JSONResponse({"detail": too_large}, 413)(scope, receive, send)
-        if self._places.taken >= self._places.count:
+        if len(self._waiting) >= self._queue:
             full = {"detail": "The queue is full. Try again in a moment."}
             return await JSONResponse(full, 503, {"Retry-After": "1"})(scope, receive, send)
 
@@ -125,21 +124,11 @@ class _Gate:
                 raise HTTPException(413, too_large)
             return message
 
-        with self._places.one():
-            await self._app(scope, counted, send)
-
-
-class _Places:
-    def __init__(self, count: int) -> None:
-        self.count, self.taken = count, 0
-
-    @contextlib.contextmanager
-    def one(self) -> Iterator[None]:
-        self.taken += 1
+        self._waiting.add(counted)
         try:
-            yield
+            await self._app(scope, counted, send)
         finally:
-            self.taken -= 1
+            self._waiting.remove(counted)
 
 
 class _Watch:
@@ -181,7 +170,7 @@ def build(
 ) -> FastAPI:
     """`hosts` are the names by which a request may call us."""
     classifier.require_verdicts()
-    settings, places, watch = classifier.settings, _Places(queue), _Watch(classifier)
+    settings, waiting, watch = classifier.settings, set[object](), _Watch(classifier)
 
     def predict_batch(pixels: np.ndarray) -> list[Prediction]:
         outputs, count = classifier.encoder.of_pixels(pixels), len(pixels)
@@ -193,7 +182,7 @@ def build(
     batcher, decoders = Batcher(predict_batch, size), asyncio.Semaphore(os.cpu_count() or 1)
     # FastAPI's own pages of documentation would load their scripts from another site.
     app = FastAPI(title="cocl-jax", version=__version__, docs_url=None, redoc_url=None)
-    app.add_middleware(_Gate, most_bytes=int(most_megabytes * 1e6), places=places)
+    app.add_middleware(_Gate, most_bytes=int(most_megabytes * 1e6), queue=queue, waiting=waiting)
     app.add_middleware(TrustedHostMiddleware, allowed_hosts=hosts)
 
     @app.post("/predict", responses={x: {"model": Refusal} for x in (400, 408, 413, 415, 503)})
@@ -213,7 +202,7 @@ def build(
         found = watch.drift()
         return Health(
             status="ok",
-            waiting=places.taken,
+            waiting=len(waiting),
             predicted=watch.count,
             drift=found and found.is_found,
             drift_p_value=found and found.p_value,

@@ -1,7 +1,8 @@
-"""Drives the compiled step: logging, checkpoints and stopping."""
+"""Drives the compiled step: logging, validation, checkpoints and stopping."""
 
 import contextlib
 import dataclasses
+import logging
 import math
 import threading
 import time
@@ -12,16 +13,25 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from cocl_jax.classifier.encoder import Encoder
+from cocl_jax.classifier.head import Head, build_head
+from cocl_jax.data import datasets, splits
+from cocl_jax.data.image_set import ImageSet
+from cocl_jax.data.manifest import Dataset
 from cocl_jax.errors import UserError
+from cocl_jax.metrics import ood_metrics, rate_by_group
+from cocl_jax.runs.checkpoints import weights_in
 from cocl_jax.runs.history import History, Line
-from cocl_jax.runs.settings import TrainSettings
-from cocl_jax.support import hosts, progress
+from cocl_jax.runs.settings import TrainingSettings, TrainSettings
+from cocl_jax.support import hosts, partition, progress
 from cocl_jax.support.compiling import arrived
-from cocl_jax.training import states
+from cocl_jax.training import feeds, states
 from cocl_jax.training.step import Data, State, Step
 
 _SECONDS_BETWEEN_FLUSHES = 5
 _PROFILED_LOOKS = range(1, 4)  # the first one compiles
+_log = logging.getLogger(__name__)
+_SAMPLE = 2000
 
 
 def steps_between_looks(platform: str) -> int:
@@ -130,3 +140,50 @@ class Loop:
             )
         self.save(number, arrays)
         return arrays
+
+
+class Validator:
+    """Decodes its images once, and compiles once. It uses the method's score before any fit."""
+
+    def __init__(self, encoder: Encoder, head: Head, known: ImageSet, unknown: ImageSet) -> None:
+        def load(images: ImageSet) -> tuple[np.ndarray, ImageSet]:
+            pixels, readable = feeds.load(encoder.decoder, images, "validation", np.asarray)
+            return pixels[hosts.my_rows(len(pixels))], readable
+
+        each = max(1, _SAMPLE // len(known.class_names))
+        self._known, readable = load(known.take(partition.rows_of_each_class(known.labels, each)))
+        self._labels, self._counts = readable.labels, encoder.class_counts
+        self._unknown = load(splits.at_most(unknown, _SAMPLE))[0] if unknown else None
+        self._encoder, self._head = encoder, head
+
+    def __call__(self, arrays: dict[str, Any]) -> Line:
+        encoder = dataclasses.replace(self._encoder, weights=weights_in(arrays))
+
+        def judge(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            decision, _ = self._head.compiled(encoder.batched(in_bulk=True)(pixels))
+            return hosts.concatenate(decision.label), hosts.concatenate(decision.ood_score)
+
+        labels, scores = judge(self._known)
+        accuracy = rate_by_group(labels == self._labels, self._labels, self._counts)
+        line = {f"accuracy_{group}": rate for group, rate in accuracy.items() if rate is not None}
+        if self._unknown is not None:
+            unknown = judge(self._unknown)[1]
+            if np.isfinite(scores).all() and np.isfinite(unknown).all():
+                line["auroc"] = ood_metrics(scores, unknown).auroc
+        _log.info("Validation: %s.", ", ".join(f"{key} {x:.1f}" for key, x in line.items()))
+        return {f"validation/{key}": x for key, x in line.items()}
+
+
+def validator(
+    settings: TrainingSettings, data: Dataset, blank: Encoder, steps: int
+) -> Validator | None:
+    """None if the run is too short for validation, or has nothing held out."""
+    if not 0 < settings.train.validate_every <= steps:
+        return None
+    if not (held_out := datasets.validation_known(settings.sets, data)):
+        _log.info("No images are held out, so there is no validation. Set data.validation.")
+        return None
+    own = settings.changed({"eval.head": "network", "eval.score": "method"})
+    head = build_head(own, blank.class_counts)
+    unknown = datasets.validation_unknown(settings.sets, data)
+    return Validator(blank, head, held_out, unknown)

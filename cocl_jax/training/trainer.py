@@ -27,8 +27,8 @@ from cocl_jax.runs.run import Run, Stopped
 from cocl_jax.runs.settings import TrainingSettings
 from cocl_jax.support import hosts, partition, progress
 from cocl_jax.support.compiling import in_32_bits, in_background
-from cocl_jax.training import feeds, parallel, plan, states, validation
-from cocl_jax.training.loop import Loop
+from cocl_jax.training import feeds, parallel, plan, states
+from cocl_jax.training.loop import Loop, validator
 from cocl_jax.training.step import Data, State, Step, unaugmented
 
 _log = logging.getLogger(__name__)
@@ -166,7 +166,7 @@ class Trainer:
             record()
         self._announce(counts, number, last)
         blank = self._encoder(counts, {})
-        validate = validation.prepare(self.settings, self.data, blank, last)
+        validate = validator(self.settings, self.data, blank, last)
         with contextlib.ExitStack() as stack:
             history = None
             if path and hosts.is_first():

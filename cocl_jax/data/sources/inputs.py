@@ -13,7 +13,7 @@ from PIL import Image
 
 from cocl_jax.data.image_io import SUFFIXES
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, InMemory
-from cocl_jax.data.sources import arrays, box_columns, columns, trees
+from cocl_jax.data.sources import arrays, columns, trees
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
@@ -62,7 +62,7 @@ def _from_row(row: Mapping[Any, Any], sources: Sources, name: str) -> Iterator[I
     header, cells = [columns.plain(str(key)) for key in row], [*row.values()]
     if isinstance(row.get("bytes"), bytes):  # an image as Hugging Face's datasets keep it
         return as_images(row["bytes"], sources, row.get("path") or name)
-    if box_columns.are_in(header):
+    if columns.has_boxes(header):
         raise UserError("These rows have boxes. Save them as a CSV file, and give its path.")
     if not (found := [0] if len(row) == 1 else columns.matching(header, columns.PATHS)):
         raise UserError(f"Cannot tell which of {some(map(str, row))} is the image. Name it path.")

@@ -1,0 +1,95 @@
+"""The pages that help to decide: those of `cocl threshold` and `cocl explain`."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from PIL import Image
+
+from cocl_jax.classifier.explaining import Explanation
+from cocl_jax.data.image_io import PixelRules
+from cocl_jax.data.image_set import ImageRef
+from cocl_jax.openset.p_values import CostCurve
+from cocl_jax.reports import pages, plots, report
+from cocl_jax.reports.tables import Table
+
+_SHOWN = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
+_SIDE = 256
+_FAINTEST, _HOTTEST = 0.85, 1.3  # in the heat map's units
+
+
+def sentences(curve: CostCurve, miss_cost: float, unknown_share: float) -> list[str]:
+    missed = curve.missed[curve.acceptances == curve.best][0]
+    return [
+        f"If {100 * unknown_share:g}% of the images are unknown, and letting one through costs "
+        f"{miss_cost:g} times as much as rejecting a known one, the best acceptance is "
+        f"{curve.best:g}.",
+        f"It rejects about {100 * (1 - curve.best):.0f}% of known images, and lets "
+        f"{100 * missed:.0f}% of these unknown ones through. It was chosen on them, so expect a "
+        "few more of others.",
+        f"Add --acceptance={curve.best:g} to predict, export or serve.",
+    ]
+
+
+def table(curve: CostCurve, now: float) -> Table:
+    acceptances, missed, costs, best = curve
+    rows, marks = [], {now: " (now)"}
+    marks[best] = " (best)" + marks.get(best, "")
+    for n in sorted({np.abs(acceptances - x).argmin() for x in (*_SHOWN, best, now)}):
+        figures = (f"{100 * x:.1f}" for x in (1 - acceptances[n], missed[n], costs[n]))
+        rows.append([f"{acceptances[n]:g}{marks.get(acceptances[n], '')}", *figures])
+    header = ["Acceptance", "Known rejected (%)", "Unknown accepted (%)", "Cost of 100 images"]
+    return Table("What each acceptance costs", header, rows)
+
+
+def as_page(title: str, curve: CostCurve, said: list[str], shown: Table) -> bytes:
+    def draw(axes: Axes) -> None:
+        axes.plot(curve.acceptances, 100 * curve.costs, color=plots.COLORS["head"])
+        axes.axvline(curve.best, color="black", linestyle=":", label=f"best: {curve.best:g}")
+        axes.set(xlabel="acceptance", ylabel="cost of 100 images", ylim=(0, None), xlim=(0, 1))
+        axes.legend()
+
+    caption = "Where the curve is flat, the choice matters little."
+    plot = report.Plot("Cost against acceptance", caption, plots.render(draw))
+    return report.render(f"Threshold of {title}", sentences=said, tables=[shown], plots=[plot])
+
+
+def _overlay(heatmap: np.ndarray) -> str:
+    """Clear where the image is like its class, and from yellow to red where it is not."""
+    (small := Image.fromarray(heatmap)).thumbnail((64, 64))
+    level = np.interp(np.asarray(small), (_FAINTEST, _HOTTEST), (0, 1))
+    colors = matplotlib.colormaps["autumn_r"](level, alpha=(1.6 * level).clip(0, 0.65), bytes=True)
+    return pages.encoded(Image.fromarray(colors), "PNG")
+
+
+def explanation_page(
+    title: str,
+    explained: Iterator[tuple[ImageRef, Explanation]],
+    find: Callable[[str], ImageRef | None],
+    pixel_rules: PixelRules,
+    acceptance: float,
+    notes: Sequence[str],
+) -> bytes:
+    photos: list[dict[str, Any]] = []
+    neighbors: dict[str, str | None] = {}
+    for ref, (row, near, heatmap) in explained:
+        for name in {x.path for x in near} - neighbors.keys():
+            neighbors[name] = (own := find(name)) and pages.address(own, 128, pixel_rules)
+        photo = {
+            "row": row,
+            "image": pages.address(ref, _SIDE, pixel_rules),
+            "overlay": None if heatmap is None else _overlay(heatmap),
+            "is_marked": heatmap is not None and heatmap.max() > 1,
+            "classes": [(name, [*x]) for name, x in itertools.groupby(near, lambda x: x.label)],
+        }
+        photos.append(photo)
+    if not all(neighbors.values()):
+        gone = (
+            "Some training photos are not at hand. A model holds them if saved with --thumbnails."
+        )
+        notes = [*notes, gone]
+    content = {"photos": photos, "neighbors": neighbors, "acceptance": acceptance, "notes": notes}
+    return pages.render("explanation", title=title, **content)
