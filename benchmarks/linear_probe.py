@@ -11,7 +11,7 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.preprocessing import normalize as l2_normalize
 
 from cocl_jax import Method, base_config, ood_metrics
-from cocl_jax.classifier.batching import Batched, images_per_device, jitted, local_placement
+from cocl_jax.classifier.extractor import Batched, images_per_device, jitted, local_placement
 from cocl_jax.cli import process
 from cocl_jax.data import datasets
 from cocl_jax.encoders import pretrained

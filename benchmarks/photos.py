@@ -150,7 +150,7 @@ def fit_made_up(count: int, classes: int) -> None:
     from cocl_jax.classifier.encoder import FeatureEncoder
     from cocl_jax.classifier.extractor import Extracted
     from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
-    from cocl_jax.evaluation.outputs_file import StoredOutputs
+    from cocl_jax.experiments.outside import StoredOutputs
     from cocl_jax.reports import report
     from cocl_jax.runs.config import resolve
     from cocl_jax.runs.settings import Settings

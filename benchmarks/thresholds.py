@@ -17,7 +17,7 @@ import cocl_jax
 from cocl_jax import detectors
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.metrics import mean_by_class
-from cocl_jax.openset import folds, heads, novelty
+from cocl_jax.openset import folds, heads
 from cocl_jax.reports.tables import Table
 
 
@@ -74,7 +74,7 @@ def rates(draw: Draw) -> tuple[float, float, float, float]:
 def estimated_range(draw: Draw) -> tuple[float, float]:
     x = draw.train
     rows = heads.Labelled(x, draw.labels, folds.look_alikes(x, draw.labels))
-    found = novelty.estimate(rows, x[:0], detectors.get("method"), 0.95)
+    found = heads.novelty_estimate(rows, x[:0], detectors.get("method"), 0.95)
     return found["auroc"]["low"], found["auroc"]["high"]
 
 

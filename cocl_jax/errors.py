@@ -1,7 +1,11 @@
-"""The one exception that is shown to users without a traceback."""
+"""What users are told: the one exception that is shown without a traceback, and the one log."""
 
 import difflib
+import importlib.util
+import logging
 from collections.abc import Iterable
+
+log = logging.getLogger("cocl_jax")
 
 
 class UserError(ValueError):
@@ -23,8 +27,6 @@ def require_choice(key: str, value: str, known: Iterable[str]) -> None:
 
 
 def require_extra(module: str, extra: str, purpose: str) -> None:
-    import importlib.util
-
     try:
         is_installed = importlib.util.find_spec(module) is not None
     except ModuleNotFoundError:  # of the package above it

@@ -3,8 +3,6 @@
 The fifth step, predict, is a method of the `Classifier` that `fit` gives.
 """
 
-import logging
-
 from cocl_jax.classifier import choosing, fitting, storage
 from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.encoder import Encoder, FeatureEncoder
@@ -15,22 +13,20 @@ from cocl_jax.data.manifest import Dataset
 from cocl_jax.data.sources import corrections
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.network import Network
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 from cocl_jax.evaluation.evaluation import Evaluation, evaluate, rank_scores, to_judge
 from cocl_jax.methods.base import Method, build_network
 from cocl_jax.openset import p_values
 from cocl_jax.reports import results
 from cocl_jax.reports.results import save_evaluation
 from cocl_jax.runs import files, folder, migrate, model_file
-from cocl_jax.runs.run import Run
+from cocl_jax.runs.folder import Run
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts, progress
 
 __all__ = ["Dataset", "Encoder", "Evaluation", "Reopened", "Run"]
 __all__ += ["build_head", "build_network", "evaluate", "fit", "pretrained", "rank_scores", "read"]
 __all__ += ["save", "save_evaluation", "train"]
-
-_log = logging.getLogger(__name__)
 
 
 def _require_evidence(data: Dataset, settings: Settings) -> None:
@@ -114,7 +110,7 @@ def pretrained(data: Dataset, run: Run) -> Encoder:
         run.backbone = joined.only(run.backbone, chosen)
     if run.settings.model.chosen not in ("", "auto"):
         run.notes.append(choosing.note(run.settings.model.name, run.settings.config.model.name))
-        _log.info("%s", run.notes[-1])
+        log.info("%s", run.notes[-1])
     return encoder()
 
 

@@ -29,6 +29,8 @@ MEMBERS = {
         "with_acceptance",
         "cost_curve",
         "add",
+        "select",
+        "adapt",
         "embed",
         "logits",
     ),

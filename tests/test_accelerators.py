@@ -16,7 +16,7 @@ from etils import epath
 
 import cocl_jax
 from cocl_jax import Classifier, base_config, steps
-from cocl_jax.classifier import batching
+from cocl_jax.classifier import extractor
 from cocl_jax.cli import process
 from cocl_jax.encoders import backbones, vit
 from cocl_jax.encoders.backbones.base import Placement
@@ -195,9 +195,9 @@ def test_a_command_compiles_the_step_once_and_the_scoring_once(tiny, tmp_path, m
 
 
 def test_the_next_batch_is_sent_before_the_last_is_fetched(monkeypatch):
-    events, get, double = [], jax.device_get, batching.jitted(lambda factor, x: factor * x)
+    events, get, double = [], jax.device_get, extractor.jitted(lambda factor, x: factor * x)
     monkeypatch.setattr(jax, "device_get", lambda x: events.append("fetch") or get(x))
-    batched = batching.Batched(lambda *x: events.append("send") or double(*x), 2, per_device=4)
+    batched = extractor.Batched(lambda *x: events.append("send") or double(*x), 2, per_device=4)
     np.testing.assert_array_equal(batched(np.arange(10)), 2 * np.arange(10))
     assert events == ["send", "send", "fetch", "send", "fetch"]
 

@@ -13,7 +13,7 @@ from cocl_jax.data import datasets
 from cocl_jax.data.audit import near_copies
 from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
-from cocl_jax.openset import folds, novelty
+from cocl_jax.openset import folds, heads
 from cocl_jax.reports import summary
 from tests import helpers
 from tests.helpers import cocl, refusal
@@ -117,7 +117,7 @@ def test_no_figure_that_the_data_cannot_bear(keys, tmp_path):
     fit(tmp_path / "train", workdir=tmp_path / "run", overrides=keys)
     table = summary.accuracy(helpers.metrics(tmp_path / "run"))
     assert [row[1] for row in table.rows] == ["-", "-"] and "No image of lone" in table.as_text()
-    assert novelty._range(np.zeros(3), groups=20)["high"] == pytest.approx(16.1, abs=0.1)
+    assert heads._range(np.zeros(3), groups=20)["high"] == pytest.approx(16.1, abs=0.1)
 
 
 @pytest.fixture

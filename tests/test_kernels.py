@@ -14,7 +14,7 @@ from jax import lax
 from cocl_jax import Classifier, Method
 from cocl_jax.encoders import vit
 from cocl_jax.encoders.backbones.base import Placement
-from cocl_jax.encoders.kernels import layers, library
+from cocl_jax.encoders.kernels import library
 from cocl_jax.encoders.resnet import ResNet
 from cocl_jax.methods.base import build_network
 from cocl_jax.runs.config import SHIPPED
@@ -50,7 +50,7 @@ def assert_convolves_as_xla_does(shape, side, stride, features):
         return lax.conv_general_dilated(x, kernel, (stride,) * 2, padding, dimension_numbers=layout)
 
     def ours(dtype, x, kernel):
-        return layers.convolve(x.astype(dtype), kernel, None, None, stride, False)[0]
+        return library.convolve(x.astype(dtype), kernel, None, None, stride, False)[0]
 
     dy = rng.normal(size=jax.eval_shape(xla, x, kernel).shape).astype("f")
     run = functools.partial(jax.jit(with_gradients, static_argnums=0), inputs=(x, kernel), dy=dy)
@@ -82,14 +82,14 @@ def test_a_convolution_has_the_values_and_gradients_of_xlas(shape, side, stride,
 @needs_a_compiler
 @pytest.mark.slow
 def test_so_has_every_convolution_of_the_shipped_networks(monkeypatch):
-    shapes, convolve = set(), layers.convolve
+    shapes, convolve = set(), library.convolve
 
     def noted(x, kernel, shift, addend, stride, relu):
         shapes.add((x.shape, len(kernel), stride, kernel.shape[-1]))
         return convolve(x, kernel, shift, addend, stride, relu)
 
     with monkeypatch.context() as patch:
-        patch.setattr(layers, "convolve", noted)
+        patch.setattr(library, "convolve", noted)
         for name in sorted({file.stem for file in SHIPPED.glob("*.py")} - {"plus"}):
             model = helpers.settings(name).model
             if model.name.startswith("resnet"):
@@ -116,7 +116,7 @@ def test_batch_norm_has_the_values_and_gradients_of_its_formula(has_addend, relu
 
     def ours(dtype, x, scale, bias, addend):
         x, addend = jax.tree.map(lambda x: x.astype(dtype), (x, addend))
-        return layers.batch_norm(x, scale, bias, addend, relu)[0]
+        return library.batch_norm(x, scale, bias, addend, relu)[0]
 
     run = functools.partial(jax.jit(with_gradients, static_argnums=0), inputs=inputs, dy=dy)
     for dtype, tolerance in tolerances().items():

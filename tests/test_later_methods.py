@@ -10,7 +10,7 @@ from scipy.special import ive, logsumexp, softmax
 
 from cocl_jax import Batch, Classifier
 from cocl_jax.encoders.network import Outputs
-from cocl_jax.methods import base, patt
+from cocl_jax.methods import base, contrastive
 from cocl_jax.runs import migrate
 from tests import helpers
 from tests.helpers import cocl
@@ -90,9 +90,9 @@ def test_patts_logits_match_scipys_bessel_function(width):
     rng = np.random.default_rng(0)
     features = rng.uniform(size=(6, width)).astype("f")
     means = unit(rng.uniform(size=(4, width))).astype("f") * np.float32([[0.3], [0.8], [0.99], [1]])
-    ours = patt.implicit_logits(unit(features), means, 0.1)
+    ours = contrastive.implicit_logits(unit(features), means, 0.1)
     np.testing.assert_allclose(ours, by_bessel(features, means), atol=1e-3)
-    assert np.isfinite(patt.implicit_logits(0 * features, 0 * means, 0.1)).all()
+    assert np.isfinite(contrastive.implicit_logits(0 * features, 0 * means, 0.1)).all()
 
 
 def test_patts_loss_on_unit_features():

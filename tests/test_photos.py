@@ -14,7 +14,7 @@ from PIL import Image
 from scipy.stats import zscore
 
 from cocl_jax import Classifier, OpenSetClassifier, UserError, base_config, fit
-from cocl_jax.classifier.batching import Batched
+from cocl_jax.classifier.extractor import Batched
 from cocl_jax.encoders import pretrained
 from cocl_jax.encoders.backbones import BACKBONES
 from cocl_jax.encoders.backbones.base import Placement

@@ -166,23 +166,25 @@ def test_the_page_loses_and_garbles_nothing(site, tab, tmp_path):
 
     tab.goto(address := write("new"))
     photos, press, enter = tab.locator(".photo"), tab.keyboard.press, tab.keyboard.type
-    photos.nth(0).click(), press("n"), enter("white")
+    photos.nth(0).click(), press("Alt+n"), enter("white")
     photos.nth(0).click()  # with no Enter
     assert marks() == ["→ white"] * 12
-    press("x"), press("x")
+    assert "New classes: white" in tab.locator("#status").inner_text()
+    press("Alt+x"), press("Alt+x")
+    enter("oak"), press("Escape"), press("Alt+k")  # no shortcut, no half of a name, no unseen class
     assert marks() == ["→ white"] * 12
-    press("l"), enter("red iron"), press("Enter")
-    press("ArrowRight"), press("l"), enter("slag"), press("Enter")
+    enter("red iron"), press("Enter")
+    press("ArrowRight"), enter("slag"), press("Enter")
     press("ArrowRight"), press("Enter"), enter("oxide sea"), press("Enter"), press("Enter")
     assert marks()[:4] == ["→ red iron", "→ slag", "→ oxide sea", "→ white"]
     tab.get_by_role("button", name="Undo").click(), press("Enter"), press("Escape")
     assert marks()[:3] == ["→ red iron", "→ slag", "→ white"]
-    press("r")
+    press("Alt+r")
     assert marks()[2] == "→ oxide sea"
 
     (other := tab.context.new_page()).goto(address)
-    other.locator(".photo").nth(3).click(), other.keyboard.press("e")
-    tab.bring_to_front(), photos.nth(4).click(), press("o")
+    other.locator(".photo").nth(3).click(), other.keyboard.press("Alt+e")
+    tab.bring_to_front(), photos.nth(4).click(), press("Alt+o")
     other.close()
     tab.get_by_label("Name for cluster 2").click(), enter("black")
     saved = save(tab, tmp_path / "1.csv", "Control+s")
@@ -200,7 +202,7 @@ def test_two_rounds_in_a_browser(site, keys, tab, tmp_path):
     cocl("review", f"--workdir={site}/run", site / "new", f"--output={tmp_path}/review.html")
     tab.goto((tmp_path / "review.html").as_uri())
     first = tab.locator(".cluster").first.locator(".photo")
-    tab.keyboard.press("ArrowRight"), tab.keyboard.press("x"), tab.keyboard.press("n")
+    tab.keyboard.press("ArrowRight"), tab.keyboard.press("Alt+x"), tab.keyboard.press("Alt+n")
     tab.keyboard.type(NEW), tab.keyboard.press("Enter")
     tab.locator(".cluster").nth(1).get_by_role("button", name="Leave all out").click()
     first.nth(1).dispatch_event("dblclick")
@@ -208,7 +210,7 @@ def test_two_rounds_in_a_browser(site, keys, tab, tmp_path):
     tab.keyboard.press("Escape")
     tab.locator(".doubt .photo").click()
     tab.get_by_label("Label for the chosen photo").fill("red"), tab.keyboard.press("Enter")
-    tab.keyboard.press("e")
+    tab.keyboard.press("Alt+e")
     tab.reload()
     tab.keyboard.press("Control+z")
     assert (
@@ -229,9 +231,9 @@ def test_two_rounds_in_a_browser(site, keys, tab, tmp_path):
     assert {x.label for x in unseen} == {NEW} and sum(x.is_unknown for x in unseen) <= 2
     cocl("review", f"--workdir={tmp_path}/run", site / "unseen", f"--output={tmp_path}/review.html")
     tab.reload()
-    tab.keyboard.press("ArrowDown"), tab.keyboard.press("o")
-    tab.locator(f"[title='{site}/new/black/00.png']").click(), tab.keyboard.press("w")
-    tab.locator(f"[title='{site}/new/black/01.png']").click(), tab.keyboard.press("o")
+    tab.keyboard.press("ArrowDown"), tab.keyboard.press("Alt+o")
+    tab.locator(f"[title='{site}/new/black/00.png']").click(), tab.keyboard.press("Alt+x")
+    tab.locator(f"[title='{site}/new/black/01.png']").click(), tab.keyboard.press("Alt+o")
     del saved[f"{site}/new/black/00.png"]
     saved[f"{site}/new/black/01.png"] = "outlier", ""
     again = save(tab, tmp_path / "2.csv")
@@ -247,3 +249,18 @@ def test_the_rest_of_a_class_that_was_named_no_longer_counts_as_unknown(site, tm
     data = datasets.with_ood(Dataset(NOTHING), helpers.settings("photos", keys).sets)
     found, missing = data.ood, [*data.missing_ood]
     assert {ref.name.split("/")[-2] for ref in found["a"].refs} == {"red"} and missing == ["b"]
+
+
+@pytest.mark.slow
+def test_a_name_in_a_tab_that_is_left_counts_and_a_group_of_doubts_moves(site, tab, tmp_path):
+    cocl("review", f"--workdir={site}/run", site / "new", f"--output={tmp_path}/review.html")
+    tab.goto(address := (tmp_path / "review.html").as_uri())
+    (other := tab.context.new_page()).goto(address)
+    other.locator(".photo").first.click(), other.keyboard.type("sno")
+    other.evaluate("window.dispatchEvent(new Event('blur'))")
+    tab.get_by_role("button", name="Move all to red").click()
+    stray = {str(site / "train/green/stray.png"): ("label", "red")}
+    first = tab.locator(".photo").first.get_attribute("title")
+    assert save(tab, tmp_path / "1.csv") == stray | {first: ("label", "sno")}
+    other.locator("#label").focus(), other.keyboard.press("Escape")
+    assert save(tab, tmp_path / "2.csv") == stray

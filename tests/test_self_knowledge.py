@@ -21,7 +21,7 @@ from cocl_jax import Classifier, UserError, fit, scores
 from cocl_jax.classifier import export
 from cocl_jax.data import contents
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.runs import files, run as runs
+from cocl_jax.runs import files, folder as runs
 from cocl_jax.support import cache
 from tests import helpers
 from tests.helpers import cocl, refusal

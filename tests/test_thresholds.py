@@ -27,7 +27,9 @@ def test_an_image_has_no_say_in_its_own_cross_fitted_p_value():
     rng, groups = np.random.default_rng(0), np.arange(400) // 4
     scores, logits = rng.normal(size=400).astype("f"), np.zeros((400, 2), "f")
     scores[:4] += 100
-    found = p_values.cross_fitted(scores, logits, groups % 2, np.array([9, 9]), groups)
+    found = p_values.cross_fitted(
+        p_values.Scores(scores, logits, groups % 2, np.array([9, 9]), groups)
+    )
     # Each of the burst's four is odder than all 360 images of the other nine folds.
     assert found[:4] == pytest.approx(1 / 361)
     assert np.mean(found <= 0.05) == pytest.approx(0.05, abs=0.015)

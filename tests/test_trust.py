@@ -9,9 +9,9 @@ from PIL import Image, ImageDraw
 from scipy.stats import binomtest
 
 from benchmarks import thresholds as simulation
-from cocl_jax import OpenSetClassifier, UserError
+from cocl_jax import OpenSetClassifier, UserError, metrics
 from cocl_jax.data import datasets
-from cocl_jax.openset import calibration, folds, intervals, p_values
+from cocl_jax.openset import calibration, folds, p_values
 from cocl_jax.reports import summary
 from tests import helpers
 
@@ -41,7 +41,9 @@ def test_with_equal_classes_the_limit_is_the_conformal_quantile(count, limit):
     """The 0.95 (n + 1)-th smallest, between two scores if that is no whole number."""
     rows = np.arange(count)
     scores, logits = rows.astype("f"), np.eye(2, dtype="f")[np.minimum(rows, rows[::-1]) % 2]
-    reference = p_values.fit(scores, logits + scores[:, None], logits.argmax(1), np.array([50, 50]))
+    reference = p_values.fit(
+        p_values.Scores(scores, logits + scores[:, None], logits.argmax(1), np.array([50, 50]))
+    )
     assert reference.limit(0.95) == pytest.approx(limit) and len(reference.knots) <= 2001
     verdicts = p_values.is_unknown(reference.p_value(scores, logits), 0.95)
     np.testing.assert_array_equal(verdicts, scores > limit)
@@ -55,7 +57,7 @@ def test_a_class_with_nothing_held_out_borrows_from_the_trend_of_the_others():
         logits = rng.normal(size=(len(labels), 6)) + 8 * np.eye(6)[labels]
         return rng.normal(-0.5 * np.log(counts)[labels]), logits, labels
 
-    reference = p_values.fit(*draw([600, 180, 60, 18, 6, 0]), counts)
+    reference = p_values.fit(p_values.Scores(*draw([600, 180, 60, 18, 6, 0]), counts))
     scores, logits, labels = draw([2000] * 6)
     accepted = (reference.p_value(scores, logits) > 0.05).reshape(6, -1).mean(axis=1)
     assert accepted.mean() == pytest.approx(0.95, abs=0.02) and accepted.min() > 0.92
@@ -83,13 +85,11 @@ def test_a_temperature_makes_confidence_match_accuracy():
 
 def test_intervals_and_the_calibration_error_follow_their_formulas():
     expected = binomtest(17, 20).proportion_ci(method="wilson")
-    assert intervals.wilson(0.85, 20) == pytest.approx([100 * x for x in expected], abs=0.01)
+    assert metrics.wilson(0.85, 20) == pytest.approx([100 * x for x in expected], abs=0.01)
     labels, groups = np.repeat([0, 1], [8, 4]), np.array([*range(8), 9, 9, 10, 10])
-    assert intervals.effective_count(labels, groups, np.ones(2)) == pytest.approx(
-        4 / (1 / 8 + 1 / 2)
-    )
+    assert metrics.effective_count(labels, groups, np.ones(2)) == pytest.approx(4 / (1 / 8 + 1 / 2))
     confidence = np.repeat([0.95, 0.55], [8, 4])
-    assert intervals.calibration_error(confidence, np.arange(12) < 9, labels) == pytest.approx(
+    assert metrics.calibration_error(confidence, np.arange(12) < 9, labels) == pytest.approx(
         (5 + 30) / 2
     )
 
@@ -183,6 +183,8 @@ def test_rebalancing_undoes_a_known_bias_and_temperature():
     rng, labels = np.random.default_rng(0), np.repeat(np.arange(5), [600, 12000, 6000, 3400, 4000])
     evidence = rng.normal(size=(len(labels), 5)) + 2 * np.eye(5)[labels]
     bias = 0.6 * np.log(counts / counts.sum())
-    fitted = calibration.fit_rebalancing(1.6 * evidence + bias, labels, counts, rebalance=True)
+    fitted = calibration.fit_rebalancing(
+        p_values.Scores(None, 1.6 * evidence + bias, labels, counts), rebalance=True
+    )
     assert fitted.scale == pytest.approx(1.25, abs=0.05)
     np.testing.assert_allclose(fitted.offsets, -1.25 * bias, rtol=0.08)

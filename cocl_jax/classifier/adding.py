@@ -1,28 +1,22 @@
 """Fits a model again with more images or for a new site, from the features that it has kept."""
 
 import dataclasses
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from cocl_jax.classifier import fitting
-from cocl_jax.classifier.examples import Examples, Rows, thumbnail
-from cocl_jax.classifier.extractor import Extracted
-from cocl_jax.classifier.model import AnyModel, Model
+from cocl_jax.classifier import extractor, fitting
+from cocl_jax.classifier.model import AnyModel, Examples, Model, Rows, thumbnail
 from cocl_jax.data import contents, groups, splits
 from cocl_jax.data.audit import near_copies
+from cocl_jax.data.contents import Learnt
 from cocl_jax.data.image_set import ImageSet, class_name, class_order, comparable
-from cocl_jax.data.learnt import Learnt
-from cocl_jax.errors import UserError, some
-from cocl_jax.openset import adaptation, folds
-from cocl_jax.openset.discriminant import Discriminant
+from cocl_jax.errors import UserError, log, some
+from cocl_jax.openset import adaptation, discriminant, folds
 
 _SAME_FEATURES = 1e-4  # of the largest one
 _FEWEST_OF_A_SITE, _MOST_OF_A_SITE, _ENOUGH_KNOWN = 20, 5000, 8
-
-_log = logging.getLogger(__name__)
 
 
 def _with_known_spellings(images: ImageSet, known: tuple[str, ...]) -> ImageSet:
@@ -63,8 +57,8 @@ def _renumbered(examples: Examples, numbers: np.ndarray) -> Examples:
     return examples._replace(train=train, held_out=held_out.take(held_out.labels >= 0))
 
 
-def _require_discriminant(model: Model) -> Discriminant:
-    if model.encoder.step or not isinstance(model.head.learned, Discriminant):
+def _require_discriminant(model: Model) -> discriminant.Discriminant:
+    if model.encoder.step or not isinstance(model.head.learned, discriminant.Discriminant):
         raise UserError(
             "A trained network cannot take new images without training. Train it again with "
             "them, as in --config.data.train=OLD,NEW, or use --config=photos."
@@ -143,7 +137,7 @@ def adapt(model: AnyModel, images: ImageSet, labels: Mapping[int, str | None]) -
         truths[row] = numbers.get(comparable(name or ""), adaptation.STRANGER)
 
     head, examples = model.head.learned, model.examples
-    p = model.head.judge(Extracted(x))[0].p_value
+    p = model.head.judge(extractor.Extracted(x))[0].p_value
     asked = contents.hashed(ImageSet.of([images.refs[row] for row in names], [*names.values()]))
     if has_moved := adaptation.has_moved(head, x, truths[rows], p):
         move = adaptation.common_move(head, x, truths[rows])
@@ -153,9 +147,9 @@ def adapt(model: AnyModel, images: ImageSet, labels: Mapping[int, str | None]) -
         seen = Learnt.of([contents.hashed(images.take(rows))], model.settings.decoder.pixel_rules)
         learnt, kept = model.learnt and model.learnt + seen, examples._replace(site=asked.hashes)
         model = dataclasses.replace(model, learnt=learnt, kept=kept, banks={})
-    _log.info("The classes look %s at this site.", "different" if has_moved else "as they did")
+    log.info("The classes look %s at this site.", "different" if has_moved else "as they did")
     if (known := (truths >= 0).sum()) < _ENOUGH_KNOWN:
-        _log.warning(
+        log.warning(
             "With %d labelled photos of known classes, the acceptance at this site is not assured. "
             "Label some with `cocl review --budget=30`, and give them as --corrections.",
             known,

@@ -2,36 +2,31 @@
 
 import dataclasses
 import functools
-import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import lazy_loader
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from cocl_jax.classifier import bursts, export, storage
+from cocl_jax.classifier import bursts, explaining, export, extractor, storage
 from cocl_jax.classifier.encoder import Encoded, Encoder
-from cocl_jax.classifier.explaining import Explainer, Explanation
-from cocl_jax.classifier.extractor import Extracted
 from cocl_jax.classifier.head import DiscriminantHead, build_head
 from cocl_jax.classifier.model import Model, Prediction
-from cocl_jax.data import contents
-from cocl_jax.data.image_set import ImageSet
+from cocl_jax.data import contents, image_set
 from cocl_jax.data.sources.inputs import Inputs, as_images, labelled, roots
 from cocl_jax.encoders import backbones, pretrained
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 from cocl_jax.methods.base import build_network
 from cocl_jax.openset import calibration, drift, p_values
-from cocl_jax.openset.p_values import CostCurve
-from cocl_jax.runs import config as configs, model_file
-from cocl_jax.runs.folder import StoredRun
+from cocl_jax.runs import config as configs, folder, model_file
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support.python_files import Named
 
-_log = logging.getLogger(__name__)
 _Path = str | os.PathLike[str]
+adding = lazy_loader.load("cocl_jax.classifier.adding", suppress_warning=True)  # slow to import
 
 
 class Classifier(Model):
@@ -55,14 +50,12 @@ class Classifier(Model):
 
     @classmethod
     def load(cls, workdir: _Path, method_file: Named = None) -> "Classifier":
-        """Opens a saved model, or a run's model. It needs no data and no network.
+        """Opens a `.cocl` file or a run's folder, on a disk or in a bucket. It needs no data.
 
-        Args:
-            workdir: a `.cocl` file or a run's folder, on a disk or in a bucket.
-            method_file: the Python file of its own method, backbone or detector, or a list of them,
-                if you have not trained with them. They are executed.
+        `method_file` is the Python file of its own method, backbone or detector, or a list of
+        them, if you have not trained with them. They are executed.
         """
-        return storage.load(cls, StoredRun.open(workdir, method_file), {})
+        return storage.load(cls, folder.StoredRun.open(workdir, method_file), {})
 
     def save(self, path: _Path, *, thumbnails: bool = False, overwrite: bool = False) -> None:
         """Writes one file that `load`, and every command's `--workdir`, can open.
@@ -130,8 +123,8 @@ class Classifier(Model):
         return cls(settings, names, head.suited(encoder), head)
 
     @functools.cached_property
-    def explainer(self) -> Explainer:
-        return Explainer(self)
+    def explainer(self) -> explaining.Explainer:
+        return explaining.Explainer(self)
 
     def _require_p_values(self) -> None:
         if not self.has_p_values:
@@ -158,7 +151,7 @@ class Classifier(Model):
 
     def cost_curve(
         self, unknown: Inputs, miss_cost: float, unknown_share: float = 0.5
-    ) -> CostCurve:
+    ) -> p_values.CostCurve:
         """What each acceptance would cost, and the best one, to give to `with_acceptance`.
 
         Args:
@@ -170,7 +163,7 @@ class Classifier(Model):
         self._require_p_values()
         images, outputs = self.encoder.extract(contents.hashed(self._listed(unknown)), "unknown")
         if (is_learnt := self.has_learnt(images)).any():
-            _log.warning("%d images that the model learnt from are left out.", is_learnt.sum())
+            log.warning("%d images that the model learnt from are left out.", is_learnt.sum())
         found = self.head.judge(outputs)[0].p_value[~is_learnt]
         lowest = float(self.calibration.reference.levels.min())
         return p_values.cost_curve(found, lowest, miss_cost, unknown_share)
@@ -186,15 +179,11 @@ class Classifier(Model):
             labels: (N,) class names, or one name for all. An image that the model already has, or
                 a copy of one, takes its new label.
         """
-        from cocl_jax.classifier import adding  # scikit-learn is slow to import
-
         given = labelled(images, labels, self.settings.sets.sources, "add")
         return adding.add(self, given, roots(images, self.settings.sets.sources))
 
     def select(self, images: Inputs, count: int = 30) -> list[int]:
         """The rows of a new site's images, in `predict`'s order, that are most worth labelling."""
-        from cocl_jax.classifier import adding
-
         return adding.select(self, self._listed(images), count)
 
     def adapt(self, images: Inputs, labels: Mapping[int, str | None] | None = None) -> "Classifier":
@@ -205,14 +194,12 @@ class Classifier(Model):
             labels: for the rows from `select`, a class's name, or None for a stranger. Without
                 them the acceptance is not assured.
         """
-        from cocl_jax.classifier import adding
-
         return adding.adapt(self, self._listed(images), labels or {})
 
-    def _listed(self, images: Inputs) -> ImageSet:
-        return ImageSet.of([*as_images(images, self.settings.sets.sources)])
+    def _listed(self, images: Inputs) -> image_set.ImageSet:
+        return image_set.ImageSet.of([*as_images(images, self.settings.sets.sources)])
 
-    def explain(self, images: Inputs) -> list[Explanation]:
+    def explain(self, images: Inputs) -> list[explaining.Explanation]:
         """Each image's result, its nearest training images, and where it is unlike its class."""
         self.require_verdicts()
         return [*self.explainer(self._listed(images).refs)]
@@ -236,7 +223,7 @@ class Classifier(Model):
     def _batches(self, images: Inputs) -> Iterator[Encoded]:
         return self.encoder.batches(as_images(images, self.settings.sets.sources))
 
-    def _of_each(self, images: Inputs, get: Callable[[Extracted], Any]) -> np.ndarray:
+    def _of_each(self, images: Inputs, get: Callable[[extractor.Extracted], Any]) -> np.ndarray:
         rows = []
         for names, errors, outputs in self._batches(images):
             for name, error in zip(names, errors, strict=True):

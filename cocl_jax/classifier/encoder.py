@@ -12,19 +12,26 @@ import jax
 import numpy as np
 
 from cocl_jax.classifier import extractor
-from cocl_jax.classifier.batching import Batched, images_per_device, jitted, local_placement
-from cocl_jax.classifier.extractor import EncodedSet, Extracted, FeatureExtractor, Layer, Weights
+from cocl_jax.classifier.extractor import (
+    Batched,
+    EncodedSet,
+    Extracted,
+    FeatureExtractor,
+    Layer,
+    Weights,
+    images_per_device,
+    jitted,
+    local_placement,
+)
 from cocl_jax.data.decoding import Decoder
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.encoders import backbones, feature_cache
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.backbones.base import Placement
-from cocl_jax.encoders.backbones.joined import Member
 from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Method, build_network
-from cocl_jax.support import allocator, hosts, progress
-from cocl_jax.support.compiling import fields_of
+from cocl_jax.support import allocator, compiling, hosts, progress
 
 # Equal networks share one program, so that validation, evaluation and a study's runs compile once.
 _shared = functools.lru_cache(maxsize=4)(jitted)
@@ -63,7 +70,7 @@ class Encoder:
     method: Method = dataclasses.field(default_factory=Method)
 
     _EXTRACTOR: ClassVar[type[FeatureExtractor]] = extractor.LogitExtractor
-    __getstate__ = fields_of
+    __getstate__ = compiling.fields_of
 
     @property
     def has_features(self) -> bool:
@@ -190,7 +197,7 @@ class FeatureEncoder(Encoder):
         return None
 
     @functools.cached_property
-    def members(self) -> dict[Member, "FeatureEncoder"]:
+    def members(self) -> dict[joined.Member, "FeatureEncoder"]:
         """Each of the backbones that are joined, as an encoder of its own."""
         model, found = self.network.settings, {}
         for member in joined.members(model.name):
@@ -199,7 +206,7 @@ class FeatureEncoder(Encoder):
             alone = dataclasses.replace(model, name=member.name)
             network = build_network(alone, self.method, self.class_counts)
             found[member] = dataclasses.replace(self, network=network, weights={"variables": own})
-        return found or {Member(model.name): self}
+        return found or {joined.Member(model.name): self}
 
     @functools.cached_property
     def width(self) -> int:

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
-from cocl_jax.classifier.examples import Bank, Rows
-from cocl_jax.classifier.model import Model, Prediction
-from cocl_jax.data import image_io
-from cocl_jax.data.image_set import ImageRef
+from cocl_jax.classifier.model import Bank, Model, Prediction, Rows
+from cocl_jax.data import image_io, image_set
 from cocl_jax.openset.discriminant import Discriminant, unit
 
 _ALL_IMAGES, _ALL_PATCHES = 400, 20_000  # of all the classes together
@@ -48,8 +47,6 @@ def _bank_of(patches: np.ndarray, classes: int) -> Bank:
 
 def _heat(patches: np.ndarray, known: Bank) -> np.ndarray:
     """(rows, columns) cosine distances, in units of the usual, and lightly smoothed."""
-    from scipy.ndimage import gaussian_filter
-
     distances = 1 - (unit(patches) @ known.patches.astype(np.float32).T).max(axis=-1)
     return gaussian_filter(distances.clip(0) / known.usual, len(distances) / 11, mode="nearest")
 
@@ -149,7 +146,7 @@ class Explainer:
             for row in np.argsort(-similarities)[:_OF_EACH]:
                 yield Neighbor(self._strangers.names[row], None, float(similarities[row]))
 
-    def _heatmap(self, ref: ImageRef, label: int) -> np.ndarray | None:
+    def _heatmap(self, ref: image_set.ImageRef, label: int) -> np.ndarray | None:
         if not (known := self._bank(label)):
             return None
         encoder, raw = self._model.encoder, ref.read()
@@ -158,7 +155,7 @@ class Explainer:
         size = image_io.size_of(raw, encoder.decoder.pixel_rules)
         return _laid_over(_heat(own[0], known), size, encoder.decoder.rule)
 
-    def __call__(self, refs: list[ImageRef]) -> Iterator[Explanation]:
+    def __call__(self, refs: list[image_set.ImageRef]) -> Iterator[Explanation]:
         model, rest = self._model, iter(refs)
         for batch in model.encoder.batches(refs):
             ranks = np.argsort(-model.head.judge(batch.outputs)[1].for_label, axis=1)

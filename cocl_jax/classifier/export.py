@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import importlib
 import json
-import logging
 import sys
 import tempfile
 from collections.abc import Callable
@@ -16,15 +15,13 @@ import numpy as np
 from PIL import Image
 
 from cocl_jax import __version__
-from cocl_jax.classifier.examples import ROLES, Examples, Originals, Rows
 from cocl_jax.classifier.extractor import Extracted
 from cocl_jax.classifier.head import DiscriminantHead
-from cocl_jax.classifier.model import Model
+from cocl_jax.classifier.model import ROLES, Examples, Model, Originals, Rows
 from cocl_jax.data.image_io import CENTER_CROP_FRACTION, GROUND
 from cocl_jax.encoders.backbones.base import Placement
-from cocl_jax.errors import UserError, require_extra
+from cocl_jax.errors import UserError, log, require_extra
 from cocl_jax.runs import files
-from cocl_jax.runs.files import Outputs
 from cocl_jax.support import progress
 
 OUTPUTS = ("label", "confidence", "ood_score", "is_unknown", "logits", "p_value")
@@ -35,7 +32,6 @@ _RESIZE_RULES = {
     "center_crop": "crop the central square of 224/256 of the short side; resize to {size}x{size}",
 }
 
-_log = logging.getLogger(__name__)
 Function = Callable[[Any], Any]
 
 
@@ -265,13 +261,13 @@ def _compare_verdicts(exported: Function, model: Model) -> None:
     said = f"{differs.sum()} of {len(pixels)} images get another class or verdict than in `predict`"
     if differs.sum() > max(1, _MOST_DIFFERING * len(pixels)):
         raise UserError(f"{said}, so no file was written. Train with --config.model.dtype=float32.")
-    _log.info("%s.", said)
+    log.info("%s.", said)
 
 
 def export(model: Model, output: str, overwrite: bool, int8: bool) -> None:
     path = files.of_format(output, ".cocl", ".onnx", ".stablehlo")
     convert = _onnx if path.suffix.lower() == ".onnx" else _stablehlo
-    outputs = Outputs.at(path, overwrite)
+    outputs = files.Outputs.at(path, overwrite)
     model.require_verdicts()
     (encode, decide), size = _portable(model), model.settings.decoder.size
 
@@ -289,7 +285,7 @@ def export(model: Model, output: str, overwrite: bool, int8: bool) -> None:
     except Exception as error:  # the converters raise many kinds
         cause = str(error).strip().partition("\n")[0][:200]
         raise UserError(f"This model does not convert ({cause}). Try the other format.") from error
-    _log.info("The export's results match JAX's to %.0e.", _verify(exported, expected, size))
+    log.info("The export's results match JAX's to %.0e.", _verify(exported, expected, size))
     if not int8:  # which is another model
         _compare_verdicts(exported, model)
     outputs.write({path.name: content})

@@ -1,30 +1,25 @@
 """Fits a model's head on its encoder's outputs, and sets its threshold."""
 
 import dataclasses
-import logging
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cocl_jax import detectors
-from cocl_jax.classifier.examples import Examples, Rows
 from cocl_jax.classifier.extractor import EncodedSet, Extracted, Layer
 from cocl_jax.classifier.head import Head, NetworkHead
-from cocl_jax.classifier.model import AnyModel, Model
-from cocl_jax.data import groups, splits
+from cocl_jax.classifier.model import AnyModel, Examples, Model, Rows
+from cocl_jax.data import groups, manifest, splits
 from cocl_jax.data.image_set import NOTHING, ImageSet
-from cocl_jax.data.manifest import Dataset
 from cocl_jax.encoders.network import Outputs
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 from cocl_jax.methods.base import Batch
-from cocl_jax.openset import adaptation, calibration, findings, folds, heads, novelty, p_values
+from cocl_jax.openset import adaptation, calibration, findings, folds, heads, p_values
 from cocl_jax.openset.estimator import OpenSetClassifier
-from cocl_jax.support import partition
-from cocl_jax.support.compiling import full_precision
+from cocl_jax.support import compiling, partition
 
 _MOST_UNLABELED = 10_000  # that are worth keeping
-_log = logging.getLogger(__name__)
 
 
 def lacking(model: Model, has_training: bool) -> str | None:
@@ -59,7 +54,7 @@ def with_detector(head: Head, train: EncodedSet, layer: Layer | None) -> Head:
     return dataclasses.replace(head, detector=detector)
 
 
-@full_precision
+@compiling.full_precision
 def _with_method(head: NetworkHead, layer: Layer, train: EncodedSet, outliers: Extracted) -> Head:
     known, others = (Outputs(x.logits, x.features, x.embeddings) for x in (train.outputs, outliers))
     labels = jnp.asarray(train.images.labels)
@@ -68,7 +63,13 @@ def _with_method(head: NetworkHead, layer: Layer, train: EncodedSet, outliers: E
     return dataclasses.replace(head, learned=found)
 
 
-def _fit_network_head(model: AnyModel, head: NetworkHead, data: Dataset) -> AnyModel:
+def _scored(head: Head, part: EncodedSet) -> p_values.Scores:
+    (decision, logits), images = head.judge(part.outputs), part.images
+    about = images.labels, head.class_counts, images.groups
+    return p_values.Scores(decision.ood_score, logits.for_verdict, *about)
+
+
+def _fit_network_head(model: AnyModel, head: NetworkHead, data: manifest.Dataset) -> AnyModel:
     sample, outliers, counts = data.train, NOTHING, head.class_counts
     if head.method.fits:
         outliers = splits.for_a_statistic(data.outliers)
@@ -81,13 +82,10 @@ def _fit_network_head(model: AnyModel, head: NetworkHead, data: Dataset) -> AnyM
         layer = model.encoder.weights["variables"]["params"]["classifier"]
         fitted = _with_method(head, layer, train, others.outputs)
     fitted = with_detector(fitted, train, model.encoder.last_layer)
-    if images := held_out.images:
-        (decision, logits), settings = fitted.judge(held_out.outputs), model.settings.eval
-        confidence = calibration.fit_rebalancing(
-            logits.for_verdict, images.labels, counts, settings.rebalance
-        )
-        scored = decision.ood_score, logits.for_verdict, images.labels, counts, images.groups
-        found = calibration.fit(*scored, confidence, settings.coverage)
+    if held_out.images:
+        scored, settings = _scored(fitted, held_out), model.settings.eval
+        confidence = calibration.fit_rebalancing(scored, settings.rebalance)
+        found = calibration.fit(scored, confidence, settings.coverage)
         fitted = dataclasses.replace(fitted, calibration=found)
     kept = Examples(Rows.of(train), Rows.of(held_out), Rows.of(others), Rows.of(unlabeled))
     return dataclasses.replace(model, head=fitted, kept=kept)
@@ -113,12 +111,8 @@ def _of_pool(head: Head, examples: Examples, estimator: OpenSetClassifier) -> di
 def refit(model: AnyModel, examples: Examples) -> AnyModel:
     """A model with a discriminant and its calibration, from features alone."""
     settings, train, held_out = model.settings.eval, examples.train, examples.held_out
-    estimator = OpenSetClassifier(
-        settings.acceptance,
-        detector=detectors.get(settings.score),
-        rebalance=settings.rebalance,
-        coverage=settings.coverage,
-    )
+    estimator = OpenSetClassifier(settings.acceptance, detector=detectors.get(settings.score))
+    estimator.set_params(rebalance=settings.rebalance, coverage=settings.coverage)
     has_several = partition.groups_by_class(train.labels, train.groups, 0).max() > 1
     own_groups = train.groups if has_several else np.arange(len(train.groups))
     others = (x.features if len(x.names) else None for x in (examples.outliers, examples.unlabeled))
@@ -141,15 +135,13 @@ def refit(model: AnyModel, examples: Examples) -> AnyModel:
     )
     summary = {"unlabeled": _of_pool(head, examples, estimator)} if estimator.unlabeled_ else {}
     sample = np.random.default_rng(0).permutation(len(examples.unlabeled.names))[:_MOST_UNLABELED]
-    kept = examples._replace(
-        unlabeled=examples.unlabeled.take(np.sort(sample)),
-        out_of_fold=estimator.out_of_fold_ if folds_count else None,
-        summary=summary,
-    )
+    pool = examples.unlabeled.take(np.sort(sample))
+    out_of_fold = estimator.out_of_fold_ if folds_count else None
+    kept = examples._replace(unlabeled=pool, out_of_fold=out_of_fold, summary=summary)
     return dataclasses.replace(model, head=head, kept=kept)
 
 
-def _fit_discriminant(model: AnyModel, data: Dataset) -> AnyModel:
+def _fit_discriminant(model: AnyModel, data: manifest.Dataset) -> AnyModel:
     sets = [("training", data.train), ("calibration", data.calibration)]
     sets += [("outlier", splits.for_a_statistic(data.outliers)), ("unlabelled", data.unlabeled)]
     (images, outputs), *others = model.encoder.extract_each(sets)
@@ -161,7 +153,7 @@ def _fit_discriminant(model: AnyModel, data: Dataset) -> AnyModel:
     train, held_out, outliers, unlabeled = map(Rows.of, (EncodedSet(images, outputs), *others))
     model = refit(model, Examples(train, held_out, outliers, unlabeled, finds_groups))
     detector, rows = detectors.get(model.settings.eval.score), heads.Labelled(*train[1:4])
-    estimate = novelty.estimate(rows, outliers.features, detector, model.head.acceptance)
+    estimate = heads.novelty_estimate(rows, outliers.features, detector, model.head.acceptance)
     summary = {**model.examples.summary, "estimate": estimate, "groups": groups.note(images)}
     return dataclasses.replace(model, kept=model.examples._replace(summary=summary))
 
@@ -177,19 +169,18 @@ def _with_threshold_of(test: ImageSet, model: AnyModel) -> AnyModel:
     """
     settings, counts = model.settings.eval, model.class_counts
     if settings.rebalance:
-        _log.warning("eval.rebalance does nothing, since no images are held out for it.")
+        log.warning("eval.rebalance does nothing, since no images are held out for it.")
     encoded = model.encoder.extract(test, "test")
     is_learnt = model.has_learnt(encoded.images)
-    images, outputs = encoded.take(may_set_threshold(encoded.images, is_learnt))
-    decision, logits = model.head.judge(outputs)
-    scored = decision.ood_score, logits.for_verdict, images.labels, counts, images.groups
-    found = calibration.fit(*scored, calibration.no_rebalancing(len(counts)), settings.coverage)
-    cross_fitted = dict(zip(images.hashes, p_values.cross_fitted(*scored).tolist(), strict=True))
+    part = encoded.take(may_set_threshold(encoded.images, is_learnt))
+    scored, hashes = _scored(model.head, part), part.images.hashes
+    found = calibration.fit(scored, calibration.no_rebalancing(len(counts)), settings.coverage)
+    cross_fitted = dict(zip(hashes, p_values.cross_fitted(scored).tolist(), strict=True))
     head = dataclasses.replace(model.head, calibration=found)
     return dataclasses.replace(model, head=head, cross_fitted=cross_fitted)
 
 
-def fit(model: AnyModel, data: Dataset) -> AnyModel:
+def fit(model: AnyModel, data: manifest.Dataset) -> AnyModel:
     """`model` has a head that is yet to be fitted."""
     head, needed = model.head, lacking(model, bool(data.train))
     if not data.train and not (isinstance(head, NetworkHead) and not head.method.fits):

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from cocl_jax import detectors
-from cocl_jax.classifier.batching import Batched, jitted
 from cocl_jax.classifier.encoder import Encoder, FeatureEncoder
-from cocl_jax.classifier.extractor import Extracted
+from cocl_jax.classifier.extractor import Batched, Extracted, jitted
 from cocl_jax.detectors.of_logits import MethodScore
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Method

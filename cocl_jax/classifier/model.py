@@ -1,27 +1,109 @@
-"""A model: an encoder, a head with its calibration, and the hashes of all that they learnt from."""
+"""A model: an encoder, a head with its calibration, and what it keeps of the images behind them."""
 
+import base64
 import dataclasses
 import functools
-import logging
+import io
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from PIL import Image
 from scipy.special import softmax
 
 from cocl_jax.classifier.encoder import Encoded, Encoder
-from cocl_jax.classifier.examples import Bank, Examples, Originals
+from cocl_jax.classifier.extractor import EncodedSet
 from cocl_jax.classifier.head import Head
-from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.learnt import Learnt
-from cocl_jax.errors import UserError
+from cocl_jax.data import contents, decoding, image_set, manifest
+from cocl_jax.errors import UserError, log
 from cocl_jax.openset import calibration, p_values
 from cocl_jax.openset.calibration import Calibration
+from cocl_jax.openset.heads import HeldOut
 from cocl_jax.runs.settings import Settings
-from cocl_jax.support import checksums
-from cocl_jax.support.compiling import fields_of
+from cocl_jax.support import checksums, compiling
 
-_log = logging.getLogger(__name__)
+ROLES = ("train", "held_out", "outliers", "unlabeled")
+
+
+class Rows(NamedTuple):
+    names: np.ndarray  # of objects, as are the hashes and the thumbnails
+    features: np.ndarray
+    labels: np.ndarray
+    groups: np.ndarray
+    photos: np.ndarray  # the same for copies and bursts
+    hashes: np.ndarray
+    thumbnails: np.ndarray  # files in Base64, or empty where the image is to be found by its name
+
+    @classmethod
+    def of(cls, part: EncodedSet) -> "Rows":
+        images, features, count = part.images, part.outputs.features, len(part.images)
+        names = np.array([ref.name for ref in images.refs], object)
+        groups = np.arange(count) if images.groups is None else images.groups
+        photos = np.arange(count) if images.photos is None else images.photos
+        blank = np.full(count, "", object)
+        return cls(names, features, images.labels, groups, photos, images.hashes, blank)
+
+    @classmethod
+    def unnamed(cls, features: np.ndarray) -> "Rows":
+        blank, none = np.full(len(features), "", object), np.full(len(features), -1)
+        return cls(blank, features, none, none, none, blank, blank)
+
+    def take(self, rows: Any) -> "Rows":
+        return Rows(*(column[rows] for column in self))
+
+    def followed_by(self, other: "Rows") -> "Rows":
+        return Rows(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+class Examples(NamedTuple):
+    train: Rows
+    held_out: Rows
+    outliers: Rows
+    unlabeled: Rows
+    finds_groups: bool = False  # the groups are look-alikes, and not the user's
+    out_of_fold: HeldOut | None = None  # the training rows, as the heads of the folds scored them
+    summary: Mapping[str, Any] = {}  # what else the fit found, for `metrics.json`
+    site: Any = None  # once the features have moved to a new site, the MD5s of its labelled images
+
+    def map(self, change: Any) -> "Examples":
+        """With `change` of the rows of each role."""
+        return self._replace(**{role: change(getattr(self, role)) for role in ROLES})
+
+
+class Bank(NamedTuple):
+    """What the patches of one class look like."""
+
+    patches: np.ndarray  # (M, D), of unit length
+    usual: np.ndarray  # 95% of the class's own patches lie no farther than this from the others
+
+
+def thumbnail(pixels: np.ndarray, lossless: bool = False) -> str:
+    """Of an image as the network sees it, and so with none of its metadata."""
+    kind = "PNG" if lossless or len(pixels) < 100 else "JPEG"
+    Image.fromarray(pixels).save(buffer := io.BytesIO(), kind, quality=85)
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+class Originals:
+    """Finds the images of a model's examples: among their thumbnails, or where they lay."""
+
+    def __init__(self, data: manifest.SetSettings) -> None:
+        self._finder, self._decoder = manifest.Finder(data), data.decoder
+
+    def refs(self, rows: Rows) -> list[image_set.ImageRef]:
+        """Reading one fails if its image is gone or has changed."""
+        refs = self._finder.refs(rows.names, rows.hashes)
+        for row in np.flatnonzero(rows.thumbnails):
+            store = image_set.InMemory([base64.b64decode(rows.thumbnails[row])])
+            refs[row] = image_set.ImageRef(rows.names[row], store, 0)
+        return refs
+
+    def pixels(self, rows: Rows) -> list[np.ndarray | None]:
+        """As the network saw them, or None."""
+        plain = decoding.Decoder(self._decoder.size)  # a thumbnail has been through the rules once
+        pairs = zip(self.refs(rows), rows.thumbnails, strict=True)
+        found = (decoding.attempt(x, (plain if own else self._decoder).resized) for x, own in pairs)
+        return [None if isinstance(x, str) else x for x in found]
 
 
 class Prediction(NamedTuple):
@@ -55,7 +137,7 @@ class Model:
     class_names: tuple[str, ...]
     encoder: Encoder
     head: Head
-    learnt: Learnt | None = None
+    learnt: contents.Learnt | None = None
     kept: Examples | None = None
     banks: Mapping[str, Bank] = dataclasses.field(default_factory=dict)  # by class, for heat maps
     renamed: Mapping[str, str] = dataclasses.field(default_factory=dict)  # as in `ImageSet`
@@ -64,7 +146,7 @@ class Model:
     # No `replace` copies this, so that a changed model never has another's figures.
     metrics: dict[str, Any] | None = dataclasses.field(default=None, init=False)
 
-    __getstate__ = fields_of
+    __getstate__ = compiling.fields_of
 
     def with_metrics(self, metrics: dict[str, Any] | None) -> Self:
         other = dataclasses.replace(self)
@@ -116,10 +198,10 @@ class Model:
                 "each class."
             )
 
-    def has_learnt(self, images: ImageSet) -> np.ndarray:
+    def has_learnt(self, images: image_set.ImageSet) -> np.ndarray:
         """A mask of the images that it has learnt from, or whose copy it has."""
         if self.learnt is None:
-            _log.warning("This model cannot say what it learnt from. Test it on other images only.")
+            log.warning("This model cannot say what it learnt from. Test it on other images only.")
             return np.zeros(len(images), bool)
         return self.learnt.has(images, self.settings.decoder.pixel_rules)
 

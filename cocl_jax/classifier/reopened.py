@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import logging
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,14 +12,11 @@ from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.data import contents, datasets, decoding, groups
 from cocl_jax.data.image_set import NOTHING, ImageSet
 from cocl_jax.data.manifest import Dataset, Manifest
-from cocl_jax.errors import UserError, some
-from cocl_jax.runs import config as configs, model_file, settings
-from cocl_jax.runs.folder import StoredRun
+from cocl_jax.errors import UserError, log, some
+from cocl_jax.runs import config as configs, folder, model_file, settings
 from cocl_jax.runs.settings import Settings
-from cocl_jax.support import python_files
 
 _FITTED_ON = ("calibration", "unlabeled")
-_log = logging.getLogger(__name__)
 
 
 def _is_at_hand(images: ImageSet) -> bool:
@@ -38,7 +33,7 @@ class Reopened:
         every_score: whether `--score=all` was given.
     """
 
-    stored: StoredRun
+    stored: folder.StoredRun
     settings: Settings
     output: str | None = None
     overwrite: bool = False
@@ -46,13 +41,9 @@ class Reopened:
 
     @classmethod
     def open(
-        cls,
-        workdir: str | os.PathLike[str],
-        overrides: Mapping[str, Any] | None = None,
-        method_file: python_files.Named = None,
-        **options: Any,
+        cls, workdir: Any, changes: Mapping[str, Any], method_file: Any = None, **options: Any
     ) -> "Reopened":
-        stored, changes = StoredRun.open(workdir, method_file), overrides or {}
+        stored = folder.StoredRun.open(workdir, method_file)
         changed = Settings.of(configs.pin_paths(configs.resolve(stored.config, changes)))
         if fixed := sorted(changes.keys() - settings.FREE_ON_RESUME):
             raise UserError(f"Training has settled {some(fixed)}. To change that, train a new run.")
@@ -67,7 +58,7 @@ class Reopened:
         try:
             return self.stored.manifest(self.settings.sets)
         except UserError as error:
-            _log.warning("Going on without the training images. %s", error)
+            log.warning("Going on without the training images. %s", error)
             return None
 
     @functools.cached_property
@@ -124,7 +115,7 @@ class Reopened:
             given = self._labelled("test")
             is_same = [*given.hashes, *given.labels] == [*test.hashes, *test.labels]
             if test and not is_same:
-                _log.warning("These test images are not those that the run began with.")
+                log.warning("These test images are not those that the run began with.")
             test = dataclasses.replace(given, groups=test.groups) if is_same else given
         elif not self.manifest:
             raise UserError("This model holds no images. Add --config.data.test=SOURCE.")
@@ -145,6 +136,6 @@ class Reopened:
         if self._new_sources():
             sets = datasets.with_learnt(sets, data)
         if (self.every_score or self.changes_model) and not all(map(_is_at_hand, sets.learnt_from)):
-            _log.warning("Going on without the training images, which are gone or have changed.")
+            log.warning("Going on without the training images, which are gone or have changed.")
             sets = Dataset(sets.train.take(np.arange(0)), sets.test, learnt=sets.learnt)
         return datasets.with_ood(sets, data)

@@ -8,11 +8,10 @@ from typing import IO, Any
 import numpy as np
 
 from cocl_jax.classifier.encoder import Encoder
-from cocl_jax.classifier.examples import ROLES, Bank, Examples, Rows, thumbnail
 from cocl_jax.classifier.explaining import Explainer
 from cocl_jax.classifier.head import Head, build_head
-from cocl_jax.classifier.model import AnyModel, Model
-from cocl_jax.data.learnt import Learnt
+from cocl_jax.classifier.model import ROLES, AnyModel, Bank, Examples, Model, Rows, thumbnail
+from cocl_jax.data.contents import Learnt
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import build_network
 from cocl_jax.openset.calibration import Calibration, Rebalancing
@@ -21,7 +20,6 @@ from cocl_jax.openset.drift import Baseline
 from cocl_jax.openset.heads import HeldOut
 from cocl_jax.openset.p_values import Reference
 from cocl_jax.runs import files, model_file
-from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.folder import StoredRun, record
 from cocl_jax.runs.model_file import Json
 from cocl_jax.runs.settings import DEFAULTS, PATH_KEYS, Settings
@@ -126,7 +124,7 @@ def _anonymous(model: Model, with_thumbnails: bool) -> Examples:
 def save(model: Model, output: str, overwrite: bool, thumbnails: bool) -> None:
     """Such a file may be sent on, so it says nothing of where the images lie."""
     path = files.of_format(output, model_file.SUFFIX)
-    outputs = Outputs.at(path, overwrite)
+    outputs = files.Outputs.at(path, overwrite)
     kept = model.kept and _anonymous(model, thumbnails)
     banks = Explainer(model).all_banks() if kept and thumbnails else {}
     settings = _without_paths(model.settings)

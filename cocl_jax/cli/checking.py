@@ -5,7 +5,7 @@ import logging
 from argparse import Namespace
 
 from cocl_jax.data import datasets
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 from cocl_jax.reports import checkup
 from cocl_jax.runs import config as configs
 from cocl_jax.runs.settings import Settings
@@ -29,7 +29,7 @@ def check(flags: Namespace) -> None:
     if not config.data.train:
         raise UserError("Name the images to check, as in: cocl check photos/")
     settings = Settings.of(configs.pin_paths(config))
-    report, log = _Report(), logging.getLogger("cocl_jax")
+    report = _Report()
     log.handlers[0].setLevel(logging.WARNING)
     log.addHandler(report)
     sets = datasets.open_given(dataclasses.replace(settings.sets, uses_outliers=True))

@@ -9,13 +9,11 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 _PATIENCE_MS = 300_000
 _TASKS = "SLURM_STEP_NUM_TASKS"  # set by srun, not by sbatch alone
-
-_log = logging.getLogger(__name__)
 
 
 def _tasks_on_this_node(environment: Mapping[str, str]) -> int:
@@ -104,7 +102,7 @@ def join(flags: argparse.Namespace) -> None:
         if int(os.environ.get(_TASKS, 1)) > 1:
             _open_only(gpus_of_task(os.environ))
             if "distributed" in flags:
-                _log.info("Each task of this srun works on its own. --distributed would join them.")
+                log.info("Each task of this srun works on its own. --distributed would join them.")
         return
     import jax
 
@@ -123,7 +121,7 @@ def join(flags: argparse.Namespace) -> None:
             "Check --coordinator_address, --num_processes and --process_id."
         ) from error
     if jax.process_index():
-        logging.getLogger("cocl_jax").setLevel(logging.ERROR)
+        log.setLevel(logging.ERROR)
 
 
 def _has_joined() -> bool:

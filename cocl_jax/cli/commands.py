@@ -16,7 +16,6 @@ from cocl_jax.experiments.sweep import Study
 from cocl_jax.reports import answers, review as pages, summary
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import config as configs, files
-from cocl_jax.runs.files import Outputs
 from cocl_jax.runs.settings import Settings
 from cocl_jax.support import hosts
 
@@ -74,7 +73,7 @@ def prepare(flags: Namespace) -> None:
 
 def review(flags: Namespace) -> None:
     path = files.of_format(flags.output, ".html", ".csv")
-    outputs = Outputs.at(path, flags.overwrite, flags.sources)
+    outputs = files.Outputs.at(path, flags.overwrite, flags.sources)
     run = Reopened.open(flags.workdir, {}, flags.method_file)
     if flags.budget is None:
         found = reviews.gather(run, flags.sources)

@@ -28,11 +28,7 @@ def explain(flags: Namespace) -> None:
     found = [*progress.bar("Explaining", len(refs), iterable=explained)]
     if all(x.prediction.error for _, x in found):
         raise UserError(f"No image could be read. {refs[0].name}: {found[0][1].prediction.error}")
-    training = {
-        x.name: x for rows in classifier.examples[:4] for x in classifier.originals.refs(rows)
-    }
-    about = training.get, settings.decoder.pixel_rules, settings.eval.acceptance, notes
-    page = decisions.explanation_page(files.absolute(flags.workdir).name, iter(found), *about)
+    page = decisions.explanation_page(files.absolute(flags.workdir).name, classifier, found, notes)
     outputs.write({path.name: page})
     print(f"Wrote {flags.output}.", *notes)
 

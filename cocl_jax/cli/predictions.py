@@ -4,7 +4,6 @@ import collections
 import contextlib
 import itertools
 import json
-import logging
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -18,14 +17,11 @@ from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.model import Prediction
 from cocl_jax.data.image_set import ImageRef
 from cocl_jax.data.sources.inputs import as_images
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 from cocl_jax.runs import files
-from cocl_jax.runs.files import Outputs
 from cocl_jax.support import buckets, cache, csv_text, progress
 
 _WATCHED = 100_000  # the last images, among which drift is looked for
-
-_log = logging.getLogger(__name__)
 
 
 def _resumed(model: Classifier, refs: Iterator[ImageRef], done: IO[bytes]) -> Iterator[Prediction]:
@@ -40,7 +36,7 @@ def _resumed(model: Classifier, refs: Iterator[ImageRef], done: IO[bytes]) -> It
     else:
         return
     if end:
-        _log.info("Resuming from %s.", ref.name)
+        log.info("Resuming from %s.", ref.name)
     done.truncate(end)
     for row in model.predict_iter(itertools.chain([ref], refs)):
         done.write(json.dumps(row).encode() + b"\n")
@@ -93,9 +89,9 @@ def _lines(model: Classifier, flags: Namespace, done: IO[bytes] | None) -> Itera
     if counts.keys() <= {"unreadable"}:
         raise UserError("No image could be read." + (f" {row.path}: {row.error}" if counts else ""))
     kinds = ", ".join(f"{counts[kind]} {kind}" for kind in ("known", "unknown", "unreadable"))
-    _log.info("%s%s.", f"Wrote {flags.output}: " if flags.output else "", kinds)
+    log.info("%s%s.", f"Wrote {flags.output}: " if flags.output else "", kinds)
     if model.sees_drift and not flags.groups and (drift := model.drift(latest)).is_found:
-        _log.warning("%s", drift)
+        log.warning("%s", drift)
 
 
 def write(model: Classifier, flags: Namespace) -> None:
@@ -103,6 +99,6 @@ def write(model: Classifier, flags: Namespace) -> None:
         sys.stdout.writelines(_lines(model, flags, None))
         return
     path = files.of_format(flags.output, ".csv", ".jsonl")
-    outputs = Outputs.at(path, flags.overwrite, flags.sources)
+    outputs = files.Outputs.at(path, flags.overwrite, flags.sources)
     with _unfinished(model, path) as done, outputs.open(path.name) as file:
         file.writelines(x.encode(errors="backslashreplace") for x in _lines(model, flags, done))

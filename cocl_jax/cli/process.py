@@ -15,8 +15,8 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from cocl_jax.support import cache
-from cocl_jax.support.allocator import keep_freed_memory
+from cocl_jax.errors import log
+from cocl_jax.support import allocator, cache
 
 _COMPILED_MEGABYTES = 1024
 _DAMAGED = "Error reading persistent compilation cache entry"
@@ -67,7 +67,7 @@ def cache_compilations() -> None:
             for file in folder.glob(f"{glob.escape(damaged[1])}*"):
                 file.unlink(missing_ok=True)
         else:
-            logging.getLogger("cocl_jax").warning("%s", message)
+            log.warning("%s", message)
 
     warnings.showwarning = show  # type: ignore[assignment]
     warnings.filterwarnings("always", _DAMAGED)
@@ -107,9 +107,8 @@ class _Backends(logging.Handler):
 
 def speak_only_for_ourselves() -> None:
     """Our log goes to standard error. The libraries' does only when COCL_DEBUG is set."""
-    ours = logging.getLogger("cocl_jax")
-    ours.handlers, ours.propagate = [_Messages()], False
-    ours.setLevel(logging.DEBUG if is_debugging() else logging.INFO)
+    log.handlers, log.propagate = [_Messages()], False
+    log.setLevel(logging.DEBUG if is_debugging() else logging.INFO)
     if not is_debugging():
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         logging.getLogger().addHandler(logging.NullHandler())
@@ -139,7 +138,7 @@ def configure(command: str = "") -> None:
     logging.getLogger("jax._src.xla_bridge").handlers = [_Backends()]
     logging.getLogger("jax._src.xla_bridge").setLevel(logging.INFO)
     if expects_cpu(os.environ):
-        keep_freed_memory(in_every_thread=not trains)  # those `compute_in_this_thread`
+        allocator.keep_freed_memory(in_every_thread=not trains)  # those `compute_in_this_thread`
 
 
 @contextlib.contextmanager

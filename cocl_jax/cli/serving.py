@@ -1,7 +1,6 @@
 """The commands that use a trained run. They import no training or plotting, so they start soon."""
 
 import ipaddress
-import logging
 import socket
 from argparse import Namespace
 from collections.abc import Callable
@@ -9,14 +8,9 @@ from collections.abc import Callable
 from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.cli import predictions
-from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.sources import corrections
-from cocl_jax.data.sources.inputs import as_images
-from cocl_jax.errors import UserError, require_extra
+from cocl_jax.data.sources import corrections, inputs
+from cocl_jax.errors import UserError, log, require_extra
 from cocl_jax.runs import files
-from cocl_jax.runs.files import Outputs
-
-_log = logging.getLogger(__name__)
 
 
 def opened(flags: Namespace) -> Classifier:
@@ -38,16 +32,16 @@ def export(flags: Namespace) -> None:
         opened(flags).save(flags.output, thumbnails=True, overwrite=flags.overwrite)
     else:
         opened(flags).export(flags.output, int8=flags.int8, overwrite=flags.overwrite)
-    _log.info("Wrote %s.", flags.output)
+    log.info("Wrote %s.", flags.output)
 
 
 def _save_changed(flags: Namespace, change: Callable[[Classifier], Classifier]) -> None:
-    Outputs.at(files.of_format(flags.output, ".cocl"), flags.overwrite, [flags.workdir])
+    files.Outputs.at(files.of_format(flags.output, ".cocl"), flags.overwrite, [flags.workdir])
     old = Reopened.open(flags.workdir, {}, flags.method_file).own_model
     new, has_thumbnails = change(old), all(old.examples.train.thumbnails)
     new.save(flags.output, thumbnails=has_thumbnails, overwrite=flags.overwrite)
     sizes = (x for each in (new, old) for x in (each.class_counts.sum(), len(each.class_names)))
-    _log.info("Wrote %s: %d images in %d classes, where there were %d in %d.", flags.output, *sizes)
+    log.info("Wrote %s: %d images in %d classes, where there were %d in %d.", flags.output, *sizes)
 
 
 def add(flags: Namespace) -> None:
@@ -58,10 +52,8 @@ def add(flags: Namespace) -> None:
 def adapt(flags: Namespace) -> None:
     def adapted(old: Classifier) -> Classifier:
         sources = old.settings.sets.sources
-        images = ImageSet.of([*as_images(flags.sources, sources)])
-        return old.adapt(
-            *corrections.as_labels(images, corrections.read(flags.corrections, sources))
-        )
+        given = corrections.read(flags.corrections, sources)
+        return old.adapt(*corrections.as_labels([*inputs.as_images(flags.sources, sources)], given))
 
     _save_changed(flags, adapted)
 
@@ -90,7 +82,7 @@ def serve(flags: Namespace) -> None:
             # Or a web page could reach us by its own name.
             names = ["localhost", flags.host, shown, shown.partition(":")[0]]
         else:
-            _log.warning("Anyone who can reach %s can use this model. There is no password.", shown)
+            log.warning("Anyone who can reach %s can use this model. There is no password.", shown)
         routes = app.build(opened(flags), flags.max_megabytes, flags.queue, names)
-        _log.info("Serving %s at http://%s:%d/. Ctrl-C stops it.", flags.workdir, shown, port)
+        log.info("Serving %s at http://%s:%d/. Ctrl-C stops it.", flags.workdir, shown, port)
         uvicorn.Server(uvicorn.Config(routes, log_level="error")).run([listener])

@@ -5,13 +5,12 @@ from argparse import Namespace
 from etils import epath
 from ml_collections import ConfigDict
 
-from cocl_jax.classifier.batching import local_placement
+from cocl_jax.classifier.extractor import local_placement
 from cocl_jax.cli import process
 from cocl_jax.encoders import backbones
 from cocl_jax.errors import UserError
-from cocl_jax.runs import config as configs, files, folder
+from cocl_jax.runs import config as configs, files, folder, settings
 from cocl_jax.runs.migrate import ANY_CONFIG
-from cocl_jax.runs.settings import Settings
 from cocl_jax.support.compiling import in_background
 
 
@@ -37,7 +36,7 @@ def train(flags: Namespace) -> None:
     base, origin = _recipe(flags, path := files.absolute(workdir))
     config = configs.resolve(base, flags.overrides)
     # A CPU's kernels may have to be built, which can go on beside the slow imports and the reading.
-    model = Settings.of(config).model
+    model = settings.Settings.of(config).model
     in_background(backbones.of(model).build, model, local_placement())
     with process.importing():
         from cocl_jax.cli.commands import show_metrics

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,15 +10,12 @@ from etils import epath
 
 from cocl_jax.data import contents, decoding, groups, splits
 from cocl_jax.data.image_set import ANY_SPLIT, NOTHING, ImageSet, MissingData, is_integer
-from cocl_jax.data.learnt import Learnt
-from cocl_jax.data.manifest import Dataset, Manifest
-from cocl_jax.data.set_settings import SetSettings
+from cocl_jax.data.manifest import Dataset, Manifest, SetSettings
 from cocl_jax.data.sources import corrections, labels
 from cocl_jax.data.sources.names import is_named
-from cocl_jax.errors import UserError, some
+from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import buckets, partition
 
-_log = logging.getLogger(__name__)
 _BUILT_IN_IMBALANCE = {"cifar10": 100.0, "cifar100": 100.0}
 _SPARE_SAMPLE = 2000
 # The splits of a source that can serve in a role, from the best down.
@@ -57,13 +53,13 @@ def _open_parts(data: SetSettings, role: str) -> dict[str, ImageSet]:
         parts = {role: images}
     sizes = ", ".join(f"{len(part)} {name}" for name, part in parts.items())
     if images.layout:
-        _log.info("Read %s as %s: %s images.", source, images.layout, sizes)
+        log.info("Read %s as %s: %s images.", source, images.layout, sizes)
     for note in images.notes:
-        _log.warning("%s: %s", source, note)
+        log.warning("%s: %s", source, note)
     if others := len(images) - sum(map(len, parts.values())):
         names = some(ref.name for ref in images.take(np.asarray(images.roles) == "").refs)
         message = "%s: %d rows are in no split that we know, and are left out: %s."
-        _log.warning(message, source, others, names)
+        log.warning(message, source, others, names)
     return parts
 
 
@@ -108,7 +104,7 @@ def _open_training(data: SetSettings) -> dict[str, ImageSet]:
         if parts[role].class_names:
             held_out[role] = _prepared(parts[role], data, role, data.train)
         else:
-            _log.warning("The %s split of %s has no classes, and is left out.", role, data.train)
+            log.warning("The %s split of %s has no classes, and is left out.", role, data.train)
     images = _prepared(_part_for("train", parts, data.train), data, "train", data.train)
     images = splits.without_empty_classes(images)
     splits.warn_of_twins(images.class_names)
@@ -176,9 +172,9 @@ def open_unlabeled(data: SetSettings, labelled: list[ImageSet]) -> ImageSet:
         is_new.append(not md5 or md5 not in seen)
         seen.add(md5)
     if not any(is_new):
-        _log.warning("data.unlabeled has no image that is not labelled too, so it adds nothing.")
+        log.warning("data.unlabeled has no image that is not labelled too, so it adds nothing.")
     elif not all(is_new):
-        _log.info("%d unlabelled images repeat others, and are left out.", is_new.count(False))
+        log.info("%d unlabelled images repeat others, and are left out.", is_new.count(False))
     return pool.take(np.array(is_new, bool))
 
 
@@ -187,7 +183,7 @@ def _open_ood(name: str, source: str, data: SetSettings) -> ImageSet:
     images = corrections.held_out(opened, data.corrected, name)
     if (is_known := corrections.now_known(opened, images, data.corrected)).any():
         message = "The OOD set %s loses %d more images, from the folders of a newly known class."
-        _log.warning(message, name, is_known.sum())
+        log.warning(message, name, is_known.sum())
         images = images.take(~is_known)
     if images and images.is_known.all():
         raise UserError(f"Every image of the OOD set {name} has an sc_label. Leave it out.")
@@ -203,7 +199,7 @@ def with_ood(dataset: Dataset, data: SetSettings) -> Dataset:
         except MissingData as error:
             if not data.is_the_papers(source):
                 raise MissingData(f"The OOD set {name}: {error}") from error
-            _log.warning("The OOD set %s is left out: %s", name, error)
+            log.warning("The OOD set %s is left out: %s", name, error)
     found = {name: images for name, images in found.items() if images}
     # A built-in set is its publisher's, and not the benchmark's list.
     lists = [x for name, x in named.items() if name in found and not is_named(sources.chosen(x))]
@@ -233,7 +229,7 @@ def _spare(data: SetSettings, dataset: Dataset) -> ImageSet:
 def with_learnt(dataset: Dataset, data: SetSettings) -> Dataset:
     """A benchmark is taken as it is published, so no time goes on perceptual hashes."""
     rules = None if data.is_the_papers(data.test) else data.decoder.pixel_rules
-    return dataclasses.replace(dataset, learnt=Learnt.of(dataset.learnt_from, rules))
+    return dataclasses.replace(dataset, learnt=contents.Learnt.of(dataset.learnt_from, rules))
 
 
 def read(data: SetSettings, earlier: Manifest | None = None, finds_span: bool = False) -> Dataset:
@@ -241,9 +237,9 @@ def read(data: SetSettings, earlier: Manifest | None = None, finds_span: bool = 
     sets = {role: contents.hashed(images) for role, images in open_given(data).items()}
     rules = data.decoder.pixel_rules
     if note := decoding.bands_note(sets["train"], rules):
-        _log.warning("%s", note)
+        log.warning("%s", note)
     if span := decoding.span_of(sets["train"], rules) if finds_span else None:
-        _log.info("In images of more than eight bits, %s is black and %s is white.", *span)
+        log.info("In images of more than eight bits, %s is black and %s is white.", *span)
         decoder = dataclasses.replace(data.decoder, pixel_rules=rules._replace(span=span))
         data = dataclasses.replace(data, decoder=decoder)
     outliers = sets.pop("outliers", NOTHING)
@@ -273,7 +269,7 @@ def validation_unknown(data: SetSettings, dataset: Dataset) -> ImageSet:
             images = data.sources.open(data.validation_ood)
             return images.take(~images.is_known)
         except MissingData as error:
-            _log.warning("Validation goes without AUROC: %s", error)
+            log.warning("Validation goes without AUROC: %s", error)
     elif data.outliers:
         with contextlib.suppress(MissingData):  # a method that needs none may have none
             return _others(data.sources.open(data.outliers, "train"), dataset.outliers)

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-import logging
 import math
 import os
 import re
@@ -16,10 +15,9 @@ import numpy as np
 
 from cocl_jax.data import image_io
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet
-from cocl_jax.errors import UserError, some
+from cocl_jax.errors import UserError, log, some
 from cocl_jax.support.keys import Use, key
 
-_log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 _GLANCED_AT = 500
 _TINY_BYTES = 4096  # a PNG of 32 x 32 pixels has up to 3,200
@@ -168,7 +166,7 @@ class Decoder:
                 f"{summary}, more than data.max_unreadable={self.max_unreadable} allows: {named}. "
                 "Replace or remove them; `cocl check` lists them all."
             )
-        _log.warning("%s and are left out: %s.", summary, named)
+        log.warning("%s and are left out: %s.", summary, named)
 
     def readable_rows(self, images: ImageSet, errors: list[str | None], role: str) -> np.ndarray:
         """A mask of the images with no error, after accounting for the others."""

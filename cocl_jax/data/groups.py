@@ -1,7 +1,6 @@
 """Which images stay on one side of every split, and which train, set the threshold, and test."""
 
 import dataclasses
-import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -11,14 +10,11 @@ import numpy as np
 
 from cocl_jax.data import decoding, splits
 from cocl_jax.data.audit import near_copies
-from cocl_jax.data.audit.near_copies import Found
 from cocl_jax.data.image_set import NOTHING, ImageSet, comparable, join
-from cocl_jax.data.manifest import Dataset, Manifest
-from cocl_jax.data.set_settings import SetSettings
-from cocl_jax.errors import UserError, some
+from cocl_jax.data.manifest import Dataset, Manifest, SetSettings
+from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import partition
 
-_log = logging.getLogger(__name__)
 FEWEST = 19  # with fewer held-out photos, none can be among the oddest 5%
 _LARGEST_SHARE = 0.5
 
@@ -44,11 +40,11 @@ def by_pattern(
         raise UserError(f"The groups' pattern matches no path, such as {paths[0]}. Correct it.")
     if missed := [path for path, name in zip(paths, names, strict=True) if not name]:
         message = "The groups' pattern does not match %d paths, so each is a group alone: %s."
-        _log.warning(message, len(missed), some(missed))
+        log.warning(message, len(missed), some(missed))
     return images.grouped(names)
 
 
-def with_photos(sets: Mapping[str, ImageSet], found: Found) -> dict[str, ImageSet]:
+def with_photos(sets: Mapping[str, ImageSet], found: near_copies.Found) -> dict[str, ImageSet]:
     """`found` is of the sets' images in order. Groups that share a photo become one."""
     given = join([*sets.values()]).groups
     groups = found.photos if given is None else partition.merged(given, found.photos)
@@ -171,7 +167,7 @@ def hold_out(sets: dict[str, ImageSet], data: SetSettings, earlier: Manifest | N
     if said := overlap(rest, test, "test"):
         notes.append(said)
     for said in notes:
-        _log.warning("%s", said)
+        log.warning("%s", said)
     held_out = join([x for x in (calibration, given) if x] or [NOTHING])
     test = with_seen(rest, test)
     return Dataset(rest, test, held_out, unused, split_off=split_off, notes=tuple(notes))

@@ -19,6 +19,7 @@ from cocl_jax.errors import UserError
 from cocl_jax.support import buckets, cache
 
 NO_LABEL = -1
+Classes = Sequence[str | None] | None  # each image's, if it has one
 ANY_SPLIT = "*"  # of the images of a source that has no splits, beside one that has
 
 
@@ -148,12 +149,7 @@ class ImageSet:
     notes: tuple[str, ...] = ()  # where it could have been taken otherwise
 
     @classmethod
-    def of(
-        cls,
-        refs: list[ImageRef],
-        classes: Sequence[str | None] | None = None,
-        class_names: Sequence[str] | None = None,
-    ) -> "ImageSet":
+    def of(cls, refs: list[ImageRef], classes: Classes = (), class_names: Any = ()) -> "ImageSet":
         """From each image's class name, if it has one."""
         classes = classes or [None] * len(refs)
         names = class_names or class_order(name for name in classes if name is not None)
@@ -183,9 +179,7 @@ class ImageSet:
         given = {number: name for number, name in zip(numbers, names, strict=True) if name}
         return dataclasses.replace(self, groups=np.array(numbers, np.int64), group_names=given)
 
-    def relabelled(
-        self, classes: Sequence[str | None], order: Sequence[str] | None = None
-    ) -> "ImageSet":
+    def relabelled(self, classes: Classes, order: Sequence[str] | None = None) -> "ImageSet":
         other = ImageSet.of(self.refs, classes, order)
         return dataclasses.replace(self, labels=other.labels, class_names=other.class_names)
 

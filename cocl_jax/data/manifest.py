@@ -1,26 +1,81 @@
-"""What reading gives: every example with its role. A run stores that table, its manifest."""
+"""Which images have which role: the config's keys, what reading gives, and the stored table."""
 
 import collections
 import contextlib
 import dataclasses
 import functools
 import json
+import math
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from cocl_jax.data import boxes, contents
-from cocl_jax.data.image_io import Raw
+from cocl_jax.data import boxes, contents, decoding, image_io
 from cocl_jax.data.image_set import NOTHING, Files, ImageRef, ImageSet, MissingData, cropped
-from cocl_jax.data.learnt import Learnt
-from cocl_jax.data.set_settings import SetSettings
-from cocl_jax.data.sources import corrections
+from cocl_jax.data.sources import corrections, names
+from cocl_jax.data.sources.corrections import Correction
 from cocl_jax.errors import UserError
+from cocl_jax.support import buckets
+from cocl_jax.support.keys import Use, key
 
+_ROLES = "train", "test", "calibration", "outliers", "unlabeled", "validation", "validation_ood"
 SPLITS = ("train", "test", "calibration", "unused", "outliers", "unlabeled")
 _COLUMNS = ("path", "box", "label", "split", "split_off", "group", "group_name", "md5")
+
+
+@dataclasses.dataclass(frozen=True)
+class SetSettings:
+    sources: names.Sources
+    decoder: decoding.Decoder
+    must_hold_out: bool = False  # or else the training images can be scored out of fold
+    uses_outliers: bool = True
+    seed: int = key(0, name=".seed")
+    train: str = key("", Use.PATH)
+    test: str = key("", Use.PATH)
+    calibration: str = key("", Use.PATH)
+    outliers: str = key("", Use.PATH)
+    unlabeled: str = key("", Use.PATH)
+    ood: str = key("", Use.PATH)
+    validation: str = key("", Use.PATH | Use.MACHINE | Use.TRAINING)
+    validation_ood: str = key("", Use.PATH | Use.MACHINE | Use.TRAINING)
+    corrections: str = key("", Use.PATH)
+    groups: str = key("")
+    find_groups: bool = key(True)
+    test_share: float = key(0.15, within=(0, 0.5))
+    calibration_share: float = key(0.0, within=(0, 0.5))
+    imbalance: float | None = key(None, within=(1, math.inf))
+    max_outliers: int = key(0)
+    paper_ood: str = key("", Use.FREE, name="eval.paper_ood")
+    paper_test: str = key("", Use.PATH | Use.MACHINE, name="eval.paper_test")
+
+    @functools.cached_property
+    def corrected(self) -> dict[str, Correction]:
+        return corrections.read(self.corrections, self.sources)
+
+    @property
+    def has_outliers(self) -> bool:
+        return bool(self.outliers) or any(x.action == "outlier" for x in self.corrected.values())
+
+    @property
+    def by_role(self) -> dict[str, str]:
+        """The sources that are named, apart from the OOD sets."""
+        return {role: vars(self)[role] for role in _ROLES if vars(self)[role]}
+
+    def is_the_papers(self, source: str) -> bool:
+        """Whether it is one of the benchmark's own test sets."""
+        papers = [self.paper_test, *self.sources.named(self.paper_ood).values()]
+        return bool(source) and self.sources.absolute(source) in map(self.sources.absolute, papers)
+
+    def absolute(self) -> dict[str, str]:
+        """Values for the keys of `config.data` that mean the same from any working directory."""
+        sources = self.sources
+        pinned = {role: sources.absolute(source) for role, source in self.by_role.items()}
+        ood = (f"{name}={sources.absolute(x)}" for name, x in sources.named(self.ood).items())
+        pinned["corrections"] = sources.absolute(self.corrections)
+        pinned["class_names"] = sources.absolute(sources.reading.class_names)
+        return pinned | {"ood": ",".join(ood), "dir": buckets.absolute(sources.data_dir)}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,7 +92,7 @@ class Dataset:
     missing_ood: tuple[str, ...] = ()  # sets of the paper that are not there
     has_papers_ood: bool | None = None  # None unless the config is one of the paper's
     split_off: frozenset[str] = frozenset()  # the names of those taken from the training images
-    learnt: Learnt | None = None  # of all that a model on these images learns from
+    learnt: contents.Learnt | None = None  # of all that a model on these images learns from
     span: tuple[float, float] | None = None  # the range of deep pixels, if reading found one
     notes: tuple[str, ...] = ()
 
@@ -69,7 +124,7 @@ class Finder:
         refs = [*self._by_name.values()]
         return dict(zip(contents.hashes(refs), refs, strict=True)) | {"": None}  # type: ignore[return-value]
 
-    def read(self, key: tuple[str, str]) -> Raw:
+    def read(self, key: tuple[str, str]) -> image_io.Raw:
         (path, box), md5 = boxes.split(key[0]), key[1]
         is_file = os.path.isfile(path)
         whole = ImageRef(path, self._files, path) if is_file else self._by_name.get(path)

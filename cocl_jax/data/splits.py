@@ -1,7 +1,6 @@
 """Cuts, splits and relabels sets of images, without reading any."""
 
 import dataclasses
-import logging
 import unicodedata
 from collections import defaultdict
 
@@ -9,10 +8,9 @@ import numpy as np
 
 from cocl_jax import priors
 from cocl_jax.data.image_set import NO_LABEL, ImageSet, comparable, is_integer
-from cocl_jax.errors import UserError, some
+from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import partition
 
-_log = logging.getLogger(__name__)
 _ENOUGH_OUTLIERS = 30_000
 
 
@@ -27,7 +25,7 @@ def labelled(images: ImageSet, source: str) -> ImageSet:
         )
     if not has_label.all():
         stray = [ref.name for ref in images.take(~has_label).refs]
-        _log.warning("%d images have no class and are left out: %s.", len(stray), some(stray))
+        log.warning("%d images have no class and are left out: %s.", len(stray), some(stray))
     return images.take(has_label)
 
 
@@ -41,7 +39,7 @@ def without_empty_classes(images: ImageSet) -> ImageSet:
     if filled.all():
         return images
     names = np.array(images.class_names)
-    _log.warning("Classes with no usable image are left out: %s.", some(names[~filled], 10))
+    log.warning("Classes with no usable image are left out: %s.", some(names[~filled], 10))
     labels = (np.cumsum(filled, dtype=np.int32) - 1)[images.labels]
     return dataclasses.replace(images, labels=labels, class_names=tuple(names[filled].tolist()))
 
@@ -57,7 +55,7 @@ def warn_of_twins(class_names: tuple[str, ...]) -> None:
     for name in class_names:
         spellings[unicodedata.normalize("NFKC", name).casefold().strip(" .")].append(repr(name))
     if twins := [" and ".join(names) for names in spellings.values() if len(names) > 1]:
-        _log.warning("These count as different classes: %s. Rename any that are one.", some(twins))
+        log.warning("These count as different classes: %s. Rename any that are one.", some(twins))
 
 
 def long_tailed(images: ImageSet, imbalance: float) -> ImageSet:
@@ -72,7 +70,7 @@ def long_tailed(images: ImageSet, imbalance: float) -> ImageSet:
         )
     if not wanted[-1]:
         message = "data.imbalance=%g leaves the rarest class empty. Lower it to %d or less."
-        _log.warning(message, imbalance, counts.max() - 1)
+        log.warning(message, imbalance, counts.max() - 1)
     rows = [np.flatnonzero(images.labels == c)[:n] for c, n in zip(order, wanted, strict=True)]
     return images.take(np.sort(np.concatenate(rows)))
 
@@ -149,5 +147,5 @@ def with_classes(images: ImageSet, class_names: tuple[str, ...], source: str) ->
         )
     matched = dataclasses.replace(images, labels=mapping[images.labels], class_names=class_names)
     if absent := np.array(class_names)[matched.counts() == 0].tolist():
-        _log.warning("%s has no image of: %s.", source, some(absent, 10))
+        log.warning("%s has no image of: %s.", source, some(absent, 10))
     return matched

@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 
 from cocl_jax import scores
-from cocl_jax.detectors import base
+from cocl_jax.detectors import base, of_logits
 from cocl_jax.detectors.base import Detector, Training, learned, setting
-from cocl_jax.detectors.of_logits import MethodScore
 from cocl_jax.errors import UserError
 from cocl_jax.losses import l2_normalize
 
@@ -122,7 +121,7 @@ class NNGuide(Detector):
         return nearest.mean(axis=1) * scores.energy(logits)
 
 
-class Fused(MethodScore):
+class Fused(of_logits.MethodScore):
     """The method's score plus the cosine distance to the nearest class mean, both standardised.
 
     A mean of n images counts as 0.4/sqrt(n) nearer, or rare classes would look unknown.

@@ -10,13 +10,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from cocl_jax.data import contents, decoding
-from cocl_jax.data.image_io import Raw
-from cocl_jax.data.image_set import ImageRef, InMemory
+from cocl_jax.data import contents, decoding, image_io, image_set
 from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones.base import ModelSettings, Variables
-from cocl_jax.support import cache, checksums, python_files
-from cocl_jax.support.compiling import product_dtype
+from cocl_jax.support import cache, checksums, compiling, python_files
 
 _PACKAGE = Path(__file__).parents[1]
 # All of our code that lies between a file's bytes and its features.
@@ -37,13 +34,13 @@ def identity(model: ModelSettings, variables: Variables) -> str:
     backbone, platform = backbones.of(model), jax.default_backend()
     network = dataclasses.replace(model, chosen="", pretrained="", frozen_stages=0, classifier="")
     weights = checksums.of({name: x["backbone"] for name, x in variables.items()})
-    arithmetic = platform, product_dtype(model.dtype, platform)
+    arithmetic = platform, compiling.product_dtype(model.dtype, platform)
     versions = [*map(importlib.metadata.version, _LIBRARIES)]
     return ascii((code, versions, network, weights, backbone.mean, backbone.std, arithmetic))
 
 
 def features(
-    refs: Sequence[ImageRef],
+    refs: Sequence[image_set.ImageRef],
     decoder: decoding.Decoder,
     computations: Mapping[str, Callable[[np.ndarray], np.ndarray]],
     batch_size: int,
@@ -55,12 +52,12 @@ def features(
     rules = decoder.size, decoder.rule, decoder.interpolation, decoder.pixel_rules
     salts = [hashlib.sha256(repr((x, *rules)).encode()).digest() for x in computations]
 
-    def pixels_of(raw: Raw) -> bytes:
+    def pixels_of(raw: image_io.Raw) -> bytes:
         return decoder.resized(raw).tobytes()
 
-    def keys_of(ref: ImageRef, md5: str) -> tuple[bytes, ...] | str:
+    def keys_of(ref: image_set.ImageRef, md5: str) -> tuple[bytes, ...] | str:
         # An array's MD5 says nothing of its shape, so its pixels stand for it.
-        is_file = md5 and not isinstance(ref.store, InMemory)
+        is_file = md5 and not isinstance(ref.store, image_set.InMemory)
         own = md5.encode() if is_file else decoding.attempt(ref, pixels_of)
         if isinstance(own, str):
             return own

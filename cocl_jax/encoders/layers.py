@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cocl_jax.encoders import operations
-from cocl_jax.encoders.kernels import layers as kernels
-from cocl_jax.encoders.operations import EPSILON, batch_norm
+from cocl_jax.encoders.kernels import library as kernels
 
 _MOMENTUM = 0.9
 
@@ -36,7 +35,7 @@ class _Layer(nn.Module):
         mean = self.variable("batch_stats", "mean", jnp.zeros, features, jnp.float32)
         variance = self.variable("batch_stats", "var", jnp.ones, features, jnp.float32)
         if not self.train:
-            gain = scale * lax.rsqrt(variance.value + EPSILON)
+            gain = scale * lax.rsqrt(variance.value + operations.EPSILON)
             if self.cpu_kernels:  # BatchNorm folds into the convolution
                 shift = bias - mean.value * gain
                 return kernels.predict(x, kernel * gain, shift, shortcut, stride, relu), x
@@ -48,7 +47,7 @@ class _Layer(nn.Module):
             y, x, moments = kernels.train(x, kernel, scale, bias, shortcut, stride, relu)
         else:
             y, x = operations.convolve(x, kernel.astype(x.dtype), stride)
-            y, moments = batch_norm(y, scale, bias, shortcut, relu, self.axis_name)
+            y, moments = operations.batch_norm(y, scale, bias, shortcut, relu, self.axis_name)
         if not self.is_initializing():
             for running, value in zip((mean, variance), moments, strict=True):
                 running.value = _MOMENTUM * running.value + (1 - _MOMENTUM) * value

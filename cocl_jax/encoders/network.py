@@ -8,10 +8,9 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from cocl_jax.encoders import backbones
+from cocl_jax.encoders import backbones, vit
 from cocl_jax.encoders.backbones.base import ModelSettings, Placement, Variables
 from cocl_jax.encoders.resnet import fan_in_uniform, uniform
-from cocl_jax.encoders.vit import VisionTransformer
 from cocl_jax.losses import l2_normalize
 
 _PROJECTION_WIDTH = 128
@@ -89,7 +88,7 @@ class Network(nn.Module):
     def patches(self, variables: Variables, pixels: Array) -> Array:
         """(N, rows, columns, D), after three quarters of the stages: the last mix the places."""
         stop = max(1, 3 * len(backbones.of(self.settings).stages) // 4)
-        if not isinstance(self.backbone, VisionTransformer):
+        if not isinstance(self.backbone, vit.VisionTransformer):
             return self.encode(variables, pixels, stop).astype(jnp.float32)
         x = self._normalize(pixels)
         y: Any = self.apply(variables, method=lambda net: net.backbone(x, False, 0, stop, True))

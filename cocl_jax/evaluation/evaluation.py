@@ -14,8 +14,15 @@ from cocl_jax.classifier.model import Model
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.manifest import Dataset
 from cocl_jax.errors import UserError
-from cocl_jax.metrics import OodMetrics, mean_by_class, ood_metrics, rate_by_group
-from cocl_jax.openset import intervals, p_values
+from cocl_jax.metrics import (
+    OodMetrics,
+    calibration_error,
+    effective_count,
+    mean_by_class,
+    ood_metrics,
+    rate_by_group,
+)
+from cocl_jax.openset import p_values
 from cocl_jax.openset.calibration import Calibration
 from cocl_jax.support import hosts, progress
 
@@ -72,7 +79,7 @@ def _effective_images(test: Scored, counts: np.ndarray) -> dict[str, float]:
     images = test.images
     weights = {"all": images.counts(), "balanced": np.ones(len(counts))}
     return {
-        name: intervals.effective_count(images.labels, images.groups, 1.0 * each)
+        name: effective_count(images.labels, images.groups, 1.0 * each)
         for name, each in (weights | priors.accuracy_groups(counts)).items()
         if each @ images.counts()
     }
@@ -126,7 +133,7 @@ def _figures(head: Head, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
         "accuracy": _rates(is_right, labels, counts),
         "accuracy_uncalibrated": _rates(raw.argmax(axis=1) == labels, labels, counts),
         "calibration": bool(is_corrected),
-        "calibration_error": intervals.calibration_error(confidence, is_right, labels),
+        "calibration_error": calibration_error(confidence, is_right, labels),
         "effective_images": _effective_images(test, counts),
         **_all_detection(counts, test, ood),
         "accepted": _rates(~test.decision.is_unknown, labels, counts),

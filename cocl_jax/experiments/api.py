@@ -16,12 +16,8 @@ from cocl_jax.data.sources import inputs
 from cocl_jax.data.sources.names import IN_MEMORY, UNLABELED_IN_MEMORY
 from cocl_jax.errors import UserError
 from cocl_jax.reports import results
-from cocl_jax.runs import config as configs, files, folder
-from cocl_jax.runs.run import Run, Stopped
-from cocl_jax.runs.settings import Settings, TrainingSettings
-from cocl_jax.support import allocator
-from cocl_jax.support.compiling import in_32_bits
-from cocl_jax.support.python_files import function_of
+from cocl_jax.runs import config as configs, files, folder, settings
+from cocl_jax.support import allocator, compiling, python_files
 
 Script = Callable[[Any], Any] | None  # the function of a user's own copy of either
 _Path = str | os.PathLike[str]
@@ -29,10 +25,10 @@ _Path = str | os.PathLike[str]
 
 def _shipped(name: str) -> Callable[[Any], Any]:
     """They lie beside the configs: at the top of a checkout, or inside the package."""
-    return function_of(configs.SHIPPED.parent / f"{name}.py", name)
+    return python_files.function_of(configs.SHIPPED.parent / f"{name}.py", name)
 
 
-def _on_a_pretrained_encoder(run: Run) -> Classifier:
+def _on_a_pretrained_encoder(run: folder.Run) -> Classifier:
     data = steps.read(run)
     encoder = steps.pretrained(data, run)
     head = steps.build_head(run.settings, encoder.class_counts)
@@ -40,24 +36,24 @@ def _on_a_pretrained_encoder(run: Run) -> Classifier:
     return steps.save(run, data, steps.evaluate(model, data))
 
 
-@in_32_bits
+@compiling.in_32_bits
 def train(
     config: ConfigDict, path: epath.Path | None, script: Script = None, **options: Any
 ) -> Classifier | None:
     """None if it was asked to stop before the end. The options are those of `Run.open`."""
-    with Run.open(config, path, **options) as run:
-        if not isinstance(run.settings, TrainingSettings):
+    with folder.Run.open(config, path, **options) as run:
+        if not isinstance(run.settings, settings.TrainingSettings):
             return _on_a_pretrained_encoder(run)
         from cocl_jax.training import parallel
 
         parallel.require_divisible_batches(run.settings, jax.device_count())
         try:
             return (script or _shipped("train"))(run)
-        except Stopped:
+        except folder.Stopped:
             return None
 
 
-@in_32_bits
+@compiling.in_32_bits
 def evaluate(run: steps.Reopened, script: Script = None) -> steps.Evaluation:
     results.outputs_for(run)  # a refusal must come before the work
     return (script or _shipped("evaluate"))(run)
@@ -136,7 +132,7 @@ def fit(
     if unlabeled is not None:
         keys["data.unlabeled"] = UNLABELED_IN_MEMORY if is_loose else unlabeled
     resolved, images = configs.resolve(base, keys), {}
-    sources = Settings.of(resolved).sets.sources
+    sources = settings.Settings.of(resolved).sets.sources
     if labels is not None:
         images[IN_MEMORY] = inputs.labelled(source, labels, sources, "fit")
     if is_loose:

@@ -14,11 +14,9 @@ from cocl_jax.errors import require_choice
 from cocl_jax.evaluation.evaluation import Metrics
 from cocl_jax.experiments import sweep
 from cocl_jax.experiments.sweep import STUDIES, Study, name_of, settings_of
-from cocl_jax.reports import plots, report
-from cocl_jax.reports.summary import DETECTION_COLUMNS, GROUPS
+from cocl_jax.reports import plots, report, summary
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import config as configs, files, migrate
-from cocl_jax.runs.files import Outputs
 from cocl_jax.support import csv_text
 
 # A column's heading, and where its figure lies in the metrics.
@@ -48,7 +46,7 @@ def paired_difference(
 
 
 def _detection(*place: str) -> dict[str, tuple[str, ...]]:
-    return {title: (*place, key) for key, title in DETECTION_COLUMNS.items()}
+    return {title: (*place, key) for key, title in summary.DETECTION_COLUMNS.items()}
 
 
 def _look_up(metrics: Any, place: tuple[str, ...]) -> float | None:
@@ -122,9 +120,8 @@ class Comparison:
         with (STUDIES / "paper_figures.csv").open() as file:
             rows = {x["row"]: x for x in csv.DictReader(file) if (x["study"], x["config"]) == key}
         finished = {row: self.results[row].values() for row in rows.keys() & self.results.keys()}
-        return {
-            row: rows[row] for row, x in finished.items() if all(m["mean_is_papers"] for m in x)
-        }
+        whole = [row for row, x in finished.items() if all(m["mean_is_papers"] for m in x)]
+        return {row: rows[row] for row in whole}
 
     def main(self) -> Table:
         table = self.table("Mean over the OOD sets", _detection("mean") | _CIFAR | _ACCURACY)
@@ -161,7 +158,7 @@ class Comparison:
         finished = [metrics for seeds in self.results.values() for metrics in seeds.values()]
         sets = dict.fromkeys(name for metrics in finished for name in metrics["ood"])
         overall: dict[str, Columns] = {
-            "Accuracy": {group.capitalize(): ("accuracy", group) for group in GROUPS},
+            "Accuracy": {group.capitalize(): ("accuracy", group) for group in summary.GROUPS},
             "Head classes against OOD": _detection("head_against_ood"),
             "Tail classes against OOD": _detection("tail_against_ood"),
         }
@@ -197,10 +194,10 @@ class Comparison:
         settings = configs.flatten(self.study.base)
         return report.render(f"Study: {self.study.name}", links=links, settings=settings, **content)
 
-    def outputs(self) -> Outputs:
+    def outputs(self) -> files.Outputs:
         """Where the tables go, if they may."""
         record = self.workdir / f".{self.study.name}.written.json"
-        outputs = Outputs(self.workdir / self.study.name, record, self.overwrite)
+        outputs = files.Outputs(self.workdir / self.study.name, record, self.overwrite)
         if (self.workdir / "results").exists():
             migrate.record_results(outputs)
         outputs.require("tables.md", "tables.tex", "tables.csv", "report.html")
@@ -208,9 +205,9 @@ class Comparison:
 
     def write(self) -> epath.Path:
         path, tables = self.workdir / self.study.name, self.tables()
+        formats = {"tables.md": Table.as_markdown, "tables.tex": Table.as_latex}
         contents = {
-            name: ("\n\n".join(map(show, tables)) + "\n").encode()
-            for name, show in (("tables.md", Table.as_markdown), ("tables.tex", Table.as_latex))
+            x: ("\n\n".join(map(show, tables)) + "\n").encode() for x, show in formats.items()
         }
         contents |= {"tables.csv": csv_text.encode(self._csv_rows()), "report.html": self._report()}
         with files.exclusive(self.workdir, waits=True):  # other shards may end at the same moment

@@ -1,7 +1,6 @@
 """Reviews a run's verdicts on new images, and its training labels."""
 
 import dataclasses
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,18 +10,15 @@ from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.extractor import EncodedSet, Extracted
 from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.data.image_set import ImageRef, ImageSet
-from cocl_jax.data.sources import corrections
-from cocl_jax.data.sources.inputs import as_images
+from cocl_jax.data.sources import corrections, inputs
 from cocl_jax.encoders import pretrained
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 from cocl_jax.openset import findings, folds
 from cocl_jax.reports.review import Finding, Review
 from cocl_jax.support import buckets
 
 _BORDERLINE = 48
 _EXAMPLES = 4
-
-_log = logging.getLogger(__name__)
 
 
 def _training(run: Reopened, is_needed: bool) -> EncodedSet | None:
@@ -34,7 +30,7 @@ def _training(run: Reopened, is_needed: bool) -> EncodedSet | None:
         if is_needed:
             message = f"With no new images, there are only the labels to review. {error}"
             raise UserError(message) from error
-        _log.warning("Going on without the training images. %s", error)
+        log.warning("Going on without the training images. %s", error)
         return None
 
 
@@ -95,7 +91,7 @@ def _verdicts(classifier: Classifier, new: EncodedSet, train: EncodedSet | None)
 
 def _new_images(run: Reopened, sources: Sequence[str]) -> list[ImageRef]:
     paths = [buckets.absolute(x) if buckets.exists(x) else x for x in sources]
-    return [*as_images(paths, run.settings.sets.sources)]
+    return [*inputs.as_images(paths, run.settings.sets.sources)]
 
 
 def ask(run: Reopened, sources: Sequence[str], budget: int) -> Review:

@@ -10,9 +10,8 @@ import numpy as np
 
 from cocl_jax.classifier.model import Prediction
 from cocl_jax.classifier.reopened import Reopened
-from cocl_jax.data import contents, datasets
+from cocl_jax.data import contents, datasets, manifest
 from cocl_jax.data.image_set import NOTHING, ImageSet, comparable, join
-from cocl_jax.data.manifest import Dataset
 from cocl_jax.errors import UserError, some
 from cocl_jax.reports.tables import Table
 from cocl_jax.support.python_files import Named
@@ -91,7 +90,7 @@ def _images(runs: Sequence[Reopened], test: str, ood: Sequence[str]) -> tuple[Im
     if known is None:
         raise UserError("None of these has test images. Give some as --test=SOURCE.")
     listed = ",".join(ood) or next(filter(None, (run.settings.sets.ood for run in runs)), "")
-    sets = datasets.with_ood(Dataset(NOTHING), dataclasses.replace(own, ood=listed)).ood
+    sets = datasets.with_ood(manifest.Dataset(NOTHING), dataclasses.replace(own, ood=listed)).ood
     return contents.hashed(join([known, *(x.take(~x.is_known) for x in sets.values())])), len(known)
 
 

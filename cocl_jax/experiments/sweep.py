@@ -7,7 +7,6 @@ import contextlib
 import dataclasses
 import hashlib
 import json
-import logging
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,26 +16,19 @@ from etils import epath
 from ml_collections import ConfigDict
 
 from cocl_jax import methods, steps
-from cocl_jax.data import contents, datasets
-from cocl_jax.data.image_set import NOTHING, MissingData
-from cocl_jax.data.manifest import Dataset
-from cocl_jax.data.set_settings import SetSettings
-from cocl_jax.errors import UserError
+from cocl_jax.data import contents, datasets, image_set, manifest
+from cocl_jax.errors import UserError, log
 from cocl_jax.evaluation.evaluation import Metrics
 from cocl_jax.experiments import api
 from cocl_jax.runs import config as configs, files, migrate
-from cocl_jax.runs.folder import Origin, StoredRun
-from cocl_jax.runs.run import Stopper
+from cocl_jax.runs.folder import Origin, Stopper, StoredRun
 from cocl_jax.runs.settings import DEFAULTS, MACHINE_KEYS, Settings
-from cocl_jax.support import hosts
-from cocl_jax.support.python_files import explain, function_of
+from cocl_jax.support import hosts, python_files
 
 _NAMING = 2  # a change of any default needs a new one, or old names would get new meanings
 STUDIES = configs.SHIPPED / "studies"
 _SOURCES = "train", "test", "calibration", "outliers", "unlabeled", "corrections", "class_names"
 _FITTED_ON = ["model.pretrained", "train.steps", *(f"data.{name}" for name in _SOURCES)]
-
-_log = logging.getLogger(__name__)
 
 
 def settings_of(config: ConfigDict) -> dict[str, Any]:
@@ -86,12 +78,12 @@ class Study:
         if seeds < 1:
             raise UserError("--seeds must be at least 1.")
         path, arguments = configs.locate(name, STUDIES)
-        get_rows = function_of(path, "get_rows")
+        get_rows = python_files.function_of(path, "get_rows")
         try:
             rows: Mapping[str, Mapping[str, Any]] = get_rows(base, *arguments)
             rows = {str(row): dict(overrides) for row, overrides in rows.items()}
         except Exception as error:
-            raise explain(error, path) from error
+            raise python_files.explain(error, path) from error
         if not rows:
             raise UserError(f"{path} has no rows. Let get_rows return at least one.")
         cells = []
@@ -152,14 +144,14 @@ def _rescore(path: epath.Path, cell: Cell) -> Metrics:
     return steps.evaluate(steps.fit(encoder, head, data, run.settings), data).metrics
 
 
-def _data_of(cell: Cell, known: dict[SetSettings, str]) -> str:
+def _data_of(cell: Cell, known: dict[manifest.SetSettings, str]) -> str:
     """A hash of every image that bears on the cell's result."""
     data = Settings.of(configs.pin_paths(configs.resolve(cell.config, {"seed": 0}))).sets
     data = dataclasses.replace(data, uses_outliers=False)  # so that the methods share the work
     if data not in known:
         sets = [*datasets.open_given(data).values(), datasets.open_unlabeled(data, [])]
-        sets += datasets.with_ood(Dataset(NOTHING), data).ood.values()
-        with contextlib.suppress(MissingData):  # a method that needs none may have none
+        sets += datasets.with_ood(manifest.Dataset(image_set.NOTHING), data).ood.values()
+        with contextlib.suppress(image_set.MissingData):  # a method that needs none may have none
             sets += [data.sources.open(data.outliers, "train")] if data.outliers else []
         found = repr([(x.classes(), contents.hashes(x.refs)) for x in sets])
         known[data] = hashlib.sha256(found.encode()).hexdigest()[:32]
@@ -167,7 +159,7 @@ def _data_of(cell: Cell, known: dict[SetSettings, str]) -> str:
 
 
 def _require_fresh(
-    workdir: epath.Path, name: str, cell: Cell, known: dict[SetSettings, str]
+    workdir: epath.Path, name: str, cell: Cell, known: dict[manifest.SetSettings, str]
 ) -> None:
     if result(workdir, cell) is None:
         return
@@ -201,7 +193,7 @@ def run(
     work: dict[str, list[Cell]], workdir: epath.Path, stopper: Stopper, overwrite: bool
 ) -> bool:
     """Returns False if it was asked to stop."""
-    fingerprints: dict[SetSettings, str] = {}
+    fingerprints: dict[manifest.SetSettings, str] = {}
     for name, cells in work.items():
         for cell in cells:
             _require_fresh(workdir, name, cell, fingerprints)
@@ -209,7 +201,7 @@ def run(
         if all(hosts.collect(status(workdir, name, cells) == "done")):
             continue
         rows = ", ".join(cell.row for cell in cells)
-        _log.info("Run %d of %d: %s, for %s.", number, len(work), name, rows)
+        log.info("Run %d of %d: %s, for %s.", number, len(work), name, rows)
         path = _folder_of(workdir, name, cells[0].training)
         trained = api.train(cells[0].training, path, stopper=stopper, overwrite=overwrite)
         if trained is None:

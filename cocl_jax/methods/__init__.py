@@ -7,10 +7,9 @@ from typing import Any
 from cocl_jax.methods.base import Method
 from cocl_jax.methods.by_priors import Adjusted, ClassPrior, OpenSampling
 from cocl_jax.methods.cocl import COCL
+from cocl_jax.methods.contrastive import PASCL, PATT
 from cocl_jax.methods.energy_oe import BERL, AdaptOD, EnergyOE
 from cocl_jax.methods.exposure import OCL, OE
-from cocl_jax.methods.pascl import PASCL
-from cocl_jax.methods.patt import PATT
 from cocl_jax.support.python_files import member_of, require_subclass
 
 METHODS: dict[str, type[Method]] = {

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.special import ndtri
 
-from cocl_jax.openset import constants, folds
+from cocl_jax.openset import constants, folds, heads
 from cocl_jax.openset.discriminant import Discriminant, unit
-from cocl_jax.openset.heads import HeldOut
 from cocl_jax.openset.p_values import Reference
 
 STRANGER, UNLABELED = -1, -2  # beside the classes, as labels
@@ -82,7 +81,7 @@ def select(head: Discriminant, x: np.ndarray, count: int) -> np.ndarray:
     return rows[np.unique(clusters.transform(z).argmin(axis=0))]
 
 
-def at_site(reference: Reference, held_out: HeldOut, is_of_site: np.ndarray) -> Reference:
+def at_site(reference: Reference, held_out: heads.HeldOut, is_of_site: np.ndarray) -> Reference:
     """The site's few scores give no quantile. The others are moved to their mean and deviation."""
     scores = reference.nonconformity(held_out.scores, held_out.logits)
     new, old, labels = scores[is_of_site], scores[~is_of_site], held_out.labels[~is_of_site]

@@ -7,23 +7,16 @@ from flax import struct
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import log_softmax, logsumexp
 
-from cocl_jax.openset import drift, p_values
-from cocl_jax.openset.discriminant import blocks
-from cocl_jax.openset.p_values import Reference
+from cocl_jax.openset import discriminant, drift, p_values
 from cocl_jax.support import partition
 
 # A slight pull towards no change, or held-out images with no mistake would have no best fit.
 _PULL = 0.003
 
 
-def candidate_floors(
-    logits: np.ndarray,
-    labels: np.ndarray,
-    class_counts: np.ndarray,
-    groups: np.ndarray | None,
-    coverage: float,
-) -> np.ndarray:
+def candidate_floors(held_out: p_values.Scores, coverage: float) -> np.ndarray:
     """(K,): the least probability that makes a class a candidate (Sadinle et al., JASA 2019)."""
+    _, logits, labels, class_counts, groups = held_out
     surprises = -log_softmax(logits, axis=1)[np.arange(len(labels)), labels]
     is_best = logits.argmax(axis=1) == labels
     units = partition.groups_by_class(labels, groups, len(class_counts))
@@ -35,10 +28,8 @@ def candidate_floors(
     return np.exp(-limit - allowances).astype(np.float32)
 
 
-def are_candidates(probabilities: Any, candidate_floors: Any) -> Any:
-    return (probabilities >= candidate_floors) | (
-        probabilities == probabilities.max(axis=-1, keepdims=True)
-    )
+def are_candidates(probabilities: Any, floors: Any) -> Any:
+    return (probabilities >= floors) | (probabilities == probabilities.max(axis=-1, keepdims=True))
 
 
 class Rebalancing(NamedTuple):
@@ -84,16 +75,15 @@ def temperature(logits: np.ndarray, labels: np.ndarray) -> Rebalancing:
     return Rebalancing(np.array(np.exp(best), np.float32), np.zeros(logits.shape[1], np.float32))
 
 
-def fit_rebalancing(
-    logits: np.ndarray, labels: np.ndarray, class_counts: np.ndarray, rebalance: bool
-) -> Rebalancing:
+def fit_rebalancing(held_out: p_values.Scores, rebalance: bool) -> Rebalancing:
+    _, logits, labels, class_counts, _ = held_out
     if not len(labels):
         return no_rebalancing(len(class_counts))
     return with_tau(logits, labels, class_counts) if rebalance else temperature(logits, labels)
 
 
 class Calibration(struct.PyTreeNode):
-    reference: Reference
+    reference: p_values.Reference
     rebalancing: Rebalancing
     counts: Any  # (K,): the images of each class that it was fitted on
     held_out: bool = struct.field(pytree_node=False)  # whether the model had never seen those
@@ -111,24 +101,16 @@ class Calibration(struct.PyTreeNode):
         return p_values.is_unknown(p_value, acceptance), None if self.is_fixed else p_value
 
 
-def fit(
-    scores: np.ndarray,
-    logits: np.ndarray,
-    labels: np.ndarray,
-    class_counts: np.ndarray,
-    groups: np.ndarray | None,
-    confidence: Rebalancing,
-    coverage: float,
-) -> Calibration:
-    """From the (N,) scores and (N, K) logits of images that the model has not seen."""
-    reference = p_values.fit(scores, logits, labels, class_counts, groups)
+def fit(held_out: p_values.Scores, confidence: Rebalancing, coverage: float) -> Calibration:
+    scores, logits, labels, class_counts, groups = held_out
+    reference = p_values.fit(held_out)
     counts = np.bincount(labels, minlength=len(class_counts))
     fitted = Calibration(reference, confidence, counts, held_out=True)
     if not len(labels):
         return fitted
-    p = [reference.p_value(scores[rows], logits[rows]) for rows in blocks(len(labels))]
+    p = [reference.p_value(scores[rows], logits[rows]) for rows in discriminant.blocks(len(labels))]
     return fitted.replace(
-        floors=candidate_floors(confidence(logits), labels, class_counts, groups, coverage),
+        floors=candidate_floors(held_out._replace(logits=confidence(logits)), coverage),
         usual=drift.baseline(np.concatenate(p), logits.argmax(axis=1), groups, len(counts)),
     )
 
@@ -136,6 +118,6 @@ def fit(
 def fixed(limits: np.ndarray) -> Calibration:
     """With given thresholds for the classes, and so for one acceptance only."""
     zero = np.zeros(1, np.float32)
-    reference = Reference(limits, np.zeros((), np.float32), zero, zero)
+    reference = p_values.Reference(limits, np.zeros((), np.float32), zero, zero)
     counts = np.zeros(len(limits), int)
     return Calibration(reference, no_rebalancing(len(limits)), counts, False, is_fixed=True)

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg, sparse
+from scipy.spatial.distance import squareform
 
 from cocl_jax.openset import constants
 from cocl_jax.support import partition
@@ -22,8 +24,6 @@ def unit(x: Any) -> Any:
 
 def cosine_distances(x: np.ndarray) -> np.ndarray:
     """Of every pair of rows, in SciPy's condensed form."""
-    from scipy.spatial.distance import squareform
-
     z = unit(x)
     return squareform(1 - z @ z.T, checks=False).clip(0)
 
@@ -125,8 +125,6 @@ def distances(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.
 
 def class_means(x: np.ndarray, labels: np.ndarray, change: Any = np.asarray) -> np.ndarray:
     """Of `change` of the rows."""
-    from scipy import sparse
-
     shares = (1 / np.bincount(labels)[labels]).astype(x.dtype)
     members = sparse.csc_array((shares, (labels, np.arange(len(x)))))
     return np.sum([members[:, b] @ change(x[b]) for b in blocks(len(x))], axis=0)
@@ -134,8 +132,6 @@ def class_means(x: np.ndarray, labels: np.ndarray, change: Any = np.asarray) -> 
 
 def _whitening(within: np.ndarray) -> np.ndarray:
     """Of a covariance, which it overwrites. The whitened variances add up to 1."""
-    from scipy import linalg
-
     width = len(within)
     added = constants.SHRINKAGE * np.trace(within) / width
     within[np.diag_indices(width)] += added

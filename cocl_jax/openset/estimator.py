@@ -17,7 +17,6 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 from cocl_jax import detectors
 from cocl_jax.errors import UserError, some
 from cocl_jax.openset import calibration, discriminant, folds, heads, p_values, pool
-from cocl_jax.openset.heads import HeldOut
 from cocl_jax.support import partition
 
 _FLOATS = (np.float64, np.float32)
@@ -149,11 +148,11 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         self.scenes_ = np.bincount(rows.labels)
         return self._calibrated(self.out_of_fold_)
 
-    def _calibrated(self, *parts: HeldOut) -> Self:
+    def _calibrated(self, *parts: heads.HeldOut) -> Self:
         _, labels, groups, scores, logits = map(np.concatenate, zip(*parts, strict=True))
-        confidence = calibration.fit_rebalancing(logits, labels, self.scenes_, self.rebalance)
-        scored = scores, logits, labels, self.scenes_, groups
-        self.calibration_ = calibration.fit(*scored, confidence, self.coverage)
+        scored = p_values.Scores(scores, logits, labels, self.scenes_, groups)
+        confidence = calibration.fit_rebalancing(scored, self.rebalance)
+        self.calibration_ = calibration.fit(scored, confidence, self.coverage)
         return self
 
     def calibrate(
@@ -175,7 +174,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         rows, folded = np.arange(len(x)), self.out_of_fold_
         numbers = (rows if groups is None else _numbered(groups)) + folded.groups.max(initial=0) + 1
         (scores, logits), labels = self.head_(x), np.searchsorted(self.classes_, y)
-        held_out = HeldOut(rows, labels, numbers, scores, logits[:, : len(self.classes_)])
+        held_out = heads.HeldOut(rows, labels, numbers, scores, logits[:, : len(self.classes_)])
         return self._calibrated(folded, held_out) if with_folds else self._calibrated(held_out)
 
     def _of_each(self, X: ArrayLike, get: Callable[[np.ndarray, np.ndarray], Any]) -> np.ndarray:

@@ -6,9 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import squareform
 
 from cocl_jax.openset import constants, discriminant, p_values
-from cocl_jax.openset.discriminant import Discriminant, cosine_distances, squared_distances
 from cocl_jax.support import partition
 
 _AT_ONCE = 2000
@@ -20,8 +21,6 @@ _Result = TypeVar("_Result")
 
 def look_alikes(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """(N,) group numbers. A burst or a set of near-copies within a class shares one."""
-    from scipy.cluster.hierarchy import fcluster, linkage
-
     members = partition.by_class(np.arange(len(labels)), labels)
     mean = np.mean([features[rows[:_AT_ONCE]].mean(axis=0) for rows in members], axis=0)
     variances = [np.square(features[rows[:_AT_ONCE]] - mean).mean(axis=0) for rows in members]
@@ -29,7 +28,7 @@ def look_alikes(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     for every in members:
         for rows in np.split(every, range(_AT_ONCE, len(every), _AT_ONCE)):
             if len(rows) > 1:
-                distances = cosine_distances((features[rows] - mean) / deviation)
+                distances = discriminant.cosine_distances((features[rows] - mean) / deviation)
                 # Average linkage, since single linkage chains a whole dense class together.
                 trees.append((rows, linkage(distances, "average"), np.median(distances)))
     groups, usual = np.arange(len(labels)), np.median([x for *_, x in trees] or [0])
@@ -51,19 +50,16 @@ def _stands_apart(squares: np.ndarray, own: np.ndarray) -> np.ndarray:
 
 def scenes(features: np.ndarray, head: Any = None) -> np.ndarray:
     """For each row, the first of those that are nearly identical to it, as a burst's frames are."""
-    from scipy.cluster.hierarchy import fcluster, linkage
-    from scipy.spatial.distance import squareform
-
     first = np.arange(len(features))
     if features.shape[1] < _MANY_DIMENSIONS or len(features) < 3:
         return first
     for rows in np.array_split(np.arange(len(first)), -(-len(first) // _AT_ONCE)):
         x = features[rows]
-        if isinstance(head, Discriminant):
+        if isinstance(head, discriminant.Discriminant):
             z = head.whitened(x)
         else:  # a whitening that was fitted on these rows would set them all equally far apart
             z = discriminant.unit((x - x.mean(axis=0)) / (x.std(axis=0) + 1e-9))
-        squares = squared_distances(z, z)
+        squares = discriminant.squared_distances(z, z)
         neighbor = min(_NEIGHBOR, len(rows) // 2)
         limit = constants.NEAR_IDENTICAL * np.median(np.partition(squares, neighbor)[:, neighbor])
         tree = linkage(squareform(squares, checks=False), "average")

@@ -1,18 +1,24 @@
-"""A head that is fitted on features: the discriminant's logits, and a detector's score."""
+"""A head on features, and how it does on rows and on whole classes that it has not seen."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from cocl_jax.detectors import Detector
 from cocl_jax.detectors.of_logits import MethodScore
-from cocl_jax.openset import discriminant, folds
+from cocl_jax.metrics import wilson
+from cocl_jax.openset import discriminant, folds, p_values
 from cocl_jax.support import partition
 
 _TRAINING_SAMPLE, _FEWEST_OF_A_CLASS = 2000, 20
 _MOST_LOGITS = 4_000_000  # beyond that, a sample of each class is scored out of fold
+FEWEST_CLASSES, FEWEST_IMAGES = 3, 5
+_TURNS, _MOST_CLASSES, _FOLDS = 10, 200, 4
+_MOST_IMAGES = 10_000
+_NEW_CLASSES = 2  # the range is for an unknown set of so few, and so is wide enough for more
 
 
 def with_own_score(detector: Detector, classes: int) -> Detector:
@@ -104,3 +110,61 @@ def with_folds(
     own, scores, logits = map(np.concatenate, zip(nothing, *pieces, strict=True))
     held_out = HeldOut(own, labels[own], groups[own], scores, logits).take(np.argsort(own))
     return fit(x, labels, outliers, detector, extras[-1]), held_out
+
+
+def _turn(rows: Labelled, fitted: Any, acceptance: float, classes: Any, turn: int) -> Iterator[Any]:
+    """For each of these classes as the unknown one: the AUROC, and the fraction rejected."""
+    known = rows.take(~np.isin(rows.labels, classes))
+    known = known._replace(labels=np.unique(known.labels, return_inverse=True)[1])
+    if not (masks := folds.split(known.labels, known.groups, _FOLDS)):
+        return
+    rest, tested = known.take(~masks[turn % len(masks)]), known.take(masks[turn % len(masks)])
+    head = fitted(rest.features, rest.labels)
+    counts = np.bincount(rest.labels)
+    scores, logits = head(tested.features)
+    scored = p_values.Scores(scores, logits[:, : len(counts)], tested.labels, counts, tested.groups)
+    reference = p_values.fit(scored)
+    order, can_reject = np.argsort(scores), len(scores) >= p_values.fewest(acceptance)
+    below = np.append(0, np.cumsum(1 / np.bincount(tested.labels)[tested.labels[order]]))
+    for label in classes:
+        new, logits = head(rows.features[rows.labels == label])
+        ranks = [np.searchsorted(scores[order], new, side) for side in ("left", "right")]
+        p = reference.p_value(new, logits[:, : len(counts)])
+        is_unknown = p_values.is_unknown(p, acceptance)
+        yield below[ranks].mean() / below[-1], is_unknown.mean() if can_reject else np.nan
+
+
+def _range(values: np.ndarray, groups: int) -> dict[str, float]:
+    """An 80% prediction interval for the mean of a few new classes.
+
+    Classes that happen to agree cannot make it narrower than so few `groups` allow.
+    """
+    count, mean = len(values), values.mean()
+    half = stdtrit(count - 1, 0.9) * values.std(ddof=1) * (1 / count + 1 / _NEW_CLASSES) ** 0.5
+    least = wilson(mean / 100, groups)
+    low, high = np.clip([min(mean - half, least[0]), max(mean + half, least[1])], 0, 100).tolist()
+    return {"mean": float(mean), "low": low, "high": high}
+
+
+def novelty_estimate(
+    rows: Labelled, outliers: np.ndarray, detector: Detector, acceptance: float
+) -> dict[str, Any] | None:
+    """In percent. None if there are too few classes."""
+    if (count := len(rows.labels)) > _MOST_IMAGES:
+        each = max(FEWEST_IMAGES, _MOST_IMAGES // (rows.labels.max() + 1))
+        rows = rows.take(partition.rows_of_each_class(rows.labels, each))
+    classes = np.flatnonzero(np.bincount(rows.labels) >= FEWEST_IMAGES)
+    if len(classes) < FEWEST_CLASSES:
+        return None
+    classes = np.random.default_rng(0).permutation(classes)[:_MOST_CLASSES]
+    turns = np.array_split(classes, min(_TURNS, len(classes)))
+
+    trial = functools.partial(_turn, rows, lambda x, y: fit(x, y, outliers, detector), acceptance)
+    results = folds.each(lambda n: [*trial(turns[n], n)], range(len(turns)), count)
+    found = 100 * np.array([x for each in results for x in each])
+    if len(found) < FEWEST_CLASSES:
+        return None
+    groups = len(np.unique(rows.groups[np.isin(rows.labels, classes)]))
+    auroc, rejected = (_range(column, groups) for column in found.T)
+    can_reject = not np.isnan(found[:, 1]).any()
+    return {"classes": len(found), "auroc": auroc, "rejected": rejected if can_reject else None}

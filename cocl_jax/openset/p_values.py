@@ -14,6 +14,16 @@ _ROUNDING = 1e-6
 _FOLDS = 10
 
 
+class Scores(NamedTuple):
+    """Of images that the model has not seen."""
+
+    scores: np.ndarray  # (N,)
+    logits: np.ndarray  # (N, K)
+    labels: np.ndarray
+    class_counts: np.ndarray  # (K,), in training
+    groups: np.ndarray | None = None
+
+
 class Reference(NamedTuple):
     """How held-out known images scored. Its methods take NumPy or JAX arrays."""
 
@@ -105,14 +115,8 @@ def ranked(
     return values[order], np.maximum(count * above + 0.5, 1) / (count + 1)
 
 
-def fit(
-    scores: np.ndarray,
-    logits: np.ndarray,
-    labels: np.ndarray,
-    class_counts: np.ndarray,
-    groups: np.ndarray | None = None,
-) -> Reference:
-    """From the (N,) scores and (N, K) logits of images that the model has not seen."""
+def fit(held_out: Scores) -> Reference:
+    scores, logits, labels, class_counts, groups = held_out
     if not len(scores):
         return Reference(*(np.float32(x) for x in (0 * class_counts, 0, [0], [1])))  # type: ignore[arg-type]
     units = partition.groups_by_class(labels, groups, len(class_counts))
@@ -127,21 +131,18 @@ def fit(
     return reference._replace(knots=knots, levels=grid.astype("f"))
 
 
-def cross_fitted(
-    scores: np.ndarray,
-    logits: np.ndarray,
-    labels: np.ndarray,
-    class_counts: np.ndarray,
-    groups: np.ndarray | None = None,
-) -> np.ndarray:
+def cross_fitted(held_out: Scores) -> np.ndarray:
     """(N,) p-values, each from a `fit` on the other folds, which hold none of the row's group."""
+    scores, logits, labels, class_counts, groups = held_out
     if not len(labels):
         return np.ones(0)
     groups = np.arange(len(labels)) if groups is None else groups
     fold_of, found = partition.by_group(labels, groups, [1] * _FOLDS), np.ones(len(labels))
     for fold in np.unique(fold_of):
         own, rest = fold_of == fold, fold_of != fold
-        reference = fit(scores[rest], logits[rest], labels[rest], class_counts, groups[rest])
+        reference = fit(
+            Scores(scores[rest], logits[rest], labels[rest], class_counts, groups[rest])
+        )
         found[own] = reference.p_value(scores[own], logits[own])
     return found
 
@@ -171,9 +172,7 @@ def cost_curve(
     if not 0 < unknown_share < 1:
         raise UserError(f"The unknown share is {unknown_share:g}, but must lie between 0 and 1.")
     if len(unknown) < 10:
-        raise UserError(
-            f"{len(unknown)} unknown images are too few for a cost_curve. Give at least 10."
-        )
+        raise UserError(f"{len(unknown)} unknown images are too few. Give at least 10.")
     acceptances = np.arange(1, 200) / 200
     acceptances = acceptances[is_unknown(lowest, acceptances)]
     missed = np.array([1 - is_unknown(unknown, x).mean() for x in acceptances])

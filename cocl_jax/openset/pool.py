@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.special import ndtri
 
 from cocl_jax.openset import adaptation, constants, discriminant, folds, p_values
@@ -89,7 +90,8 @@ def _evidence(pool: np.ndarray, known: _Known, nodes: np.ndarray, turns: int) ->
     """`nodes` are the labelled rows in the graph. Each turn hides the labels of some folds."""
     features, labels, folds, head, held_out = known
     counts, logits = np.bincount(labels), held_out.logits
-    reference = p_values.fit(-logits.max(axis=1), logits, held_out.labels, counts, held_out.groups)
+    plain = p_values.Scores(-logits.max(axis=1), logits, held_out.labels, counts, held_out.groups)
+    reference = p_values.fit(plain)
 
     def normal_scores(logits: np.ndarray) -> np.ndarray:
         return -ndtri(reference.p_value(-logits.max(axis=1), logits).clip(0.003, 0.997))
@@ -146,8 +148,6 @@ def _p_values(evidence: _Evidence, best: np.ndarray, known: _Known) -> np.ndarra
 
 def _clustered(x: np.ndarray, rows: np.ndarray, head: Discriminant) -> np.ndarray:
     """These rows' small clusters, by Ward's method."""
-    from scipy.cluster.hierarchy import fcluster, linkage
-
     z, rest = head.whitened(x[rows[:_MOST_STRANGERS]]), rows[_MOST_STRANGERS:]
     tree = linkage(np.sqrt(2 * discriminant.cosine_distances(z)), "ward")
     count = np.clip(len(z) // constants.CLUSTER_SIZE, 1, _MOST_CLUSTERS)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from cocl_jax.errors import some
 from cocl_jax.evaluation.evaluation import Metrics
-from cocl_jax.openset import intervals
+from cocl_jax.metrics import wilson
 
 _FEWEST = 4  # independent images for a rate to be printed
 _MANY_THROUGH, _WEAK_CLASS, _FAR_SHORT = 30, 85, 3  # in percent
@@ -12,7 +12,7 @@ _MOST_STEPS = 3
 
 
 def _range(rate: float, count: float) -> str:
-    return "probably {:.0f} to {:.0f}%".format(*intervals.wilson(rate / 100, count))
+    return "probably {:.0f} to {:.0f}%".format(*wilson(rate / 100, count))
 
 
 def _right(metrics: Metrics) -> str:
@@ -79,7 +79,7 @@ def _next(metrics: Metrics, through: float | None) -> Iterator[str]:
         yield f"Add images of {some(untested)} from another time or place, to test them."
     asked, count = metrics["thresholds"]["acceptance"], metrics["effective_images"]["balanced"]
     rate = metrics["accepted"]["balanced"]
-    if rate < asked - _FAR_SHORT and intervals.wilson(rate / 100, count)[1] < asked:
+    if rate < asked - _FAR_SHORT and wilson(rate / 100, count)[1] < asked:
         remedy = "Repeat the training command, which sets the threshold anew."
         if metrics["thresholds"]["held_out"]:
             remedy = "Train on some from where the test images were taken, and set data.groups."

@@ -1,7 +1,6 @@
 """The pages that help to decide: those of `cocl threshold` and `cocl explain`."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import matplotlib
@@ -9,12 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from PIL import Image
 
-from cocl_jax.classifier.explaining import Explanation
-from cocl_jax.data.image_io import PixelRules
-from cocl_jax.data.image_set import ImageRef
+from cocl_jax.classifier.model import Model
 from cocl_jax.openset.p_values import CostCurve
-from cocl_jax.reports import pages, plots, report
-from cocl_jax.reports.tables import Table
+from cocl_jax.reports import pages, plots, report, tables
 
 _SHOWN = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
 _SIDE = 256
@@ -34,7 +30,7 @@ def sentences(curve: CostCurve, miss_cost: float, unknown_share: float) -> list[
     ]
 
 
-def table(curve: CostCurve, now: float) -> Table:
+def table(curve: CostCurve, now: float) -> tables.Table:
     acceptances, missed, costs, best = curve
     rows, marks = [], {now: " (now)"}
     marks[best] = " (best)" + marks.get(best, "")
@@ -42,10 +38,10 @@ def table(curve: CostCurve, now: float) -> Table:
         figures = (f"{100 * x:.1f}" for x in (1 - acceptances[n], missed[n], costs[n]))
         rows.append([f"{acceptances[n]:g}{marks.get(acceptances[n], '')}", *figures])
     header = ["Acceptance", "Known rejected (%)", "Unknown accepted (%)", "Cost of 100 images"]
-    return Table("What each acceptance costs", header, rows)
+    return tables.Table("What each acceptance costs", header, rows)
 
 
-def as_page(title: str, curve: CostCurve, said: list[str], shown: Table) -> bytes:
+def as_page(title: str, curve: CostCurve, said: list[str], shown: tables.Table) -> bytes:
     def draw(axes: Axes) -> None:
         axes.plot(curve.acceptances, 100 * curve.costs, color=plots.COLORS["head"])
         axes.axvline(curve.best, color="black", linestyle=":", label=f"best: {curve.best:g}")
@@ -65,19 +61,15 @@ def _overlay(heatmap: np.ndarray) -> str:
     return pages.encoded(Image.fromarray(colors), "PNG")
 
 
-def explanation_page(
-    title: str,
-    explained: Iterator[tuple[ImageRef, Explanation]],
-    find: Callable[[str], ImageRef | None],
-    pixel_rules: PixelRules,
-    acceptance: float,
-    notes: Sequence[str],
-) -> bytes:
+def explanation_page(title: str, model: Model, explained: list[Any], notes: list[str]) -> bytes:
+    """`explained` has each image with its `Explanation`."""
+    kept = {x.name: x for rows in model.examples[:4] for x in model.originals.refs(rows)}
+    pixel_rules, acceptance = model.settings.decoder.pixel_rules, model.head.acceptance
     photos: list[dict[str, Any]] = []
     neighbors: dict[str, str | None] = {}
     for ref, (row, near, heatmap) in explained:
         for name in {x.path for x in near} - neighbors.keys():
-            neighbors[name] = (own := find(name)) and pages.address(own, 128, pixel_rules)
+            neighbors[name] = (own := kept.get(name)) and pages.address(own, 128, pixel_rules)
         photo = {
             "row": row,
             "image": pages.address(ref, _SIDE, pixel_rules),
@@ -87,9 +79,6 @@ def explanation_page(
         }
         photos.append(photo)
     if not all(neighbors.values()):
-        gone = (
-            "Some training photos are not at hand. A model holds them if saved with --thumbnails."
-        )
-        notes = [*notes, gone]
+        notes = [*notes, "Some training photos are not at hand. Save a model with --thumbnails."]
     content = {"photos": photos, "neighbors": neighbors, "acceptance": acceptance, "notes": notes}
     return pages.render("explanation", title=title, **content)

@@ -8,8 +8,7 @@ import jinja2
 import numpy as np
 from PIL import Image
 
-from cocl_jax.data import decoding, image_io
-from cocl_jax.data.image_set import ImageRef
+from cocl_jax.data import decoding, image_io, image_set
 
 
 def render(template: str, **content: Any) -> bytes:
@@ -24,7 +23,7 @@ def encoded(image: Image.Image, kind: str, **options: int) -> str:
     return f"data:image/{kind.lower()};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def address(ref: ImageRef, side: int, pixel_rules: image_io.PixelRules) -> str | None:
+def address(ref: image_set.ImageRef, side: int, pixel_rules: image_io.PixelRules) -> str | None:
     """Of the whole image, no larger than `side`. None if it cannot be read."""
 
     def shrink(raw: image_io.Raw) -> Image.Image:

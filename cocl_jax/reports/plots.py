@@ -74,11 +74,7 @@ def validation(axes: Axes, history: Sequence[Line]) -> None:
     axes.legend()
 
 
-def roc(
-    axes: Axes,
-    sets: Mapping[str, tuple[np.ndarray, np.ndarray]],
-    points: Sequence[tuple[float, float]],
-) -> None:
+def roc(axes: Axes, sets: Mapping[str, tuple], points: Sequence[tuple[float, float]]) -> None:
     """`sets` has the known and the unknown images' scores, and `points` the run's own rates."""
     grid = np.linspace(0, 1, 201)
     for name, (known, unknown) in sets.items():
@@ -134,11 +130,7 @@ def against_size(axes: Axes, counts: np.ndarray, series: Mapping[str, np.ndarray
 
 
 def by_class(
-    axes: Axes,
-    names: Sequence[str],
-    series: Mapping[str, np.ndarray],
-    label: str,
-    scale: str = "linear",
+    axes: Axes, names: list[str], series: dict[str, np.ndarray], label: str, scale: str = "linear"
 ) -> None:
     """The classes come from the commonest to the rarest."""
     is_few = len(names) <= _NAMED_TICKS

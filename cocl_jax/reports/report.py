@@ -12,8 +12,7 @@ from cocl_jax import priors
 from cocl_jax.data.image_io import PixelRules
 from cocl_jax.evaluation.evaluation import Evaluation, Scored
 from cocl_jax.metrics import mean_by_class
-from cocl_jax.reports import answers, pages, plots, summary
-from cocl_jax.reports.tables import Table
+from cocl_jax.reports import answers, pages, plots, summary, tables
 from cocl_jax.runs.history import Line
 
 _MISTAKES = 12
@@ -154,7 +153,7 @@ def _class_plots(found: Evaluation) -> Iterator[Plot]:
         yield _plot(title, caption, plots.by_class, names, values, label)
 
 
-def _confusions(found: Evaluation) -> tuple[Plot, Table]:
+def _confusions(found: Evaluation) -> tuple[Plot, tables.Table]:
     """With more than a hundred classes, the matrix has those that take part in most mistakes."""
     test, counts = found.test, found.model.class_counts
     names, matrix = np.array(test.images.class_names), np.zeros((len(counts), len(counts)), int)
@@ -171,7 +170,7 @@ def _confusions(found: Evaluation) -> tuple[Plot, Table]:
     worst = np.unravel_index(np.argsort(-wrong, axis=None, kind="stable")[:_PAIRS], wrong.shape)
     pairs = [(a, b) for a, b in zip(*worst, strict=True) if wrong[a, b]]
     rows = [[names[a], names[b], f"{wrong[a, b]} of {tested[a]}"] for a, b in pairs]
-    table = Table("Most confused pairs", ["Class", "Called", "Images"], rows)
+    table = tables.Table("Most confused pairs", ["Class", "Called", "Images"], rows)
     return Plot("Confusion matrix", caption, address, is_wide=len(shown) > 20), table
 
 

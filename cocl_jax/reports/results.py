@@ -1,25 +1,20 @@
 """The files in which an evaluation is kept, and where they go."""
 
 import contextlib
-import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 
 from etils import epath
 
-from cocl_jax.classifier import storage
-from cocl_jax.classifier.reopened import Reopened
+from cocl_jax.classifier import reopened, storage
 from cocl_jax.data.manifest import Dataset
+from cocl_jax.errors import log
 from cocl_jax.evaluation.evaluation import Evaluation, Scored
 from cocl_jax.reports import report
-from cocl_jax.runs import config as configs, files, history, model_file
-from cocl_jax.runs.files import Outputs
-from cocl_jax.runs.run import outputs_of
+from cocl_jax.runs import config as configs, files, folder, history, model_file
 from cocl_jax.support import buckets, csv_text, hosts
 
 FILES = ("scores.csv", "metrics.json", "report.html")
-
-_log = logging.getLogger(__name__)
 
 
 def _score_rows(name: str, scored: Scored, classes: Sequence[str], is_ood: bool) -> Iterator[tuple]:
@@ -63,18 +58,18 @@ def _is_writable(path: epath.Path) -> bool:
     return os.access(path, os.W_OK) and bool(os.stat(path).st_mode & 0o222)
 
 
-def outputs_for(run: Reopened) -> Outputs | None:
+def outputs_for(run: reopened.Reopened) -> files.Outputs | None:
     """Where the figures of the run's own model go, if anywhere. It refuses a file of the user's."""
     if run.output:
-        return Outputs.at(files.absolute(run.output), run.overwrite)
+        return files.Outputs.at(files.absolute(run.output), run.overwrite)
     if model_file.is_one(run.stored.path) or not _is_writable(run.stored.path):
         return None
-    outputs = outputs_of(run.stored.path, run.overwrite)
+    outputs = folder.outputs_of(run.stored.path, run.overwrite)
     outputs.require(*() if run.changes_model else FILES)
     return outputs
 
 
-def save_evaluation(run: Reopened, evaluation: Evaluation) -> None:
+def save_evaluation(run: reopened.Reopened, evaluation: Evaluation) -> None:
     """Writes the metrics to `--output`, or else all the results into the run's folder.
 
     Those of another model than the run's own go to a folder of their own, below `evaluations/`.
@@ -83,7 +78,7 @@ def save_evaluation(run: Reopened, evaluation: Evaluation) -> None:
         return
     if not (outputs := outputs_for(run)):
         cause = "a saved model" if model_file.is_one(run.stored.path) else "read-only"
-        _log.warning("Nothing is saved, since this is %s. Use --output=FILE.json.", cause)
+        log.warning("Nothing is saved, since this is %s. Use --output=FILE.json.", cause)
         return
     if run.output:
         outputs.write({files.absolute(run.output).name: files.as_json(evaluation.metrics)})
@@ -97,6 +92,6 @@ def save_evaluation(run: Reopened, evaluation: Evaluation) -> None:
                 outputs.write(contents)
             return
     if model.checksum != run.own_model.checksum:
-        outputs = outputs_of(path / "evaluations" / model.checksum[:8], run.overwrite)
-        _log.info("This is not the run's own model, so its results are in %s.", outputs.folder)
+        outputs = folder.outputs_of(path / "evaluations" / model.checksum[:8], run.overwrite)
+        log.info("This is not the run's own model, so its results are in %s.", outputs.folder)
     outputs.write(contents)

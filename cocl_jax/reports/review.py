@@ -92,9 +92,8 @@ def _content(review: Review) -> dict[str, Any]:
     asked = review.of_kind("asked")
     correctable = [x.image for x in in_clusters + borderline + doubted + corrected + asked]
     wanted = [x[0].suggested for x in clusters] + [name for x in doubted for name in x[3:]]
-    named = [
-        x for x in (review.class_names if asked else dict.fromkeys(wanted)) if x in review.examples
-    ]
+    wanted += review.class_names if asked else ()
+    named = [name for name in dict.fromkeys(wanted) if name in review.examples]
     each = max(1, _MOST_EXAMPLES // max(len(named), 1))
     examples = {name: review.examples[name].refs[:each] for name in named}
     refs = [*correctable, *itertools.chain(*examples.values())]

@@ -4,7 +4,7 @@ from collections.abc import Container
 
 from cocl_jax.errors import some
 from cocl_jax.evaluation.evaluation import Metrics
-from cocl_jax.openset import intervals
+from cocl_jax.metrics import auroc_interval, wilson
 from cocl_jax.reports.tables import Table, percent
 
 DETECTION_COLUMNS = {"auroc": "AUROC", "ap_in": "AP-in", "ap_out": "AP-out", "fpr95": "FPR95"}
@@ -53,9 +53,9 @@ def headline(metrics: Metrics) -> str:
 
 def _intervals(name: str, figures: Metrics, columns: Container[str]) -> str:
     known, unknown = figures["n_id"], figures["n_ood"]
-    ends = {"AUROC": intervals.auroc(figures["auroc"] / 100, known, unknown)}
+    ends = {"AUROC": auroc_interval(figures["auroc"] / 100, known, unknown)}
     for key, title in (("fpr95", "FPR95"), ("rejected", "rejected")):
-        ends |= {title: intervals.wilson(figures[key] / 100, unknown)} if key in columns else {}
+        ends |= {title: wilson(figures[key] / 100, unknown)} if key in columns else {}
     spans = (f"{title} {low:.1f}-{high:.1f}" for title, (low, high) in ends.items())
     return f"95% intervals on {name}: {', '.join(spans)}."
 
@@ -112,7 +112,7 @@ def _coverage(metrics: Metrics) -> str:
 def _with_interval(rate: float | None, count: float, fewest: int = _FEWEST) -> str:
     if rate is None or round(count) < fewest:
         return "-"
-    low, high = intervals.wilson(rate / 100, count)
+    low, high = wilson(rate / 100, count)
     return f"{rate:.1f} ({low:.0f}-{high:.0f})"
 
 

@@ -13,11 +13,10 @@ import orbax.checkpoint as ocp
 from etils import epath
 from orbax.checkpoint.checkpoint_managers import LatestN
 
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 from cocl_jax.runs.migrate import FORMAT
 from cocl_jax.support import buckets, hosts
 
-_log = logging.getLogger(__name__)
 _KEPT = 2  # the older one stands in if the newest is damaged
 _DISK_FULL = os.strerror(errno.ENOSPC)
 # Tensorstore gives the system's and the network's errors only as text.
@@ -33,33 +32,24 @@ class _Manager(ocp.CheckpointManager):
         return False
 
 
-@contextlib.contextmanager
-def _without_read_only_warnings() -> Iterator[None]:
+def _is_news(record: logging.LogRecord) -> bool:
     """Orbax warns that it does as it was asked, which a notebook would show on every load."""
-
-    def is_news(record: logging.LogRecord) -> bool:
-        return "read only" not in str(record.msg).replace("_", " ")
-
-    logging.getLogger("absl").addFilter(is_news)
-    try:
-        yield
-    finally:
-        logging.getLogger("absl").removeFilter(is_news)
+    return "read only" not in str(record.msg).replace("_", " ")
 
 
 def _manager(folder: epath.Path, read_only: bool) -> ocp.CheckpointManager:
     """It knows which saves are complete, on a disk and in a bucket. Every host must make one."""
-    with _without_read_only_warnings():
-        options = ocp.CheckpointManagerOptions(
-            read_only=read_only,
-            create=not read_only,
-            cleanup_tmp_directories=not read_only,
-            preservation_policy=None if read_only else LatestN(_KEPT),
-            enable_async_checkpointing=False,
-            save_root_metadata=False,
-            lightweight_initialize=True,  # or one damaged save would hide the others
-        )
-        return _Manager(folder, options=options)
+    logging.getLogger("absl").addFilter(_is_news)
+    options = ocp.CheckpointManagerOptions(
+        read_only=read_only,
+        create=not read_only,
+        cleanup_tmp_directories=not read_only,
+        preservation_policy=None if read_only else LatestN(_KEPT),
+        enable_async_checkpointing=False,
+        save_root_metadata=False,
+        lightweight_initialize=True,  # or one damaged save would hide the others
+    )
+    return _Manager(folder, options=options)
 
 
 def _unmarked(folder: epath.Path) -> Iterator[epath.Path]:
@@ -120,8 +110,8 @@ def restore(run: epath.Path) -> tuple[int, dict[str, Any]] | None:
                         "repeats, delete that save, and the one before it stands in."
                     ) from error
                 _require_damage(manager, step, error)
-                _log.warning("The checkpoint of step %d is damaged, and is passed over.", step)
-                _log.debug("Cause: %r", error)
+                log.warning("The checkpoint of step %d is damaged, and is passed over.", step)
+                log.debug("Cause: %r", error)
                 continue
             if version > FORMAT:
                 raise UserError(f"{folder} is in the newer format {version}. Upgrade cocl-jax.")

@@ -18,7 +18,6 @@ from cocl_jax.encoders.backbones import joined
 from cocl_jax.errors import UserError, some, suggest
 from cocl_jax.runs.settings import DEFAULTS, Settings, is_for_training, validate
 from cocl_jax.support import python_files
-from cocl_jax.support.python_files import explain, function_of
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the configs inside the package; a checkout keeps them beside it.
@@ -69,7 +68,7 @@ def base_config(name: str | None = None) -> ConfigDict:
     if name is None:
         return _nest(DEFAULTS)
     path, arguments = locate(name)
-    get_config = function_of(path, "get_config")
+    get_config = python_files.function_of(path, "get_config")
     if arguments and not inspect.signature(get_config).parameters:
         raise UserError(f"There is no {name}, since {path.name} takes no argument. Leave that out.")
     try:
@@ -81,7 +80,7 @@ def base_config(name: str | None = None) -> ConfigDict:
     except UserError:
         raise
     except Exception as error:
-        raise explain(error, path) from error
+        raise python_files.explain(error, path) from error
 
 
 def shipped_name(name: str) -> str:

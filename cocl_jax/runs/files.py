@@ -85,9 +85,8 @@ def replacing(path: epath.Path) -> Iterator[IO[bytes]]:
         if error.filename not in (None, str(partial), str(folder)):  # the block's own reading
             raise
         advice = buckets.ADVICE if is_remote else "Free some space or choose another place."
-        raise UserError(
-            f"Cannot write {path}: {error.strerror or error}. {advice} What was there is unchanged."
-        ) from error
+        cause = f"Cannot write {path}: {error.strerror or error}."
+        raise UserError(f"{cause} {advice} What was there is unchanged.") from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()

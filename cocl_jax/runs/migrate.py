@@ -9,7 +9,6 @@ import dataclasses
 import hashlib
 import io
 import json
-import logging
 import re
 import zipfile
 import zlib
@@ -23,11 +22,9 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from cocl_jax.data import contents, datasets, decoding, splits
 from cocl_jax.data.audit import near_copies
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData
-from cocl_jax.data.manifest import Dataset, Manifest
-from cocl_jax.data.set_settings import SetSettings
-from cocl_jax.errors import UserError
+from cocl_jax.data.manifest import Dataset, Manifest, SetSettings
+from cocl_jax.errors import UserError, log
 from cocl_jax.runs import files, model_file, settings
-from cocl_jax.runs.files import Outputs
 
 FORMAT = 3
 ANY_CONFIG = "*"  # the origin of a run that keeps its own settings, whichever config resumes it
@@ -49,8 +46,6 @@ _OTHER_SETS = ("test", "calibration", "outliers", "unlabeled")
 _MODEL_FILES = ("calibration.npz", "examples.safetensors", "weights.safetensors")
 _RESULTS = ("metrics.json", "report.html", "scores.csv", "split.csv")
 _RESULTS += ("tables.md", "tables.tex", "tables.csv")  # type: ignore[assignment]
-
-_log = logging.getLogger(__name__)
 
 
 # The record.
@@ -223,7 +218,7 @@ def _fitted(arrays: Mapping[str, np.ndarray], path: epath.Path) -> dict[str, Any
         new.setdefault("head.outlier_spreads", np.ones(len(new["head.outlier_means"]), np.float32))
         new["head.radius"] = new.pop("head.reach")
     if new["counts"].any() and not new["held_out"]:
-        _log.warning(
+        log.warning(
             "An earlier version set the threshold of %s on training images, so it may reject many "
             "known images. Repeat its training command, which trains nothing again.",
             path,
@@ -295,7 +290,7 @@ def model_in_folder(stored: Mapping[str, Any], path: epath.Path, bare: dict | No
     try:
         fitted = dict(np.load(io.BytesIO(calibration.read_bytes()), allow_pickle=False))
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error):
-        _log.warning("%s is damaged, and is passed over.", calibration)
+        log.warning("%s is damaged, and is passed over.", calibration)
         return bare
     fitted_for = str(fitted.get("fitted_for")).removesuffix(", p-values").replace("++", "")
     if fitted_for != _identity(stored["config"], bare["step"]):
@@ -313,7 +308,7 @@ def model_in_folder(stored: Mapping[str, Any], path: epath.Path, bare: dict | No
 # The folder, before and after today's format is written into it.
 
 
-def record_results(outputs: Outputs) -> None:
+def record_results(outputs: files.Outputs) -> None:
     """The first release kept no record of its results. They may be edited, so each keeps a copy."""
     if not outputs.record or outputs.record.exists():
         return

@@ -11,8 +11,8 @@ from ml_collections import ConfigDict
 
 from cocl_jax import detectors, methods, priors
 from cocl_jax.data.decoding import Decoder, PixelSettings
+from cocl_jax.data.manifest import SetSettings
 from cocl_jax.data.pipeline.augment import Augmentation
-from cocl_jax.data.set_settings import SetSettings
 from cocl_jax.data.sources.names import InMemorySets, Sources
 from cocl_jax.data.sources.rows import ReadOptions
 from cocl_jax.encoders import backbones

@@ -3,9 +3,8 @@
 import asyncio
 import collections
 import io
-import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,18 +18,17 @@ from starlette.middleware.trustedhost import TrustedHostMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cocl_jax import __version__
-from cocl_jax.classifier.batching import images_per_device
 from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.encoder import Encoded
+from cocl_jax.classifier.extractor import images_per_device
 from cocl_jax.classifier.model import Prediction
 from cocl_jax.data import decoding
 from cocl_jax.data.image_set import ImageRef, InMemory
+from cocl_jax.errors import log
 
 _WINDOW = 200  # the latest images, among which drift is looked for
 _MOST_PIXELS = 64_000_000
 _SECONDS_TO_SEND = 30  # between two parts of a request
-
-_log = logging.getLogger(__name__)
 
 
 class Batcher:
@@ -143,7 +141,7 @@ class _Watch:
         self.count += 1
         if self.count % 20 == 0 and (found := self.drift()) and found.is_found != self._is_drifting:
             self._is_drifting = found.is_found
-            _log.warning("%s", found if found.is_found else "The images look as usual again.")
+            log.warning("%s", found if found.is_found else "The images look as usual again.")
 
     def drift(self) -> Any:
         return self._classifier.drift(self._latest) if self._classifier.sees_drift else None
@@ -163,10 +161,7 @@ def _stated_size(raw: Any) -> tuple[int, int]:
 
 
 def build(
-    classifier: Classifier,
-    most_megabytes: float = 25,
-    queue: int = 64,
-    hosts: Sequence[str] = ("*",),
+    classifier: Classifier, most_megabytes: float = 25, queue: int = 64, hosts: Any = ("*",)
 ) -> FastAPI:
     """`hosts` are the names by which a request may call us."""
     classifier.require_verdicts()

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import hashlib
-import logging
 import os
 import shutil
 import sqlite3
@@ -12,9 +11,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 
-_log = logging.getLogger(__name__)
 _CHECKSUM_BYTES = 8
 
 
@@ -100,7 +98,7 @@ class Store:
                 with contextlib.suppress(OSError):
                     path.unlink()
             elif writes:  # a look-up may come before the table does
-                _log.warning("Going on without the cache %s (%s).", self._name, error)
+                log.warning("Going on without the cache %s (%s).", self._name, error)
                 self._room = 0
 
     def get(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:

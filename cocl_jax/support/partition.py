@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import coo_array, csgraph
 
 
 def by_group(
@@ -36,8 +37,6 @@ def groups_by_class(labels: np.ndarray, groups: np.ndarray | None, size: int) ->
 
 def linked(pairs: np.ndarray, count: int) -> np.ndarray:
     """(count,) group numbers, from (2, M) pairs of rows that belong together."""
-    from scipy.sparse import coo_array, csgraph
-
     links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
     return csgraph.connected_components(links, directed=False)[1]
 

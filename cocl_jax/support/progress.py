@@ -10,6 +10,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from cocl_jax.errors import log
+
 _SECONDS_IN_A_LOG = 5  # between lines, where standard error is a file
 _PATIENCE = 2  # seconds, before a clock appears
 _bars: weakref.WeakSet[tqdm] = weakref.WeakSet()
@@ -18,7 +20,7 @@ _bars: weakref.WeakSet[tqdm] = weakref.WeakSet()
 def bar(description: str, total: int | None, unit: str = " images", **options: Any) -> tqdm:
     style = {"leave": False, "position": 0, "dynamic_ncols": True, "smoothing": 0.1, "delay": 1}
     style["mininterval"] = 0.2 if sys.stderr.isatty() else _SECONDS_IN_A_LOG
-    style["disable"] = not logging.getLogger("cocl_jax").isEnabledFor(logging.INFO)
+    style["disable"] = not log.isEnabledFor(logging.INFO)
     shown = tqdm(desc=description, total=total, unit=unit, **style, **options)
     _bars.add(shown)
     return shown

@@ -5,7 +5,6 @@ A run folder is data, and has no say in which of them may be executed.
 
 import functools
 import hashlib
-import logging
 import os
 import sys
 import traceback
@@ -14,14 +13,13 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from cocl_jax.errors import UserError, require_choice
+from cocl_jax.errors import UserError, log, require_choice
 from cocl_jax.support import cache
 
 # The keys that take `FILE.py:CLASS`.
 KEYS = ("method.name", "model.name", "eval.score")
 Named = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
 
-_log = logging.getLogger(__name__)
 _named: set[Path] = set()  # by this process's user
 
 
@@ -104,7 +102,7 @@ def remember(values: Mapping[str, Any]) -> None:
         try:
             _record(file).write_bytes(os.fsencode(file))
         except OSError as error:
-            _log.warning("Later commands will need --method_file=%s (%s).", file, error.strerror)
+            log.warning("Later commands will need --method_file=%s (%s).", file, error.strerror)
 
 
 def permitted(stored: Mapping[str, Any], named: Named) -> dict[str, Any]:

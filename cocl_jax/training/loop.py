@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import logging
 import math
 import threading
 import time
@@ -15,10 +14,9 @@ from tqdm import tqdm
 
 from cocl_jax.classifier.encoder import Encoder
 from cocl_jax.classifier.head import Head, build_head
-from cocl_jax.data import datasets, splits
+from cocl_jax.data import datasets, manifest, splits
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.data.manifest import Dataset
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 from cocl_jax.metrics import ood_metrics, rate_by_group
 from cocl_jax.runs.checkpoints import weights_in
 from cocl_jax.runs.history import History, Line
@@ -30,7 +28,6 @@ from cocl_jax.training.step import Data, State, Step
 
 _SECONDS_BETWEEN_FLUSHES = 5
 _PROFILED_LOOKS = range(1, 4)  # the first one compiles
-_log = logging.getLogger(__name__)
 _SAMPLE = 2000
 
 
@@ -170,18 +167,18 @@ class Validator:
             unknown = judge(self._unknown)[1]
             if np.isfinite(scores).all() and np.isfinite(unknown).all():
                 line["auroc"] = ood_metrics(scores, unknown).auroc
-        _log.info("Validation: %s.", ", ".join(f"{key} {x:.1f}" for key, x in line.items()))
+        log.info("Validation: %s.", ", ".join(f"{key} {x:.1f}" for key, x in line.items()))
         return {f"validation/{key}": x for key, x in line.items()}
 
 
 def validator(
-    settings: TrainingSettings, data: Dataset, blank: Encoder, steps: int
+    settings: TrainingSettings, data: manifest.Dataset, blank: Encoder, steps: int
 ) -> Validator | None:
     """None if the run is too short for validation, or has nothing held out."""
     if not 0 < settings.train.validate_every <= steps:
         return None
     if not (held_out := datasets.validation_known(settings.sets, data)):
-        _log.info("No images are held out, so there is no validation. Set data.validation.")
+        log.info("No images are held out, so there is no validation. Set data.validation.")
         return None
     own = settings.changed({"eval.head": "network", "eval.score": "method"})
     head = build_head(own, blank.class_counts)

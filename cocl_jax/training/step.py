@@ -16,8 +16,7 @@ from cocl_jax.encoders.network import Network, Outputs
 from cocl_jax.encoders.resnet import ResNet
 from cocl_jax.methods.base import Batch, Terms
 from cocl_jax.support.compiling import dtype_for, full_precision, same_on_any_cores
-from cocl_jax.training import plan
-from cocl_jax.training.parallel import Jit
+from cocl_jax.training import parallel, plan
 
 _ROUNDS = 48
 
@@ -80,7 +79,7 @@ class Step:
     network: Network
     phase: plan.Phase
     drawn_counts: np.ndarray  # the classes' sizes in an epoch, repeats included
-    devices: Jit
+    devices: parallel.Jit
     augmentation: Augmentation | None  # None only with frozen stages
     resident: bool = True
 
@@ -162,12 +161,11 @@ class Step:
         train, start = not self.phase.stage.freezes_statistics, self.network.settings.frozen_stages
 
         rngs = {"dropout": jax.random.fold_in(key, 1)}  # for a user's own backbone
+        options: Any = {"mutable": ["batch_stats"], "rngs": rngs}
 
         def loss(params: Any) -> tuple[Array, Any]:
             variables = state.variables | {"params": params}
-            outputs, changed = self.network.apply(
-                variables, x, train, start, mutable=["batch_stats"], rngs=rngs
-            )
+            outputs, changed = self.network.apply(variables, x, train, start, **options)
             terms, kept = self.terms(state.kept, params, outputs, labels, key)
             return terms["loss"], (terms, changed, kept)
 

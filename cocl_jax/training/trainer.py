@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import logging
 import threading
 from concurrent import futures
 from typing import Any
@@ -11,19 +10,16 @@ import jax
 import numpy as np
 
 from cocl_jax import scores
-from cocl_jax.classifier.batching import Batched, images_per_device, jitted, local_placement
 from cocl_jax.classifier.encoder import Encoder
-from cocl_jax.data import groups, splits
+from cocl_jax.classifier.extractor import Batched, images_per_device, jitted, local_placement
+from cocl_jax.data import groups, image_set, manifest, splits
 from cocl_jax.data.audit import shortcuts
-from cocl_jax.data.image_set import NOTHING
-from cocl_jax.data.manifest import Dataset
 from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.encoders.network import Network
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, log
 from cocl_jax.methods.base import build_network
-from cocl_jax.runs import checkpoints
+from cocl_jax.runs import checkpoints, folder
 from cocl_jax.runs.history import History
-from cocl_jax.runs.run import Run, Stopped
 from cocl_jax.runs.settings import TrainingSettings
 from cocl_jax.support import hosts, partition, progress
 from cocl_jax.support.compiling import in_32_bits, in_background
@@ -31,7 +27,6 @@ from cocl_jax.training import feeds, parallel, plan, states
 from cocl_jax.training.loop import Loop, validator
 from cocl_jax.training.step import Data, State, Step, unaugmented
 
-_log = logging.getLogger(__name__)
 _IMAGES_FOR_A_MEAN = 20
 _USUAL_ROUTE = feeds.Route(is_augmented=True, is_resident=True)
 
@@ -51,11 +46,11 @@ def build_step(
 
 
 class Trainer:
-    def __init__(self, network: Network, data: Dataset, run: Run) -> None:
+    def __init__(self, network: Network, data: manifest.Dataset, run: folder.Run) -> None:
         settings = run.settings
         assert isinstance(settings, TrainingSettings)
         self.network, self.data, self.run, self.settings = network, data, run, settings
-        self.outliers = data.outliers if settings.trains_on_outliers() else NOTHING
+        self.outliers = data.outliers if settings.trains_on_outliers() else image_set.NOTHING
         uses_outliers = any(stage.uses_outliers for stage in settings.method.stages())
         earlier = run.manifest.hashes("outliers") if run.manifest and uses_outliers else None
         if earlier not in (None, [*self.outliers.hashes]):
@@ -136,10 +131,10 @@ class Trainer:
         if shortcut := shortcuts.find(self.data.train, self.outliers, self.settings.decoder):
             notes.append(str(shortcut))
             if shortcut.is_likely:
-                _log.warning("%s", shortcut)
+                log.warning("%s", shortcut)
         if note := groups.note(self.data.train):
             notes.append(note)
-            _log.info("%s", note)
+            log.info("%s", note)
         return notes
 
     @in_32_bits
@@ -150,7 +145,7 @@ class Trainer:
             checkpoints.adopt(path)
             number, arrays = checkpoints.restore(path) or (0, None)
         if stored and number >= self._plan(stored.class_counts)[1]:
-            _log.info("%s is already trained to step %d.", path, number)
+            log.info("%s is already trained to step %d.", path, number)
             return self._encoder(stored.class_counts, arrays, number)
         if not stored:
             with progress.clock("Checking the outliers"):
@@ -189,8 +184,8 @@ class Trainer:
                     with feed.open(phase, number) as next_data:
                         number, arrays = loop.run_phase(step, state, next_data, end)
                     if hosts.any_host(stop.is_set())[0]:
-                        _log.info("Saved step %d. The same command continues from it.", number)
-                        raise Stopped
+                        log.info("Saved step %d. The same command continues from it.", number)
+                        raise folder.Stopped
         return self._encoder(counts, arrays, number)
 
     def _initial_variables(self, counts: np.ndarray) -> Variables:
@@ -224,7 +219,7 @@ class Trainer:
         return states.begin_phase(step, seed, arrays["variables"], kept)
 
     def _announce(self, counts: np.ndarray, number: int, last: int) -> None:
-        _log.info(
+        log.info(
             "Training %s on %s: %d images in %d classes (%d to %d each) and %d outliers, %s.",
             self.settings.method_name,
             hosts.describe_devices(),
@@ -232,9 +227,9 @@ class Trainer:
             "held on the device" if self.route.is_resident else "streamed",
         )
         if not (self.route.is_resident or self.route.is_augmented):
-            _log.warning(
+            log.warning(
                 "The frozen stages' output does not fit in data.device_megabytes, so each step "
                 "computes it again. To augment the images as well, add --config.data.augment=always"
             )
         if number:
-            _log.info("Resuming from step %d of %d.", number, last)
+            log.info("Resuming from step %d of %d.", number, last)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image
 from scipy import fft
+from scipy.spatial import KDTree
 
-from cocl_jax.data import boxes, decoding, image_io
-from cocl_jax.data.image_set import ImageSet
+from cocl_jax.data import boxes, decoding, image_io, image_set
 from cocl_jax.support import partition, progress
 
 SIDE = 16
@@ -39,7 +39,7 @@ class Found(NamedTuple):
     errors: list[str | None]
 
 
-def _decoded(images: ImageSet, decode: Callable[[image_io.Raw], Any]) -> Iterator[Any]:
+def _decoded(images: image_set.ImageSet, decode: Callable[[image_io.Raw], Any]) -> Iterator[Any]:
     """What `decode` gives for each image, or as text why it cannot be read."""
     attempt = functools.partial(decoding.attempt, decode=decode)
     with progress.bar("Looking for copies", len(images)) as bar:
@@ -52,7 +52,7 @@ def _shrunk(image: Image.Image, how: Image.Resampling = Image.Resampling.BILINEA
     return np.asarray(image.resize((SIDE, SIDE), how).convert("RGB"))
 
 
-def thumbnails(images: ImageSet, rules: image_io.PixelRules) -> np.ndarray:
+def thumbnails(images: image_set.ImageSet, rules: image_io.PixelRules) -> np.ndarray:
     """(N, SIDE, SIDE, 3), smooth, and black for an image that cannot be read."""
     if images.thumbnails is not None:
         return images.thumbnails
@@ -83,8 +83,6 @@ def outlines(thumbnails: np.ndarray) -> np.ndarray:
 
 def candidates(new: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
     """Batches of (2, M) pairs: each of the `new` outlines with the few nearest `known` ones."""
-    from scipy.spatial import KDTree
-
     nearest = KDTree(known).query(new, _NEIGHBOURS + 1, distance_upper_bound=_MEAN_GAP)[1]
     rows, places = np.nonzero(nearest < len(known))
     pairs = np.stack([rows, nearest[rows, places]])
@@ -153,7 +151,7 @@ def _bursts(thumbnails: np.ndarray, times: np.ndarray, labels: np.ndarray) -> np
     return np.hstack(pairs)
 
 
-def find(images: ImageSet, rules: image_io.PixelRules, side: int = _DRAFT_SIDE) -> Found:
+def find(images: image_set.ImageSet, rules: image_io.PixelRules, side: int = _DRAFT_SIDE) -> Found:
     """An image that cannot be read is like no other. One with no class is in no burst."""
 
     def glance(raw: image_io.Raw) -> tuple[np.ndarray, np.ndarray, float]:

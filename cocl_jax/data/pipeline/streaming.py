@@ -1,25 +1,21 @@
 """Batches decoded on the host by grain, for data that does not fit on the device."""
 
 import dataclasses
-import logging
 import threading
 from collections.abc import Generator
 
 import grain
 import numpy as np
 
-from cocl_jax.data import decoding, image_io
-from cocl_jax.data.image_set import ImageSet
-from cocl_jax.errors import UserError
-
-_log = logging.getLogger(__name__)
+from cocl_jax.data import decoding, image_io, image_set
+from cocl_jax.errors import UserError, log
 
 
 @dataclasses.dataclass
 class Stream:
     """An endless shuffled stream whose batches depend only on the seed and the step."""
 
-    images: ImageSet
+    images: image_set.ImageSet
     role: str
     decoder: decoding.Decoder
     random_crop: bool
@@ -51,7 +47,7 @@ class Stream:
                 except UserError as refusal:
                     raise UserError(f"{refusal} If it has saved, use a new --workdir.") from None
             if is_new:
-                _log.warning("Cannot read %s (%s); %d so far are left out.", name, error, count)
+                log.warning("Cannot read %s (%s); %d so far are left out.", name, error, count)
 
     def batches(
         self, steps: range, batch_size: int, views: int = 1, host: int = 0, hosts: int = 1

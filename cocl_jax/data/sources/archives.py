@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import logging
 import lzma
 import posixpath
 import shutil
@@ -18,14 +17,12 @@ from typing import IO, Any
 from cocl_jax.data import limits
 from cocl_jax.data.image_set import ImageRef, Store
 from cocl_jax.data.sources import trees
-from cocl_jax.errors import UserError, some
+from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import cache
 
 SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _LONGEST_READ = 2**24
-
-_log = logging.getLogger(__name__)
 
 
 class _ShortReads:
@@ -82,9 +79,7 @@ class _Index:
                 "Pack it again with relative names."
             )
         if len(member.parts) > limits.DEPTH:
-            raise UserError(
-                f"Flatten {self._path}: its folders are nested over {limits.DEPTH} deep."
-            )
+            raise UserError(f"Flatten {self._path}: it is nested over {limits.DEPTH} deep.")
         self._used += size + len(name) + tarfile.BLOCKSIZE  # empty members cost something too
         if size > limits.FILE_BYTES or self._used > self._room:
             raise UserError(
@@ -138,7 +133,7 @@ def _read_tar(path: Path) -> trees.Listing:
     index.entries += [(parts, spans[target]) for parts, target in links.items() if target in spans]
     if lost := ["/".join(parts) for parts, target in links.items() if target not in spans]:
         message = "%d links in %s lead to no image in it, and are left out: %s. Pack with tar -h."
-        _log.warning(message, len(lost), path, some(lost))
+        log.warning(message, len(lost), path, some(lost))
     return index.listing(store)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import logging
 import os
 import re
 from collections import Counter
@@ -12,18 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from etils import epath
 
-from cocl_jax.data import boxes, contents, image_set, limits
-from cocl_jax.data.image_io import SUFFIXES
+from cocl_jax.data import boxes, contents, image_io, image_set, limits
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, comparable, cropped
 from cocl_jax.data.sources import tables, trees
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.errors import UserError, some, suggest
+from cocl_jax.errors import UserError, log, some, suggest
 from cocl_jax.support import buckets, csv_text
 
 ACTIONS = ("label", "outlier", "exclude")
 _OF_ONE_FOLDER = 3  # fewer may be strays
-
-_log = logging.getLogger(__name__)
 
 
 class Correction(NamedTuple):
@@ -71,7 +67,7 @@ def parse(text: str, folder: str) -> list[Correction]:
         path = path.replace("\\", "/")
         path = buckets.absolute(path if buckets.is_remote(path) else os.path.join(folder, path))
         if cells[0].startswith("#") and not buckets.exists(path):
-            _log.warning("Row %d of the corrections starts with #, and is passed over.", number)
+            log.warning("Row %d of the corrections starts with #, and is passed over.", number)
             continue
         md5 = row.get("md5", "").lower()
         found.append(Correction(path, action, label if action == "label" else "", md5))
@@ -91,7 +87,7 @@ def locate(paths: Sequence[str], sources: Sources) -> dict[str, ImageRef]:
     """By `key_of`. Each is a file, a box in one, or a member of an archive or an array."""
     files, found, opened = Files(), {}, set()
     for path, box in map(boxes.split, paths):
-        if path.lower().endswith(SUFFIXES) and files.size(path) is not None:
+        if path.lower().endswith(image_io.SUFFIXES) and files.size(path) is not None:
             found[key_of(path)] = ImageRef(path, files, path)
         else:
             starts = (path[: match.end()] for match in re.finditer(r"\.\w+(?=[/\[])", path))
@@ -100,9 +96,7 @@ def locate(paths: Sequence[str], sources: Sources) -> dict[str, ImageRef]:
                 opened.add(holder)
                 found |= {key_of(ref.name): ref for ref in sources.open(holder).refs}
             if holder and key_of(path) not in found and not box:
-                raise UserError(
-                    f"Correct the row of data.corrections for {path}: {holder} lacks it."
-                )
+                raise UserError(f"Correct the corrections' row for {path}: {holder} lacks it.")
         if box and (whole := found.get(key_of(path))):
             found[key_of(whole.name + box.fragment)] = cropped(whole, box)
     return found
@@ -167,18 +161,16 @@ def without(images: ImageSet, corrections: Mapping[str, Correction]) -> ImageSet
     return images.take(np.array([row is None for row in matching(images, corrections)], bool))
 
 
-def as_labels(images: ImageSet, corrections: Mapping[str, Correction]) -> tuple[list, dict]:
+def as_labels(refs: list[ImageRef], corrections: Mapping[str, Correction]) -> tuple[list, dict]:
     """The images that are not left out, and by row their labels: None for an outlier."""
-    rows = matching(images, corrections)
+    rows = matching(ImageSet.of(refs), corrections)
     used = {x for row in rows if row for x in (row.path, row.md5) if x}
     if strays := [x.path for x in corrections.values() if used.isdisjoint((x.path, x.md5))]:
         raise UserError(
             f"The corrections name {len(strays)} photos that are not among these: {some(strays)}. "
             "Give the photos that were reviewed, or delete those rows."
         )
-    kept = [
-        (ref, x) for ref, x in zip(images.refs, rows, strict=True) if not x or x.action != "exclude"
-    ]
+    kept = [(ref, x) for ref, x in zip(refs, rows, strict=True) if not x or x.action != "exclude"]
     return [ref for ref, _ in kept], {n: x.label or None for n, (_, x) in enumerate(kept) if x}
 
 
@@ -194,7 +186,7 @@ def held_out(images: ImageSet, corrections: Mapping[str, Correction], name: str)
     if not kept:
         raise UserError(f"data.corrections names every image of {name}. Test on other images.")
     if len(kept) < len(images):
-        _log.info("%s loses %d images that were corrected.", name, len(images) - len(kept))
+        log.info("%s loses %d images that were corrected.", name, len(images) - len(kept))
     return kept
 
 
@@ -241,7 +233,7 @@ def to_training(
     added = ImageSet.of(_open(new, sources), [labels[row] for row in new], order)
     changed = sum(old != name for old, name in zip(images.classes(), classes, strict=True))
     message = "Corrections: %d training images relabelled, %d taken out and %d added."
-    _log.info(message, changed, len(images) - len(kept), len(added))
+    log.info(message, changed, len(images) - len(kept), len(added))
     _require_found([x for x in corrections.values() if x.action == "exclude" and not x.md5], kept)
     after = [name if x else None for x, name in zip(stays, classes, strict=True)]
     renamed = _merged_classes(images.classes(), after)
@@ -264,7 +256,7 @@ def _require_found(excluded: list[Correction], kept: ImageSet) -> None:
                 f"data.corrections leaves out {row.path}, which is not there. If that is now "
                 f"{namesake}, correct the row; if not, delete it."
             )
-        _log.warning("%s is to be left out, but is no file or training image.", row.path)
+        log.warning("%s is to be left out, but is no file or training image.", row.path)
 
 
 def to_outliers(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import io
-import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import IO, Any
@@ -15,10 +14,9 @@ from cocl_jax.data.image_io import SUFFIXES
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, InMemory
 from cocl_jax.data.sources import arrays, columns, trees
 from cocl_jax.data.sources.names import Sources
-from cocl_jax.errors import UserError, some
+from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import buckets
 
-_log = logging.getLogger(__name__)
 Input = str | os.PathLike[str] | np.ndarray | Image.Image | bytes | IO[bytes] | Mapping[str, Any]
 Inputs = Input | ImageRef | Iterable[Input | ImageRef]
 
@@ -34,7 +32,7 @@ def _from_source(source: str, sources: Sources) -> Iterator[ImageRef]:
             elif not trees.is_read(parts):
                 others.append("/".join(parts))
         if others:
-            _log.warning("%s: %s", source, trees.note_on(others))
+            log.warning("%s: %s", source, trees.note_on(others))
     elif source.lower().endswith(SUFFIXES) and (buckets.exists(source) or "," not in source):
         yield ImageRef(source, files, source)
     else:

@@ -8,8 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection
 
 from cocl_jax.data.image_set import ImageSet, is_integer
-from cocl_jax.data.sources import tables
-from cocl_jax.data.sources.columns import plain
+from cocl_jax.data.sources import columns, tables
 from cocl_jax.data.sources.rows import ReadOptions
 from cocl_jax.errors import UserError, some
 
@@ -27,7 +26,7 @@ _FEWEST_TO_JUDGE = 10
 
 
 def is_missing(label: str) -> bool:
-    return bool(_MISSING.fullmatch(label) or _UNLABELLED.fullmatch(plain(label)))
+    return bool(_MISSING.fullmatch(label) or _UNLABELLED.fullmatch(columns.plain(label)))
 
 
 def _parts(label: str, others: Collection[str]) -> list[str]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,13 +11,12 @@ import numpy as np
 
 from cocl_jax.data import boxes
 from cocl_jax.data.image_set import ImageRef, ImageSet, join
-from cocl_jax.data.sources import archives, lists, parquet, sidecars, tables
+from cocl_jax.data.sources import archives, lists, sidecars, tables
 from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, is_plain, role_of
 from cocl_jax.data.sources.trees import Listing, Parts, wrapping
-from cocl_jax.errors import UserError, some
+from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import buckets
 
-_log = logging.getLogger(__name__)
 BY_FOLDERS = "a folder for each class"
 _DEEPEST_SPLIT = 3
 _MOST_TABLES = 32  # more are captions or boxes, one for each image
@@ -115,7 +113,7 @@ def _role_of_table(parts: Parts) -> str | None:
 
 def _parsed(table: ImageRef, reading: ReadOptions) -> Parsed | None:
     if table.name.lower().endswith(".parquet"):
-        return found if isinstance(found := parquet.read(table, reading), Parsed) else None
+        return found if isinstance(found := lists.read_parquet(table, reading), Parsed) else None
     return tables.parse(table.name, table.read(), reading)  # type: ignore[arg-type]
 
 
@@ -141,7 +139,7 @@ def _labelling(
             if _is_export(ref) or (is_table and is_needed):
                 problems.append((parts, error))
             elif is_table and "no cell names an image" not in str(error):
-                _log.warning("%s The folders give the classes.", error)
+                log.warning("%s The folders give the classes.", error)
             continue
         if parsed and any(row.label for row in parsed.rows):
             found[parts] = parsed
@@ -187,7 +185,7 @@ def _shards(listing: Listing, reading: ReadOptions) -> ImageSet:
     sets = []
     for parts, ref in listing.tables:
         if ref.name.lower().endswith(".parquet"):
-            if isinstance(images := parquet.read(ref, reading), Parsed):
+            if isinstance(images := lists.read_parquet(ref, reading), Parsed):
                 raise UserError(f"{ref.name} names images that {listing.name} lacks. Add them.")
             role = _role_of_table(parts)
             roles = np.full(len(images), role) if role and reading.splits == "auto" else None

@@ -1,6 +1,8 @@
-"""Finds the images that a table's rows name."""
+"""Finds the images that a table's rows name, or that a Parquet file holds."""
 
 import dataclasses
+import io
+import json
 import os
 import posixpath
 import re
@@ -13,9 +15,17 @@ import numpy as np
 from etils import epath
 
 from cocl_jax.data import limits
-from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, comparable, cropped
-from cocl_jax.data.sources import tables, trees
-from cocl_jax.data.sources.labels import is_missing
+from cocl_jax.data.image_set import (
+    Files,
+    ImageRef,
+    ImageSet,
+    InMemory,
+    MissingData,
+    class_name,
+    comparable,
+    cropped,
+)
+from cocl_jax.data.sources import annotations, columns, labels, rows, tables, trees
 from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, names_image, role_of
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
@@ -81,7 +91,7 @@ def image_set(table: str, rows: Sequence[Row], refs: Sequence[ImageRef | None]) 
     examples = [cropped(ref, row.box) for row, ref in zip(rows, refs, strict=True) if ref]
     images = ImageSet.of(examples, [row.label for row in rows])
     has_roles = any(row.role for row in rows)
-    images = images.grouped([None if is_missing(x.group or "") else x.group for x in rows])
+    images = images.grouped([None if labels.is_missing(x.group or "") else x.group for x in rows])
     roles = np.array([row.role or "" for row in rows]) if has_roles else None
     is_known = np.array([row.is_known for row in rows], bool)
     return dataclasses.replace(images, is_known=is_known, roles=roles)
@@ -132,3 +142,42 @@ def locate(path: epath.Path, parsed: Parsed, data_dir: str, allow_absent: bool) 
         refs = [x or (None if row.may_be_comment else ImageRef(n, files, n)) for x, n, row in each]
     images = image_set(str(path), parsed.rows, refs).noting(*parsed.notes)
     return dataclasses.replace(images, layout=f"a table, with {parsed.description}")
+
+
+def read_parquet(file: ImageRef, reading: rows.ReadOptions) -> ImageSet | rows.Parsed:
+    """Its images, or its rows if it only names them. It is held in memory whole."""
+    import pyarrow
+    import pyarrow.parquet
+
+    try:
+        table = pyarrow.parquet.read_table(io.BytesIO(file.read()))  # type: ignore[arg-type]
+        about = json.loads((table.schema.metadata or {}).get(b"huggingface", "{}"))
+    except (pyarrow.ArrowException, ValueError, OSError) as error:
+        raise UserError(f"{file.name} is damaged or over 1 GB. Copy or split it.") from error
+    structs = [x for x in table.schema if pyarrow.types.is_struct(x.type)]
+    holders = [x.name for x in structs if x.type.get_field_index("bytes") >= 0]
+    if not holders:
+        with tables.naming(file.name):
+            return annotations.of_records(enumerate(table.to_pylist(), start=1), reading)
+    store = InMemory([(cell or {}).get("bytes") or b"" for cell in table[holders[0]].to_pylist()])
+    refs = [ImageRef(f"{file.name}[{row}]", store, row) for row in range(len(table))]
+    if any(name == "objects" or name.startswith("bbox") for name in table.column_names):
+        others = table.drop_columns(holders).to_pylist()
+        with tables.naming(file.name):
+            numbered = (
+                (n + 1, {"path": f"{n}.png"} | {k: x for k, x in row.items() if k != "path"})
+                for n, row in enumerate(others)
+            )
+            parsed = annotations.of_records(
+                numbered, dataclasses.replace(reading, path_column="path")
+            )
+        own = [refs[int(x.path.removesuffix(".png"))] for x in parsed.rows]
+        return image_set(file.name, parsed.rows, own)
+    wanted = [columns.plain(reading.label_column)] if reading.label_column else columns.LABELS
+    if not (found := columns.matching(table.column_names, wanted)):
+        return ImageSet.of(refs)
+    column = table.column_names[found[0]]
+    listed = about.get("info", {}).get("features", {}).get(column, {}).get("names", [])
+    names = {str(n): name for n, name in enumerate(listed)}
+    labels = map(annotations.cell, table[column].to_pylist())
+    return ImageSet.of(refs, [class_name(names.get(x, x)) for x in labels])

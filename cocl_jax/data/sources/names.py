@@ -1,7 +1,6 @@
 """Sources: the one kind of string that names images, wherever images are wanted."""
 
 import dataclasses
-import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,15 +9,13 @@ from etils import epath
 
 from cocl_jax.data import boxes, image_io
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, cropped, join
-from cocl_jax.data.sources import archives, arrays, downloads, labels, layout, lists, parquet
+from cocl_jax.data.sources import archives, arrays, downloads, labels, layout, lists, trees
 from cocl_jax.data.sources.rows import Parsed, ReadOptions
 from cocl_jax.data.sources.tables import SUFFIXES as TABLES
-from cocl_jax.data.sources.trees import list_folder
-from cocl_jax.errors import UserError, suggest
+from cocl_jax.errors import UserError, log, suggest
 from cocl_jax.support import buckets
 from cocl_jax.support.keys import Use, key
 
-_log = logging.getLogger(__name__)
 _DEMO = Path(__file__).parent / "demo"
 IN_MEMORY, UNLABELED_IN_MEMORY = "memory:fit", "memory:fit:unlabeled"
 InMemorySets = Mapping[str, ImageSet] | None
@@ -110,7 +107,7 @@ class Sources:
                 opened[-1] = labels.cleaned(images, self.reading, are_cells)
             else:
                 for note in (x for x in images.notes if "classes" not in x):  # none are wanted
-                    _log.warning("%s: %s", part, note)
+                    log.warning("%s: %s", part, note)
         if missing or not opened:
             raise MissingData(" ".join(missing) or "No source is given. Name a folder or a file.")
         return join(opened)
@@ -153,7 +150,7 @@ class Sources:
         name = path.name.lower()
         read = layout.labelled if self.wants_classes else layout.everything
         if path.is_dir():
-            return read(list_folder(str(path)), self.reading)
+            return read(trees.list_folder(str(path)), self.reading)
         if name.endswith((*archives.SUFFIXES, ".npy", ".npz")):
             local = buckets.local_copy(found) if is_remote else Path(path)
             if name.endswith((".npy", ".npz")):
@@ -164,7 +161,7 @@ class Sources:
         if name.endswith(TABLES):
             return lists.read_list(path, self.data_dir, reading, self.allow_absent)
         if name.endswith(".parquet"):
-            table = parquet.read(ImageRef(str(path), Files(), str(path)), reading)
+            table = lists.read_parquet(ImageRef(str(path), Files(), str(path)), reading)
             if isinstance(table, Parsed):
                 return lists.locate(path, table, self.data_dir, self.allow_absent)
             return table

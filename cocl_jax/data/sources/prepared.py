@@ -3,7 +3,6 @@
 import contextlib
 import importlib.util
 import io
-import logging
 import os
 import shutil
 import tarfile
@@ -24,12 +23,11 @@ from tensorflow_datasets.core.utils import gcs_utils
 from cocl_jax.data.image_io import Raw
 from cocl_jax.data.image_set import ImageRef, ImageSet, MissingData
 from cocl_jax.data.sources import cifar, downloads
-from cocl_jax.errors import UserError, require_choice
+from cocl_jax.errors import UserError, log, require_choice
 from cocl_jax.support import buckets, cache
 
 Example = dict[str, Any]
 _SMALL_IMAGE = tfds.features.Tensor(shape=(32, 32, 3), dtype=np.uint8, encoding="bytes")
-_log = logging.getLogger(__name__)
 _INFO = "dataset_info.json"
 _LOCAL_ONLY = tfds.download.DownloadConfig(try_download_gcs=False)
 
@@ -194,10 +192,10 @@ def _convert(name: str, data_dir: str, may_download: bool, root: Path) -> Builde
     if not (file := _own_copy(name, data_dir)):
         if not may_download:
             raise downloads.unavailable(name, data_dir, "is missing, and data.download is off")
-        _log.info("Downloading %s.", downloads.DOWNLOADS[name].url)
+        log.info("Downloading %s.", downloads.DOWNLOADS[name].url)
         downloads.fetch(name, partial, data_dir)
     builder.file = file or partial
-    _log.info("Converting %s.", file or name)
+    log.info("Converting %s.", file or name)
     with (
         tempfile.TemporaryDirectory() as scratch,
         contextlib.redirect_stdout(io.StringIO()),  # tfds prints what we have just logged
@@ -209,7 +207,7 @@ def _convert(name: str, data_dir: str, may_download: bool, root: Path) -> Builde
 
 def _upload(folder: Path, place: epath.Path) -> None:
     """array_record writes only to a disk. The file that marks a set as prepared goes last."""
-    _log.info("Uploading to %s.", place)
+    log.info("Uploading to %s.", place)
     for file in sorted(folder.iterdir(), key=lambda file: file.name == _INFO):
         buckets.filesystem(place).put_file(str(file), str(place / file.name))
     shutil.rmtree(folder)

@@ -11,7 +11,7 @@ from typing import Any
 from bs4 import UnicodeDammit
 
 from cocl_jax.data import image_io
-from cocl_jax.data.sources import annotations, columns, records
+from cocl_jax.data.sources import annotations, columns
 from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, is_plain, names_image, row_of
 from cocl_jax.errors import UserError, some
 
@@ -203,7 +203,7 @@ def _csv(text: str, reading: ReadOptions, separators: str = SEPARATORS) -> Parse
         raise UserError("it has a header, but no rows. Add one for each image.")
     if header and any(x.startswith(('[{"', '{"')) for _, cells in body for x in cells):
         loaded = ((n, dict(zip(header, map(_loaded, cells), strict=False))) for n, cells in body)
-        return _skipping(records.interpret(loaded, reading), skipped)
+        return _skipping(annotations.of_records(loaded, reading), skipped)
     return _skipping(columns.interpret(header, body, reading), skipped)
 
 
@@ -225,7 +225,7 @@ def _json(text: str, reading: ReadOptions) -> Parsed:
     elif isinstance(loaded, dict) and len(loaded) > 1 and all(map(names_image, loaded)):
         loaded = [{"path": path, "label": label} for path, label in loaded.items()]
     listed = loaded if isinstance(loaded, list) else [loaded]
-    return records.interpret(enumerate(listed, 1), reading)
+    return annotations.of_records(enumerate(listed, 1), reading)
 
 
 @contextlib.contextmanager

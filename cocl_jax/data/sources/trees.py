@@ -1,6 +1,5 @@
 """The images and tables of a folder or an archive."""
 
-import logging
 import os
 import re
 from collections import Counter
@@ -8,14 +7,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from cocl_jax.data import limits
-from cocl_jax.data.image_io import SUFFIXES
+from cocl_jax.data import image_io, limits
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet
 from cocl_jax.data.sources import tables
-from cocl_jax.errors import UserError, some
+from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import buckets
-
-_log = logging.getLogger(__name__)
 
 Parts = tuple[str, ...]
 _CLASS_NAMES = (".yaml", ".yml", ".names", ".labels")  # YOLO's
@@ -32,7 +28,7 @@ def _is_clutter(name: str) -> bool:
 
 
 def is_image(parts: Parts) -> bool:
-    return parts[-1].lower().endswith(SUFFIXES)
+    return parts[-1].lower().endswith(image_io.SUFFIXES)
 
 
 def _is_table(parts: Parts) -> bool:
@@ -110,7 +106,7 @@ def walk(
                 folders |= {entry.name} if entry.is_dir() else set()
                 names.append(entry.name)
             except OSError as error:
-                _log.warning("%s is left out: %s.", entry.path, error.strerror)
+                log.warning("%s is left out: %s.", entry.path, error.strerror)
     for name in sorted(names):
         if name in folders:
             yield from walk(os.path.join(folder, name), (*parts, name), (*above, real), visits)
@@ -130,5 +126,5 @@ def list_folder(folder: str, quiet: bool = False) -> Listing:
         folders = {x.name for x in Path(folder).iterdir() if os.path.isdir(x)} - _ANNOTATIONS
         empty = folders - {parts[0] for parts, _ in listing.images}
         if named := some(sorted(x for x in empty if not _is_clutter(x)), 10):
-            _log.warning("Left out of %s, since they hold no images: %s.", folder, named)
+            log.warning("Left out of %s, since they hold no images: %s.", folder, named)
     return listing
