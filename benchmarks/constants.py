@@ -83,7 +83,7 @@ NEUTRAL: dict[Any, dict[str, float]] = {
 NEUTRAL[plain] |= {"LOOK_ALIKE": 0, "HALF_WEIGHT_GROUPS": 1e-6}
 NEUTRAL[plain] |= {"OWN_MEAN": 0, "STANDARD_ERRORS": 0}
 NEUTRAL[pool] |= {"SCORE_WEIGHT": 0, "FAMILIAR": 1, "FALSE_DISCOVERIES": 1}
-NEUTRAL[pool] |= {"CLUSTER_SIZE": 1000, "CLUMPING": -1, "RARE": 0}
+NEUTRAL[pool] |= {"CLUSTER_SIZE": 1000, "CLUMPING": -1, "WALK_GOES_ON": 1, "RARE": 0}
 
 
 def tables(rows: list[tuple[np.ndarray, np.ndarray]], count: int, names: Any) -> Iterator[Table]:

@@ -15,9 +15,9 @@ from .experiments.api import fit as fit, train_and_evaluate as train_and_evaluat
 from .experiments.side_by_side import compare as compare
 from .methods.base import Batch as Batch, Method as Method
 from .metrics import ood_metrics as ood_metrics
-from .openset.costs import CostCurve as CostCurve
 from .openset.drift import Drift as Drift
 from .openset.estimator import OpenSetClassifier as OpenSetClassifier
+from .openset.p_values import CostCurve as CostCurve
 from .runs.config import base_config as base_config
 from .scores import calibrated_probabilities as calibrated_probabilities
 

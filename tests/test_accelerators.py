@@ -102,7 +102,7 @@ def test_bfloat16_learns_too(tiny, trained, tmp_path, monkeypatch):
     for module in ("encoders.backbones.resnet", "training.step"):
         monkeypatch.setattr(f"cocl_jax.{module}.dtype_for", lambda x, _: dtype_for(x, "tpu"))
     without_ynn = {"xla_cpu_experimental_ynn_fusion_type": ""}  # the CPU kernels that get it wrong
-    for module in ("training.parallel", "classifier.batching"):
+    for module in ("training.parallel", "classifier.extractor"):
         monkeypatch.setattr(f"cocl_jax.{module}.compiler_options", lambda _: without_ynn)
     helpers.cocl("train", tiny, f"--workdir={tmp_path}")
     assert helpers.metrics(tmp_path)["accuracy"]["all"] > 70
@@ -148,7 +148,7 @@ def test_a_fall_back_to_the_cpu_is_said_with_its_cause(tmp_path):
         "from cocl_jax.cli import process; process.configure(); import jax\n"
         "jax._src.hardware_utils.has_visible_nvidia_gpu = lambda: True\n"
         "jax._src.xla_bridge._backend_factories.pop('tpu', None)\n"  # it would look for a pod
-        "jax.devices(); print(process.keep_freed_memory.cache_info().misses)"
+        "jax.devices(); print(process.allocator.keep_freed_memory.cache_info().misses)"
     )
     environment = os.environ | {"JAX_PLATFORMS": "", "PYTHONPATH": str(tmp_path)}
     result = subprocess.run(

@@ -167,7 +167,7 @@ def test_a_new_site_in_a_browser(site, tab, tmp_path):
         photo.locator("select").select_option(label=name)
     assert "30 of 30" in tab.locator("#status").inner_text()
     saved = save(tab, tmp_path / "c.csv")
-    assert [label or None for _, label in saved.values()] == [*map(truth, saved)]
+    assert [label.lstrip("'") or None for _, label in saved.values()] == [*map(truth, saved)]
     cocl("adapt", model, site / "new", f"--corrections={tmp_path}/c.csv", f"--output={page}.cocl")
     assert accepted(Classifier.load(f"{page}.cocl"), site / "judged") > 0.88
 

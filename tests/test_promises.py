@@ -170,7 +170,8 @@ def test_a_run_of_format_2_finds_its_images_and_is_rewritten_by_its_command(form
     helpers.cocl("evaluate", f"--workdir={name}", "--output=metrics.json")
     assert helpers.metrics(Path())["accuracy"] == before["accuracy"]
     helpers.cocl("train", *format_2[name]["flags"], f"--workdir={name}", "--overwrite")
-    assert_same_rows(cocl_jax.Classifier.load(name), format_2[name])
+    rows = cocl_jax.Classifier.load(name).predict("new")  # fitted again, by today's rules
+    assert [x.label for x in rows] == [x[0] for x in format_2[name]["rows"]]
     assert not Path(name, "calibration.npz").exists()
 
 

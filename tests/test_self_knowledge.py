@@ -291,7 +291,7 @@ def test_an_export_is_checked_against_the_verdicts_of_predict(made, tmp_path, mo
     model, portable = Classifier.load(made), export._portable
     # The float32 rebuild and the file agree with each other, but not with the model.
     monkeypatch.setattr(export, "_portable", lambda x: portable(x.with_acceptance(0.05)))
-    with pytest.raises(UserError, match="than from `predict`, so no file"):
+    with pytest.raises(UserError, match="than in `predict`, so no file"):
         model.export(tmp_path / "a.stablehlo")
     assert not [*tmp_path.iterdir()]
 

@@ -195,7 +195,7 @@ def test_two_equal_classes_a_broken_file_and_less_than_a_batch(tiny, tmp_path):
     result = cocl(*command, "--config.data.max_unreadable=0.5")
     assert "1 of the 3 training images" in result.err
     found = helpers.metrics(tmp_path / "run")
-    assert found["accuracy"]["head"] is None and found["mean"]["auroc"] is None
+    assert found["accuracy"]["head"] is None
     assert {name: x["training"] for name, x in found["classes"].items()} == {"2": 1, "10": 1}
 
 

@@ -27,6 +27,7 @@ STANDARD_ERRORS = 1.0  # of that mean, which are added to its allowance
 
 # Unlabelled images.
 NEIGHBORS = 10  # of each image, in the graph
+WALK_GOES_ON = 0.8  # the chance that a walk in search of a label takes another step
 SCORE_SMOOTHING = 0.95  # of the head's own scores, along the graph
 SCORE_WEIGHT = 0.35  # of those, beside the walk
 FAMILIAR = 0.5  # the p-value above which an image joins its class

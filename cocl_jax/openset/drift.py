@@ -12,8 +12,8 @@ from scipy.special import ndtr, ndtri
 from cocl_jax.support import partition
 
 FEWEST = 20
-_ALARM = 0.002
-_LEAST = 0.15  # a smaller change of the statistic is no drift, however large the batch
+_ALARM = 0.001
+_LEAST = 0.3  # a smaller change of the statistic is no drift, however large the batch
 _WEIGHTS = np.array([1.0, 4.0])  # of its two parts, which then sum to about -2 log p
 _CORRELATIONS = np.array([[1, 0.47], [0.47, 1]])  # of those, for uniform p-values
 
@@ -22,7 +22,7 @@ class Drift(NamedTuple):
     """Whether some images look less familiar than known ones should.
 
     Attributes:
-        is_found: whether the test's p-value is under 0.002, and the change is not tiny.
+        is_found: whether the test's p-value is under 0.001, and the change is not tiny.
         p_value: how often known images would look as unfamiliar, whatever their mix of classes.
         images: how many were tested. Under 20, drift is never found.
         median: the median of their own p-values. For known images it is about 0.5.
@@ -78,6 +78,7 @@ def test(p: np.ndarray, labels: np.ndarray, known: Baseline) -> Drift:
         return Drift(False, 1.0, len(p), float(np.median(p)) if len(p) else 0.5)
     shares = np.bincount(labels, minlength=len(known.means)) / len(p)
     excess = (_statistics(p).mean(axis=0) - shares @ known.means) @ _WEIGHTS
-    errors = _WEIGHTS * np.sqrt(known.spreads / len(p) + np.square(shares) @ known.variances)
+    # Twice, since the images that are given a class differ with the mix of classes.
+    errors = _WEIGHTS * np.sqrt(known.spreads / len(p) + 2 * np.square(shares) @ known.variances)
     chance = float(ndtr(-excess / np.sqrt(errors @ _CORRELATIONS @ errors)))
     return Drift(bool(chance < _ALARM and excess > _LEAST), chance, len(p), float(np.median(p)))

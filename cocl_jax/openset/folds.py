@@ -54,11 +54,11 @@ def scenes(features: np.ndarray, head: Any = None) -> np.ndarray:
     if features.shape[1] < _MANY_DIMENSIONS or len(features) < 3:
         return first
     for rows in np.array_split(np.arange(len(first)), -(-len(first) // _AT_ONCE)):
-        x = features[rows]
-        if isinstance(head, discriminant.Discriminant):
-            z = head.whitened(x)
+        x = features[rows] / features.shape[1] ** 0.5
+        if isinstance(head, discriminant.Discriminant):  # normalising would draw far rows together
+            z = (x - x.mean(axis=0)) / head.deviation @ head.whitening
         else:  # a whitening that was fitted on these rows would set them all equally far apart
-            z = discriminant.unit((x - x.mean(axis=0)) / (x.std(axis=0) + 1e-9))
+            z = (x - x.mean(axis=0)) / (features[rows].std(axis=0) + 1e-9)
         squares = discriminant.squared_distances(z, z)
         neighbor = min(_NEIGHBOR, len(rows) // 2)
         limit = constants.NEAR_IDENTICAL * np.median(np.partition(squares, neighbor)[:, neighbor])
@@ -70,15 +70,18 @@ def scenes(features: np.ndarray, head: Any = None) -> np.ndarray:
 
 
 def counted(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The rows to learn from: one of each scene, and none that lies far outside its class."""
-    found, radii = discriminant.distances(features, labels)
-    medians = np.array([*map(np.median, partition.by_class(found, labels))])
-    rows = np.flatnonzero(found <= np.maximum(radii, 1.01 * medians)[labels])
+    """The rows to learn from: one of each scene, and none that lies far from every class."""
     # Less their class's mean, or a rare class would be one scene beside the others.
-    residuals = features - discriminant.class_means(features, labels)[labels]
-    _, firsts = np.unique([scenes(residuals)[rows], labels[rows]], axis=1, return_index=True)
-    is_enough = len(firsts) >= 2 * p_values.fewest(0.95)
-    return np.sort(rows[firsts]) if is_enough else np.arange(len(labels))
+    means = discriminant.class_means(features, labels)
+    scene_of = scenes(features - means[labels])
+    rows = np.sort(np.unique([scene_of, labels], axis=1, return_index=True)[1])
+    found, radii = discriminant.distances(features[rows], labels[rows])
+    medians = np.array([*map(np.median, partition.by_class(found, labels[rows]))])
+    far = rows[found > np.maximum(radii, 1.01 * medians)[labels[rows]]]  # so no class goes whole
+    is_near = discriminant.squared_distances(features[far], means) <= radii**2
+    is_near[range(len(far)), labels[far]] = False  # near another class, it is only mislabelled
+    rows = np.setdiff1d(rows, far[~is_near.any(axis=1)])
+    return rows if len(rows) >= 2 * p_values.fewest(0.95) else np.arange(len(labels))
 
 
 def groups_of(features: np.ndarray, labels: np.ndarray, photos: np.ndarray | None) -> np.ndarray:

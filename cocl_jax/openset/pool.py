@@ -60,6 +60,7 @@ class _Evidence(NamedTuple):
     of_pool: np.ndarray  # (2, N, turns)
     of_held_out: np.ndarray  # (2, M)
     closest: np.ndarray  # (N, _CLOSEST) rows of the pool, or -1 for a labelled one
+    is_accepted: np.ndarray  # (N,): by the head alone
 
 
 def _shuffled(count: int) -> np.ndarray:
@@ -81,7 +82,7 @@ def _walk(similarities: np.ndarray, labelled: int, scores: np.ndarray) -> np.nda
     onwards, to_labels = chances[:, labelled:], chances[:, :labelled].sum(axis=1)
     reached, smoothed = np.zeros_like(scores), scores
     for _ in range(_STEPS):
-        reached = to_labels + onwards @ reached
+        reached = constants.WALK_GOES_ON * (to_labels + onwards @ reached)
         smoothed = scores + constants.SCORE_SMOOTHING * (onwards @ smoothed - scores)
     return np.stack([-np.log(reached + 0.01), smoothed])
 
@@ -99,7 +100,8 @@ def _evidence(pool: np.ndarray, known: _Known, nodes: np.ndarray, turns: int) ->
     parts = np.array_split(_shuffled(len(pool)), -(-len(pool) // _UNLABELED_NODES))
     scores = [normal_scores(head(pool[rows])[:, : len(counts)]) for rows in parts]
     of_pool, of_held_out = np.zeros((2, len(pool), turns)), np.zeros((2, len(logits)))
-    closest = np.zeros((len(pool), _CLOSEST), int)
+    closest, is_accepted = np.zeros((len(pool), _CLOSEST), int), np.zeros(len(pool), bool)
+    is_accepted[np.concatenate(parts)] = np.concatenate(scores) < ndtri(0.95)
     for turn in range(turns):
         is_hidden = (folds >= 0) & (folds % turns == turn)
         is_hidden &= (np.bincount(labels[is_hidden], minlength=len(counts)) < counts)[labels]
@@ -118,7 +120,7 @@ def _evidence(pool: np.ndarray, known: _Known, nodes: np.ndarray, turns: int) ->
                 ends = np.argpartition(-similarities[len(fixed) :], _CLOSEST)[:, :_CLOSEST]
                 closest[rows] = np.append(np.full(len(fixed), -1), rows)[ends]
 
-    return _Evidence(of_pool, of_held_out, closest)
+    return _Evidence(of_pool, of_held_out, closest, is_accepted)
 
 
 # Step 2: p-values, against the held-out rows.
@@ -165,13 +167,7 @@ def _in_clumps(is_odd: np.ndarray, clusters: np.ndarray, closest: np.ndarray) ->
     return is_odd & (sizes > 2) & (sums > constants.CLUMPING * sizes)
 
 
-def _spared_if_rare(is_odd: np.ndarray, best: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """A rare class's few labels may miss a whole part of it, so its odd rows must be the most."""
-    shares = np.bincount(best, is_odd)[best] / np.bincount(best)[best]
-    return is_odd & ((counts[best] >= constants.RARE) | (shares > constants.RARE_SHARE))
-
-
-def _strangers(pool: np.ndarray, p: np.ndarray, best: Any, closest: Any, known: _Known) -> tuple:
+def _strangers(pool: np.ndarray, p: np.ndarray, best: Any, evidence: Any, known: _Known) -> tuple:
     """The fields `strange`, `clusters` and `is_shifted`."""
     from scipy.stats import false_discovery_control
 
@@ -183,9 +179,12 @@ def _strangers(pool: np.ndarray, p: np.ndarray, best: Any, closest: Any, known: 
     if len(rows) > 1:
         clusters[rows] = _clustered(pool, rows, known.head)
         is_shifted[rows] = adaptation.moves_alike(known.head, pool[rows[:_MOST_STRANGERS]])
-    strange = [_in_clumps(x & ~is_shifted, clusters, closest) for x in is_odd.T]
-    strange = [_spared_if_rare(x, best, np.bincount(known.labels)) for x in strange]
-    return np.stack(strange, axis=1), clusters, is_shifted
+    strange = np.stack([_in_clumps(x & ~is_shifted, clusters, evidence.closest) for x in is_odd.T])
+    # A rare class's few labels may miss a whole part of it. It keeps what the head accepts.
+    shares = np.bincount(best, strange[-1])[best] / np.bincount(best)[best]
+    is_rare = np.bincount(known.labels)[best] < constants.RARE
+    is_kept = is_rare & evidence.is_accepted & (shares < constants.RARE_SHARE)
+    return (strange & ~is_kept).T, clusters, is_shifted
 
 
 def _sorted(pool: np.ndarray, known: _Known) -> Findings:
@@ -203,7 +202,7 @@ def _sorted(pool: np.ndarray, known: _Known) -> Findings:
     turns = min(_TURNS, count)
     evidence = _evidence(pool, known, nodes, turns)
     p = _p_values(evidence, best, known)[:, np.append(np.arange(count) % turns, -1)]
-    strange, clusters, is_shifted = _strangers(pool, p, best, evidence.closest, known)
+    strange, clusters, is_shifted = _strangers(pool, p, best, evidence, known)
     # Step 4: the familiar rows. A held-out row must not be judged with the help of its near-copy.
     familiar = (p > constants.FAMILIAR) & (known.folds[nearest, None] != np.arange(count + 1))
     return Findings(best, strange, familiar, clusters, is_shifted, np.ones(len(pool), bool))

@@ -41,20 +41,18 @@ def _through(metrics: Metrics) -> tuple[float | None, str]:
         rate = 100 - sum(x["rejected"] * x["n_ood"] for x in sets.values()) / count
         source = f"measured on {count:,} unknown images, from {some(map(repr, sets), 6)}"
         return rate, f"{rate:.0f}% ({_range(rate, count)}), {source}.{price}"
+    rate, said = None, "It is not known, since the run has no unknown images to test on."
     if estimate:
         rate, low, high = (100 - estimate[key] for key in ("mean", "high", "low"))
+        said = f"About {rate:.0f}% (probably {low:.0f} to {high:.0f}%). This is an estimate, from "
+        said += f"treating each of your own classes in turn as unknown.{price}"
+    if found := (pool := metrics.get("unlabeled", {})).get("strangers"):
+        passed = found - pool.get("strangers_rejected", found)
         said = (
-            f"About {rate:.0f}% (probably {low:.0f} to {high:.0f}%). This is an estimate, from "
-            "treating each of your own classes in turn as unknown."
+            f"Few of the kinds among the unlabelled images: it accepts {passed:,} of the {found:,} "
+            f"that it found there, and will accept more of new ones. Of other kinds: {said}"
         )
-        if found := (pool := metrics.get("unlabeled", {})).get("strangers"):
-            passed = found - pool.get("strangers_rejected", found)
-            said = (
-                f"Few of the kinds among the unlabelled images: it accepts {passed:,} of the "
-                f"{found:,} that it found there, and more of new ones. Of other kinds: {said}"
-            )
-        return rate, said + price
-    return None, "It is not known, since the run has no unknown images to test on."
+    return rate, said
 
 
 def _for_strangers(metrics: Metrics, through: float | None) -> Iterator[str]:
