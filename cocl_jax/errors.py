@@ -1,9 +1,12 @@
 """What users are told: the one exception that is shown without a traceback, and the one log."""
 
+import contextlib
 import difflib
 import importlib.util
 import logging
+from collections import Counter
 from collections.abc import Iterable
+from typing import Any
 
 log = logging.getLogger("cocl_jax")
 
@@ -27,15 +30,11 @@ def require_choice(key: str, value: str, known: Iterable[str]) -> None:
 
 
 def require_extra(module: str, extra: str, purpose: str) -> None:
-    try:
-        is_installed = importlib.util.find_spec(module) is not None
-    except ModuleNotFoundError:  # of the package above it
-        is_installed = False
-    if not is_installed:
-        raise UserError(
-            f"{purpose} needs the `{extra}` extra. In the project's folder, run: "
-            f'pip install ".[{extra}]"'
-        )
+    with contextlib.suppress(ModuleNotFoundError):  # of the package above it
+        if importlib.util.find_spec(module):
+            return
+    remedy = f'In the project\'s folder, run: pip install ".[{extra}]"'
+    raise UserError(f"{purpose} needs the `{extra}` extra. {remedy}")
 
 
 def some(names: Iterable[str], limit: int = 3) -> str:
@@ -43,3 +42,10 @@ def some(names: Iterable[str], limit: int = 3) -> str:
     listed = list(names)
     more = f" and {len(listed) - limit} more" if len(listed) > limit else ""
     return ", ".join(listed[:limit]) + more
+
+
+def unique(pairs: Iterable[tuple[Any, Any]], what: str = "key") -> dict[Any, Any]:
+    if len(found := dict(listed := [*pairs])) < len(listed):
+        twice = (str(x) for x, count in Counter(x for x, _ in listed).items() if count > 1)
+        raise UserError(f"it has the {what} {some(twice)} twice. Give each its own.")
+    return found

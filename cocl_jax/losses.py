@@ -166,9 +166,8 @@ def cocl_loss(
     >>> round(float(cocl_loss(*jnp.ones(4))), 3)
     1.2
     """
-    return (
-        id_term + outlier_weight * outlier_term + tail_weight * tail_term + head_weight * head_term
-    )
+    outlier_class_loss = id_term + outlier_weight * outlier_term  # Eq. 2
+    return outlier_class_loss + tail_weight * tail_term + head_weight * head_term
 
 
 def uniformity_loss(logits: Array) -> Array:

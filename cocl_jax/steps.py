@@ -10,7 +10,7 @@ from cocl_jax.classifier.head import Head, build_head
 from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.data import datasets
 from cocl_jax.data.manifest import Dataset
-from cocl_jax.data.sources import corrections
+from cocl_jax.data.sources.corrections import Correction
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError, log
@@ -22,7 +22,7 @@ from cocl_jax.reports.results import save_evaluation
 from cocl_jax.runs import files, folder, migrate, model_file
 from cocl_jax.runs.folder import Run
 from cocl_jax.runs.settings import Settings
-from cocl_jax.support import hosts, progress
+from cocl_jax.support import csv_text, hosts, progress
 
 __all__ = ["Dataset", "Encoder", "Evaluation", "Reopened", "Run"]
 __all__ += ["build_head", "build_network", "evaluate", "fit", "pretrained", "rank_scores", "read"]
@@ -130,7 +130,7 @@ def fit(encoder: Encoder, head: Head, data: Dataset, settings: Settings) -> Clas
 def _listings(run: Run, data: Dataset) -> dict[str, bytes]:
     found = {"split.csv": results.split_csv(data)} if data.split_off else {}
     if corrected := run.settings.sets.corrected:
-        found[folder.CORRECTIONS] = corrections.as_csv(corrected)
+        found[folder.CORRECTIONS] = csv_text.encode([Correction._fields, *corrected.values()])
     return found
 
 

@@ -119,7 +119,7 @@ def test_verdicts_and_exports_are_computed_in_full_precision_on_a_tpu(run):
     exported = jax.export.deserialize(bytearray((run / "a.stablehlo").read_bytes()))
     assert_exact_products(exported.mlir_module())
     classifier = Classifier.load(run)
-    extractor = classifier.encoder.extractor(Placement("tpu"))
+    extractor = classifier.encoder.placed(Placement("tpu"))
     whole = jax.jit(
         lambda pixels: tuple(classifier.head(extractor(classifier.encoder.weights, pixels))[0])
     )

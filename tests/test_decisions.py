@@ -72,14 +72,14 @@ def test_paired_figures_are_scikit_learns_and_their_interval_is_the_normal_one()
     second = first._replace(is_right=first.is_right ^ (rng.random(1100) < 0.1))
     one, two = side_by_side.paired_bootstrap([first, second], labels, np.arange(1100))
     called = np.where(first.is_right, labels, 1 - labels)[:800]
-    assert one["accuracy"].value == pytest.approx(
+    assert one["Accuracy"].value == pytest.approx(
         100 * balanced_accuracy_score(labels[:800], called)
     )
-    assert one["auroc"].value == pytest.approx(100 * roc_auc_score(labels < 0, first.scores))
+    assert one["AUROC"].value == pytest.approx(100 * roc_auc_score(labels < 0, first.scores))
     leads = 100 * (1.0 * second.is_right - first.is_right)[:800]
     expected = leads.mean() + np.array([0, -1.96, 1.96]) * leads.std() / 800**0.5
-    np.testing.assert_allclose(two["accuracy"][1:], expected, atol=0.25)
-    assert two["auroc"][1:] == (0, 0, 0)
+    np.testing.assert_allclose(two["Accuracy"][1:], expected, atol=0.25)
+    assert two["AUROC"][1:] == (0, 0, 0)
 
 
 @pytest.fixture(scope="module")

@@ -82,3 +82,24 @@ def test_a_timm_resnet_needs_one_key_and_another_architecture_is_refused(tmp_pat
             model(config)
     with pytest.raises(UserError, match="Cannot use the config"):
         model([])
+
+
+@pytest.mark.parametrize(
+    ("steps", "white"),
+    [({}, 1), ({"do_rescale": False}, 255), ({"rescale_factor": 1 / 127.5}, 2)],
+)
+def test_the_processors_own_file_and_rescaling_are_followed(steps, white, tmp_path):
+    name, steps = repository(tmp_path, "vit"), steps | {"image_mean": 0.4, "image_std": 0.2}
+    (tmp_path / "processor_config.json").write_text(json.dumps({"image_processor": steps}))
+    entry = backbones.of(helpers.settings("photos", {"model.name": name}).model)
+    np.testing.assert_allclose((1 - np.array(entry.mean)) / entry.std, (white - 0.4) / 0.2, 1e-5)
+
+
+def test_sharded_weights_and_another_filter_are_refused_by_their_cause(tmp_path):
+    keys = {"model.name": repository(tmp_path, "vit")}
+    (tmp_path / "model.safetensors").rename(tmp_path / "model-00001-of-00002.safetensors")
+    with pytest.raises(UserError, match="shards"):
+        network(helpers.settings("photos", keys))
+    (tmp_path / "preprocessor_config.json").write_text('{"resample": 1}')
+    with pytest.raises(UserError, match="Cannot use the config"):
+        helpers.settings("photos", keys)

@@ -1,6 +1,7 @@
 """`cocl serve`, on loopback."""
 
 import asyncio
+import contextlib
 import io
 import socket
 import time
@@ -9,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import requests
+import tifffile
 from PIL import Image
 
 from cocl_jax import Classifier
@@ -72,12 +74,14 @@ def test_the_server_gives_the_verdicts_of_predict(address, trained, photos):
 
 @pytest.mark.slow
 def test_bad_requests_are_refused_with_their_cause(address):
-    Image.new("1", (9000, 9000)).save(huge := io.BytesIO(), "PNG")
+    Image.new("1", (5100, 5100)).save(huge := io.BytesIO(), "PNG")
+    tifffile.imwrite(pages := io.BytesIO(), np.zeros((60, 2000, 2000), "B"), compression="zlib")
     for content, status, cause in (
         (b"words", 415, "cannot be read"),
         (b"", 415, "cannot be read"),
         (bytes(1_100_000), 413, "1 MB"),
-        (huge.getvalue(), 413, "pixels"),
+        (huge.getvalue(), 413, "too much memory"),
+        (pages.getvalue(), 413, "too much memory"),
     ):
         answer = send(address, content)
         assert answer.status_code == status and cause in answer.json()["detail"]
@@ -121,3 +125,43 @@ def test_a_photo_dropped_on_the_page_gets_its_verdict(address, photos, tab):
     assert "best known class is <script>" in tab.locator(".known, .unknown").inner_text()
     tab.locator("input").set_input_files(photos / "tiny.py")
     assert "cannot be read" in tab.locator(".refused").inner_text()
+    folder = "{ items: [{ webkitGetAsEntry: () => ({ isDirectory: true }) }] }"
+    tab.evaluate(f"document.ondrop({{ dataTransfer: {folder}, preventDefault() {{}} }})")
+    assert "That is a folder" in tab.locator(".refused").first.inner_text()
+
+
+@pytest.mark.slow
+def test_only_its_own_page_is_answered_and_its_description_takes_one_file(address, photos):
+    files = {"file": (photos / "ood/00.png").read_bytes()}
+    for origin, status in (("http://{}:{}".format(*address), 200), ("http://a.invalid", 403)):
+        assert (
+            call(address, "predict", files=files, headers={"Origin": origin}).status_code == status
+        )
+    assert call(address, "predict", files=2 * [*files.items()]).status_code == 400
+    schemas = call(address, "openapi.json").json()["components"]["schemas"]
+    file = schemas["Body_predict"]["properties"]["file"]
+    assert (file["type"], file["format"]) == ("string", "binary")
+    assert all(x["description"] for x in schemas["Answer"]["properties"].values())
+
+
+@pytest.mark.slow
+def test_a_client_that_never_finishes_does_not_keep_the_server_up(trained):
+    server = helpers.start(
+        "serve", f"--workdir={trained}", f"--port={(port := helpers.free_port())}"
+    )
+    while "Serving" not in (line := server.stderr.readline()):
+        assert line
+    with socket.create_connection(address := ("127.0.0.1", port)) as slow:
+        slow.sendall(
+            b"POST /predict HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99999\r\n"
+            b"Content-Type: multipart/form-data; boundary=b\r\n\r\n"
+            b'--b\r\nContent-Disposition: form-data; name="file"; filename="a"\r\n\r\n'
+        )
+        while not call(address, "health").json()["waiting"]:
+            time.sleep(0.02)
+        server.terminate()
+        with contextlib.suppress(OSError):
+            while server.poll() is None:  # for hours, if the server waited
+                slow.sendall(b"x")
+                time.sleep(0.2)
+    assert "Traceback" not in server.communicate()[1]

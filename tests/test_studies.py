@@ -8,7 +8,7 @@ from scipy import stats
 
 from cocl_jax import base_config
 from cocl_jax.experiments.comparison import Comparison
-from cocl_jax.experiments.sweep import STUDIES, Study, name_of
+from cocl_jax.experiments.sweep import STUDIES, Study, name_of, shard_of
 from cocl_jax.runs.config import resolve
 from scripts import write_results
 from tests import helpers
@@ -36,7 +36,7 @@ def load(study, config="cifar10lt", seeds=1, **overrides):
 
 def test_rows_that_differ_only_at_test_time_share_a_training():
     assert {path.stem for path in STUDIES.glob("*.py")} == set(SHIPPED)
-    trainings = {name: set(load(name).by_training()) for name in SHIPPED}
+    trainings = {name: set(shard_of(load(name), "0/1")) for name in SHIPPED}
     assert {name: len(x) for name, x in trainings.items()} == SHIPPED
     assert trainings["noise"] | trainings["head_tail"] < trainings["comparison"]
 

@@ -19,14 +19,6 @@ _SAME_FEATURES = 1e-4  # of the largest one
 _FEWEST_OF_A_SITE, _MOST_OF_A_SITE, _ENOUGH_KNOWN = 20, 5000, 8
 
 
-def _with_known_spellings(images: ImageSet, known: tuple[str, ...]) -> ImageSet:
-    """Numbered by the known classes and the new ones together."""
-    spelt = {comparable(name): name for name in known}
-    given = [x and spelt.get(comparable(x), x) for x in images.classes()]
-    new = {x for x in given if x and x not in known}
-    return images.relabelled(given, class_order([*known, *new]) if new else known)
-
-
 def _new_rows(model: Model, images: ImageSet) -> tuple[ImageSet, Rows]:
     """The readable images. One that lies in a group of the user's keeps that group's number."""
     decoder, old = model.settings.decoder, model.examples.train
@@ -69,13 +61,16 @@ def _require_discriminant(model: Model) -> discriminant.Discriminant:
 def _grown(model: AnyModel, images: ImageSet) -> AnyModel:
     """With these among its examples, but not yet fitted. One with no class is an outlier."""
     rules, old = model.settings.decoder.pixel_rules, model.examples.train
-    images, new = _new_rows(model, _with_known_spellings(images, model.class_names))
+    spelt = {comparable(name): name for name in model.class_names}
+    given = [x and spelt.get(comparable(x), x) for x in images.classes()]
+    names = model.class_names
+    names = names if {*given} <= {*names, None} else class_order([*names, *filter(None, given)])
+    images, new = _new_rows(model, images.relabelled(given, names))
     copies = model.learnt.copies(images, rules) if model.learnt else []
     group_of = dict(zip(old.hashes, old.groups, strict=True))
     for row, md5 in copies:
         new.groups[row] = group_of.get(md5, new.groups[row])
 
-    names = images.class_names
     examples = _renumbered(model.examples, np.array([*map(names.index, model.class_names)]))
     examples = examples.map(lambda rows: _without(rows, {md5 for _, md5 in copies}, new))
     train = examples.train.followed_by(new.take(new.labels >= 0))

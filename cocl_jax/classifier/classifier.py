@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from cocl_jax.classifier import bursts, explaining, export, extractor, storage
-from cocl_jax.classifier.encoder import Encoded, Encoder
+from cocl_jax.classifier.encoder import Encoder
 from cocl_jax.classifier.head import DiscriminantHead, build_head
 from cocl_jax.classifier.model import Model, Prediction
 from cocl_jax.data import contents, image_set
-from cocl_jax.data.sources.inputs import Inputs, as_images, labelled, roots
+from cocl_jax.data.sources.inputs import Inputs, as_images, labelled, require_no_splits, roots
 from cocl_jax.encoders import backbones, pretrained
 from cocl_jax.errors import UserError, log
 from cocl_jax.methods.base import build_network
@@ -194,6 +194,7 @@ class Classifier(Model):
             labels: for the rows from `select`, a class's name, or None for a stranger. Without
                 them the acceptance is not assured.
         """
+        require_no_splits(images, self.settings.sets.sources)
         return adding.adapt(self, self._listed(images), labels or {})
 
     def _listed(self, images: Inputs) -> image_set.ImageSet:
@@ -220,12 +221,9 @@ class Classifier(Model):
         found = np.fromiter(pairs, (float, 2))
         return drift.test(found[:, 0], found[:, 1].astype(int), usual)
 
-    def _batches(self, images: Inputs) -> Iterator[Encoded]:
-        return self.encoder.batches(as_images(images, self.settings.sets.sources))
-
     def _of_each(self, images: Inputs, get: Callable[[extractor.Extracted], Any]) -> np.ndarray:
         rows = []
-        for names, errors, outputs in self._batches(images):
+        for names, errors, outputs in self.encoder.batches(self._listed(images).refs):
             for name, error in zip(names, errors, strict=True):
                 if error:
                     raise UserError(f"Cannot read {name}: {error}")
@@ -258,7 +256,7 @@ class Classifier(Model):
     def predict_iter(self, inputs: Inputs) -> Iterator[Prediction]:
         """Like `predict`, but holds only one batch in memory."""
         self.require_verdicts()
-        for batch in self._batches(inputs):
+        for batch in self.encoder.batches(as_images(inputs, self.settings.sets.sources)):
             yield from self.rows(batch)
 
     def predict(self, inputs: Inputs, groups: str | None = None) -> list[Prediction]:

@@ -12,17 +12,7 @@ import jax
 import numpy as np
 
 from cocl_jax.classifier import extractor
-from cocl_jax.classifier.extractor import (
-    Batched,
-    EncodedSet,
-    Extracted,
-    FeatureExtractor,
-    Layer,
-    Weights,
-    images_per_device,
-    jitted,
-    local_placement,
-)
+from cocl_jax.classifier.extractor import Batched, Extracted, images_per_device, local_placement
 from cocl_jax.data.decoding import Decoder
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.encoders import backbones, feature_cache
@@ -34,7 +24,7 @@ from cocl_jax.methods.base import Method, build_network
 from cocl_jax.support import allocator, compiling, hosts, progress
 
 # Equal networks share one program, so that validation, evaluation and a study's runs compile once.
-_shared = functools.lru_cache(maxsize=4)(jitted)
+_shared = functools.lru_cache(maxsize=4)(extractor.jitted)
 _BATCHES_PER_LOOKUP = 16  # in the cache
 
 
@@ -63,18 +53,15 @@ class Encoder:
     """
 
     network: Network
-    weights: Weights
+    weights: extractor.Weights
     decoder: Decoder
     class_counts: np.ndarray
     step: int = 0
+    has_features: bool = dataclasses.field(default=True, kw_only=True)
     method: Method = dataclasses.field(default_factory=Method)
 
-    _EXTRACTOR: ClassVar[type[FeatureExtractor]] = extractor.LogitExtractor
+    _EXTRACTOR: ClassVar[type[extractor.FeatureExtractor]] = extractor.LogitExtractor
     __getstate__ = compiling.fields_of
-
-    @property
-    def has_features(self) -> bool:
-        return True
 
     @classmethod
     def like(cls, other: "Encoder", method: Method) -> "Encoder":
@@ -84,14 +71,14 @@ class Encoder:
         parts = other.network, other.weights, other.decoder, other.class_counts, other.step
         return cls(*parts, method)
 
-    def extractor(self, placement: Placement, **changes: Any) -> FeatureExtractor:
+    def placed(self, placement: Placement, **changes: Any) -> extractor.FeatureExtractor:
         """In float32 unless the backbone says not, so that a verdict is the same on any device."""
         if backbones.of(self.network.settings).predicts_in_float32:
             changes["dtype"] = "float32"
         return self._EXTRACTOR(self.network.placed(placement, **changes), self.method)
 
     @property
-    def last_layer(self) -> Layer | None:
+    def last_layer(self) -> extractor.Layer | None:
         """The linear layer that makes `score_logits` of the features, if there is one."""
         if self.network.settings.classifier != "linear":
             return None
@@ -101,7 +88,7 @@ class Encoder:
     @functools.cached_property
     def _batched(self) -> Batched:
         size = images_per_device(self.decoder.size)
-        return Batched(_shared(self.extractor(local_placement())), self.weights, size)
+        return Batched(_shared(self.placed(local_placement())), self.weights, size)
 
     def batched(self, in_bulk: bool) -> Batched:
         """`in_bulk` is for whole sets, which suit a larger batch."""
@@ -127,7 +114,7 @@ class Encoder:
 
     @functools.cached_property
     def _batched_patches(self) -> Batched:
-        return Batched(jitted(self.extractor(local_placement()).patches), self.weights, 2)
+        return Batched(extractor.jitted(self.placed(local_placement()).patches), self.weights, 2)
 
     def patches(self, pixels: np.ndarray) -> np.ndarray | None:
         """(N, rows, columns, D). None if the backbone has no stages."""
@@ -158,15 +145,15 @@ class Encoder:
         """So that test images which set the threshold pass the network only once."""
         return weakref.WeakKeyDictionary()
 
-    def _encoded(self, images: ImageSet) -> EncodedSet:
+    def _encoded(self, images: ImageSet) -> extractor.EncodedSet:
         if images:
             outputs, readable = self._extracted[images]
-            return EncodedSet(images, outputs).take(readable)
+            return extractor.EncodedSet(images, outputs).take(readable)
         # Any outputs give the shapes, for which the network need then not be compiled.
         like = next(iter(self._extracted.values()), None) or [self.nothing()]
-        return EncodedSet(images, jax.tree.map(lambda x: x[:0], like[0]))
+        return extractor.EncodedSet(images, jax.tree.map(lambda x: x[:0], like[0]))
 
-    def extract_each(self, sets: Sequence[tuple[str, ImageSet]]) -> list[EncodedSet]:
+    def extract_each(self, sets: Sequence[tuple[str, ImageSet]]) -> list[extractor.EncodedSet]:
         """The outputs for the readable images of some sets, which come with their roles.
 
         They pass as one, so that only one batch is padded.
@@ -182,7 +169,7 @@ class Encoder:
             start = rows.stop
         return [self._encoded(images) for _, images in sets]
 
-    def extract(self, images: ImageSet, role: str) -> EncodedSet:
+    def extract(self, images: ImageSet, role: str) -> extractor.EncodedSet:
         return self.extract_each([(role, images)])[0]
 
 
@@ -211,7 +198,7 @@ class FeatureEncoder(Encoder):
     @functools.cached_property
     def width(self) -> int:
         """Of the features. Nothing is compiled to find it."""
-        extract = self.extractor(local_placement())
+        extract = self.placed(local_placement())
         return jax.eval_shape(extract, self.weights, self.decoder.blank(1)).features.shape[1]
 
     @functools.cached_property

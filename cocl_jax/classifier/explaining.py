@@ -20,10 +20,6 @@ _CLASSES, _OF_EACH = 3, 3
 _LONGEST_SIDE = 1024
 
 
-def _images_for_a_bank(classes: int) -> int:
-    return int(np.clip(_ALL_IMAGES // classes, 2, 16))
-
-
 def _spread_rows(z: np.ndarray, count: int) -> np.ndarray:
     """Of rows of unit length, the most central, and then always the farthest from those taken."""
     rows, nearness = [int((z @ z.mean(axis=0)).argmax())], np.full(len(z), -np.inf)
@@ -110,7 +106,7 @@ class Explainer:
         model, train = self._model, self._model.examples.train
         name, classes = model.class_names[label], len(model.class_names)
         if name not in self._banks and len(rows := np.flatnonzero(train.labels == label)):
-            count = _images_for_a_bank(classes)
+            count = int(np.clip(_ALL_IMAGES // classes, 2, 16))
             chosen = train.take(rows[_spread_rows(self._training[rows], count)])
             pixels = [x for x in model.originals.pixels(chosen) if x is not None]
             if pixels and (found := model.encoder.patches(np.stack(pixels))) is not None:

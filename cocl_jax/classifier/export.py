@@ -45,15 +45,18 @@ def _quantized(encoder: Any) -> Any:
     from onnx import helper
     from onnxruntime import quantization
 
-    # The first product sees the pixels, whose faint texture would be lost.
-    weights = {x.name for x in encoder.graph.initializer}
-    products = [x for x in encoder.graph.node if x.op_type == "MatMul" and x.input[1] in weights]
+    # Each encoder's first product sees the pixels, whose faint texture would be lost.
+    weights, firsts, later = {x.name for x in encoder.graph.initializer}, [], set[str]()
+    for node in encoder.graph.node:
+        is_product = node.op_type == "MatMul" and node.input[1] in weights
+        firsts += [node.name] if is_product and later.isdisjoint(node.input) else []
+        later |= set(node.output) if is_product or later & set(node.input) else set()
     with tempfile.TemporaryDirectory() as scratch:
         quantization.quantize_dynamic(
             encoder,
             file := Path(scratch, "encoder.onnx"),
             op_types_to_quantize=["MatMul"],
-            nodes_to_exclude=[products[0].name],
+            nodes_to_exclude=firsts,
             per_channel=True,
             reduce_range=True,  # or sums overflow on processors without VNNI
         )
@@ -125,7 +128,7 @@ def metadata(model: Model) -> dict[str, str]:
 
 def _portable(model: Model) -> tuple[Function, Function]:
     """The encoder, with the ordinary convolution whatever this machine would use, and the rest."""
-    extractor = model.encoder.extractor(Placement("cpu"), cpu_convolution=False, dtype="float32")
+    extractor = model.encoder.placed(Placement("cpu"), cpu_convolution=False, dtype="float32")
     weights, arrays = jax.tree.map(jax.numpy.asarray, (model.encoder.weights, model.head.arrays))
     head = dataclasses.replace(model.head, **arrays)
 
@@ -193,13 +196,12 @@ def _in_8_bits(model: Model) -> tuple[bytes, Function, Function]:
     refitted.require_verdicts()
     decide = _portable(refitted)[1]
 
-    def head(x: Any) -> Any:
-        return decide(Extracted(x))
-
     shape = "batch", examples.train.features.shape[1]  # type: ignore[assignment]
-    rest = _graph(head, "features", shape, np.float32, json.loads(notes["outputs"]))
+    rest = _graph(
+        lambda x: decide(Extracted(x)), "features", shape, np.float32, json.loads(notes["outputs"])
+    )
     content, exported = _finished(_followed_by(encoder, rest), notes)
-    return content, exported, lambda pixels: jax.jit(head)(features(pixels)[0])
+    return content, exported, lambda pixels: jax.jit(decide)(Extracted(features(pixels)[0]))
 
 
 def _stablehlo(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, Function]:

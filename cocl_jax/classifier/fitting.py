@@ -72,7 +72,7 @@ def _scored(head: Head, part: EncodedSet) -> p_values.Scores:
 def _fit_network_head(model: AnyModel, head: NetworkHead, data: manifest.Dataset) -> AnyModel:
     sample, outliers, counts = data.train, NOTHING, head.class_counts
     if head.method.fits:
-        outliers = splits.for_a_statistic(data.outliers)
+        outliers = splits.at_most(data.outliers, splits.FOR_A_MEAN)
     elif sample:
         sample = sample.take(heads.training_rows(head.detector, sample.labels, len(counts)))
     sets = [("training", sample), ("calibration", data.calibration), ("outlier", outliers)]
@@ -143,7 +143,10 @@ def refit(model: AnyModel, examples: Examples) -> AnyModel:
 
 def _fit_discriminant(model: AnyModel, data: manifest.Dataset) -> AnyModel:
     sets = [("training", data.train), ("calibration", data.calibration)]
-    sets += [("outlier", splits.for_a_statistic(data.outliers)), ("unlabelled", data.unlabeled)]
+    sets += [
+        ("outlier", splits.at_most(data.outliers, splits.FOR_A_MEAN)),
+        ("unlabelled", data.unlabeled),
+    ]
     (images, outputs), *others = model.encoder.extract_each(sets)
     splits.require_every_class(images)
     finds_groups = model.settings.sets.find_groups and not images.group_names

@@ -124,19 +124,13 @@ def join(flags: argparse.Namespace) -> None:
         log.setLevel(logging.ERROR)
 
 
-def _has_joined() -> bool:
+def has_joined() -> bool:
     return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
-
-
-def explain(error: Exception) -> str | None:
-    if _has_joined() and any(word in str(error) for word in ("Gloo", "NCCL", "UNAVAILABLE")):
-        return "Lost contact with another host. Start the same command again on every host."
-    return None
 
 
 def leave(status: int) -> int:
     """After a failure, skips the farewell in which JAX would wait minutes for the other hosts."""
-    if _has_joined():
+    if has_joined():
         sys.stderr.flush()
         os._exit(status)
     return status

@@ -30,6 +30,9 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
     command = commands.add_parser(name, formatter_class=style, allow_abbrev=False, **texts)
     if name in _OPEN_A_MODEL:
         command.add_argument("--workdir", required=True, help=_MODEL)
+    if name in _TAKE_SOURCES:
+        count = "*" if name == "review" else "+"
+        command.add_argument("sources", nargs=count, metavar="source", help=_IMAGES)
     return command
 
 
@@ -85,24 +88,24 @@ def _add_image_commands(commands: Any) -> None:
     add("--test", metavar="SOURCE", help="test images, if they are separate")
     add("--outliers", metavar="SOURCE", help="images of none of the classes")
     add("--config", default="custom", help="check the sets that this config names")
+    add("--output", metavar="FILE", help="an .html page with a few images of each class")
 
     summary = "name the class of each image, or call it unknown"
     example = "--workdir=runs/birds new_photos/ --output=predictions.csv"
     add = _command(commands, "predict", summary, example).add_argument
-    add("sources", nargs="+", metavar="source", help=_IMAGES)
     add("--output", metavar="FILE", help="a .csv or .jsonl file (default: CSV on standard output)")
+    add("--copy_to", metavar="FOLDER", help="also sort copies of the images into folders there")
+    add("--link", action="store_true", help="with --copy_to, make symbolic links and not copies")
     add("--groups", metavar="PATTERN|auto", help="one verdict for each burst, by names or likeness")
 
     summary = "show why each image got its class and verdict"
     example = "--workdir=runs/birds odd.jpg --output=why.html"
     add = _command(commands, "explain", summary, example).add_argument
-    add("sources", nargs="+", metavar="source", help=_IMAGES)
     add("--output", required=True, metavar="FILE", help="an .html page")
 
     summary = "choose the acceptance from what the mistakes cost"
     example = "--workdir=runs/birds strangers/ --miss_cost=5 --unknown_share=0.1"
     add = _command(commands, "threshold", summary, example).add_argument
-    add("sources", nargs="+", metavar="source", help="images of no known class")
     cost = "of accepting an unknown image, where rejecting a known one costs 1"
     add("--miss_cost", type=float, required=True, metavar="COST", help=cost)
     share = "the fraction of the images in use that will be unknown (default: 0.5)"
@@ -112,14 +115,12 @@ def _add_image_commands(commands: Any) -> None:
     summary = "add images of a new class, or of old ones, without the old images"
     example = "--workdir=birds.cocl wrens/ --label=wren --output=birds2.cocl"
     add = _command(commands, "add", summary, example).add_argument
-    add("sources", nargs="+", metavar="source", help="images; without --label, with their classes")
-    add("--label", metavar="CLASS", help="the class of all these images")
+    add("--label", metavar="CLASS", help="the class of all these (default: the source's own)")
     add("--output", required=True, metavar="FILE", help="the new .cocl file")
 
     summary = "fit a model to a new camera or light, without the old images"
     example = "--workdir=birds.cocl new_site/ --corrections=corrections.csv --output=site.cocl"
     add = _command(commands, "adapt", summary, example).add_argument
-    add("sources", nargs="+", metavar="source", help="images from the new site")
     add("--corrections", default="", metavar="FILE", help="a few labels, from `review --budget`")
     add("--output", required=True, metavar="FILE", help="the new .cocl file")
 
@@ -139,7 +140,6 @@ def _add_image_commands(commands: Any) -> None:
     summary = "look through what a run rejects and the labels that it doubts, and correct them"
     example = "--workdir=runs/birds new_photos/ --output=review.html"
     add = _command(commands, "review", summary, example).add_argument
-    add("sources", nargs="*", metavar="source", help="new images (default: the unlabelled ones)")
     add("--output", required=True, metavar="FILE", help="an .html page, or a .csv of the findings")
     add("--budget", type=int, metavar="N", help="show only the N images to label for `cocl adapt`")
 
@@ -188,7 +188,7 @@ def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argumen
         summary = "execute this as the run's own method, backbone or detector; may repeat"
         add = commands.choices[name].add_argument
         add("--method_file", action="append", metavar="FILE.py", help=summary)
-    for name in (*_TAKE_SOURCES, "train", "sweep", "evaluate", "export"):
+    for name in (*_TAKE_SOURCES, "train", "sweep", "evaluate", "export", "check"):
         summary = "replace files that cocl did not write, or that have changed since"
         commands.choices[name].add_argument("--overwrite", action="store_true", help=summary)
     return parser, dict(commands.choices)

@@ -36,7 +36,7 @@ def _explain(error: Exception) -> str | None:
         return f"{error.strerror}: {error.filename or 'a file'}. Mend that, and run this again."
     if isinstance(error, UnicodeEncodeError) and sys.getfilesystemencoding() != "utf-8":
         return f"This locale cannot spell {error.object!a}. Set the variable PYTHONUTF8=1."
-    if buckets.is_client_error(error):
+    if type(error).__module__.partition(".")[0] in buckets.CLIENTS:
         return f"The bucket did not answer as it should: {error}. {buckets.ADVICE}"
     if isinstance(error, RuntimeError) and "Unable to initialize backend" in str(error):
         return " ".join(str(error).split())  # JAX names the cause and the remedy
@@ -45,7 +45,9 @@ def _explain(error: Exception) -> str | None:
             "Out of memory. Lower train.batch_size, data.image_size or data.device_megabytes. If "
             "the run has saved a checkpoint, give a new --workdir as well."
         )
-    return cluster.explain(error)
+    if cluster.has_joined() and any(word in str(error) for word in ("Gloo", "NCCL", "UNAVAILABLE")):
+        return "Lost contact with another host. Start the same command again on every host."
+    return None
 
 
 def main(arguments: Sequence[str] | None = None, script: Callable[[Any], Any] | None = None) -> int:

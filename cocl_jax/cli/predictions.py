@@ -2,8 +2,12 @@
 
 import collections
 import contextlib
+import filecmp
 import itertools
 import json
+import os
+import re
+import shutil
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -15,6 +19,7 @@ import filelock
 from cocl_jax.classifier import bursts
 from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.model import Prediction
+from cocl_jax.data import boxes
 from cocl_jax.data.image_set import ImageRef
 from cocl_jax.data.sources.inputs import as_images
 from cocl_jax.errors import UserError, log
@@ -68,6 +73,21 @@ def _line(cells: dict[str, Any], as_json: bool) -> str:
     return csv_text.line((cells | {"candidates": listed}).values())
 
 
+def _sort(row: Prediction, root: str, links: bool) -> None:
+    """Into `known/CLASS` or `unknown`. A name that another image has taken gets a number."""
+    if not (source := Path(boxes.split(row.path)[0]).absolute()).is_file():
+        raise UserError(f"--copy_to sorts files on a disk, and {row.path} is none. Unpack it.")
+    name = re.sub(r'^\.|[\\/:*?"<>|\0]', "_", str(row.label))
+    target = Path(root, "unknown" if row.is_unknown else f"known/{name}", source.name)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    for number in itertools.count(2):
+        if not os.path.lexists(target):
+            (os.symlink if links else shutil.copy2)(source, target)
+        if target.exists() and filecmp.cmp(source, target, shallow=False):
+            return
+        target = target.with_stem(f"{source.stem}-{number}")
+
+
 def _lines(model: Classifier, flags: Namespace, done: IO[bytes] | None) -> Iterator[str]:
     refs = as_images(flags.sources, model.settings.sets.sources)
     more: Any = itertools.repeat({})
@@ -84,6 +104,8 @@ def _lines(model: Classifier, flags: Namespace, done: IO[bytes] | None) -> Itera
         if not (counts or as_json):  # only now, so that a bad source prints no header
             yield csv_text.line([*Prediction._fields, *added])
         counts["unreadable" if row.error else "unknown" if row.is_unknown else "known"] += 1
+        if flags.copy_to and not row.error:
+            _sort(row, flags.copy_to, flags.link)
         latest.append(row._replace(path="", candidates=None))
         yield _line(row._asdict() | added, as_json)
     if counts.keys() <= {"unreadable"}:
@@ -95,6 +117,9 @@ def _lines(model: Classifier, flags: Namespace, done: IO[bytes] | None) -> Itera
 
 
 def write(model: Classifier, flags: Namespace) -> None:
+    sorted_into = Path(flags.copy_to or os.devnull).resolve()
+    if any(sorted_into.is_relative_to(os.path.realpath(x)) for x in flags.sources):
+        raise UserError(f"{flags.copy_to} lies among the images. Give --copy_to another folder.")
     if flags.output is None:
         sys.stdout.writelines(_lines(model, flags, None))
         return

@@ -52,6 +52,7 @@ def add(flags: Namespace) -> None:
 def adapt(flags: Namespace) -> None:
     def adapted(old: Classifier) -> Classifier:
         sources = old.settings.sets.sources
+        inputs.require_no_splits(flags.sources, sources)
         given = corrections.read(flags.corrections, sources)
         return old.adapt(*corrections.as_labels([*inputs.as_images(flags.sources, sources)], given))
 
@@ -76,6 +77,7 @@ def serve(flags: Namespace) -> None:
     if not (flags.queue > 0 and 0 < flags.max_megabytes <= 1000):
         raise UserError("--queue must be at least 1, and --max_megabytes between 0 and 1000.")
     with _listening(flags.host, flags.port) as listener:
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit that
         address, port = listener.getsockname()[:2]
         shown, names = f"[{address}]" if ":" in address else address, ["*"]
         if ipaddress.ip_address(address).is_loopback:
@@ -85,4 +87,5 @@ def serve(flags: Namespace) -> None:
             log.warning("Anyone who can reach %s can use this model. There is no password.", shown)
         routes = app.build(opened(flags), flags.max_megabytes, flags.queue, names)
         log.info("Serving %s at http://%s:%d/. Ctrl-C stops it.", flags.workdir, shown, port)
-        uvicorn.Server(uvicorn.Config(routes, log_level="error")).run([listener])
+        config = uvicorn.Config(routes, log_level="critical", timeout_graceful_shutdown=5)
+        uvicorn.Server(config).run([listener])

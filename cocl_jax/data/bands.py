@@ -25,6 +25,7 @@ class Bands(NamedTuple):
     no_data: object = None  # a value, or one for each band
     orientation: int = 1
     profile: bytes | None = None
+    is_premultiplied: bool = False  # by the transparency
 
     def chosen(self, numbers: tuple[int, ...]) -> list[int]:
         count = self.values.shape[2]
@@ -42,8 +43,9 @@ class Bands(NamedTuple):
                 marks = np.broadcast_to(np.array(self.no_data, float), count)[chosen]
                 marks = marks.astype(strip.dtype) if strip.dtype.kind == "f" else marks
                 is_void = strip == marks
-                # One channel of a colour may be 0 by right, but not -9999.
-                values[is_void if marks.any() else is_void.all(axis=2)] = np.nan
+                # One channel of a colour may be 0 or 255 by right, but not -9999.
+                is_no_colour = strip.dtype.kind != "u" and marks.any()
+                values[is_void if is_no_colour else is_void.all(axis=2)] = np.nan
             yield slice(top, top + rows), values
 
 
@@ -56,20 +58,28 @@ def is_transparency(alpha: np.ndarray, colours: np.ndarray) -> bool:
     return bool(is_at_an_end or (alpha == alpha[0, 0]).all() or (colours == colours[0, 0]).all())
 
 
-def _require_room(pixels: int, size: int) -> None:
+def require_room(pixels: int, size: int = 0) -> None:
     if pixels > limits.PIXELS or size > limits.FILE_BYTES:
         raise UserError(f"It has more than {limits.PIXELS:,} pixels, or 1 GB of values. Shrink it.")
+
+
+def _opened(raw: bytes) -> Any:
+    import tifffile
+
+    # These three kinds may name other files, which it would open.
+    return tifffile.TiffFile(io.BytesIO(raw), is_ome=False, is_mmstack=False, is_ndtiff=False)
+
+
+def stated_bytes(raw: bytes) -> int:
+    """Of a TIFF file's values, in all its pages and bands. For any other file it is 0."""
+    return _opened(raw).series[0].nbytes if raw[:4] in _TIFF else 0
 
 
 def of_tiff(raw: bytes) -> Bands | None:
     """None for any other file, and for a TIFF that is an ordinary picture."""
     if raw[:4] not in _TIFF:
         return None
-    import tifffile
-
-    # These three kinds may name other files, which it would open.
-    options: Any = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
-    with tifffile.TiffFile(io.BytesIO(raw), **options) as file:
+    with _opened(raw) as file:
         if not file.series:
             raise UserError("It is a TIFF file with no image.")
         series, page = file.series[0], file.series[0].keyframe
@@ -78,10 +88,13 @@ def of_tiff(raw: bytes) -> Bands | None:
         is_usual = samples == (3 if page.photometric == _RGB else 1) and page.bitspersample <= 8
         if page.photometric > _RGB or (is_usual and is_one_page and no_data is None):
             return None
-        _require_room(pixels, series.nbytes)
-        sizes = dict(zip(series.axes, series.shape, strict=True))
+        require_room(pixels, series.nbytes)
+        axes, (first, second, last) = series.axes, (0, *series.shape)[-3:]
+        if axes in ("QYX", "IYX") and (last < min(first, second) or first == second != last):
+            axes = "YXC"  # an array with its bands last, which was stored as a page for each row
+        sizes = dict(zip(axes, series.shape, strict=True))
         # Rows and columns, then depths and times, and last the channels of one plane.
-        order = np.argsort([{"Y": -2, "X": -1, "C": 1, "S": 2}.get(x, 0) for x in series.axes])
+        order = np.argsort([{"Y": -2, "X": -1, "C": 1, "S": 2}.get(x, 0) for x in axes])
         values = series.asarray(maxworkers=1).transpose(order).reshape(sizes["Y"], sizes["X"], -1)
         if page.photometric == _WHITE_IS_ZERO and values.dtype.kind in "ub" and no_data is None:
             values = ~values
@@ -89,7 +102,8 @@ def of_tiff(raw: bytes) -> Bands | None:
         colours = sizes.get("S") or sizes.get("C") or (1 if sizes.keys() & {"Z", "T"} else 3)
         no_data = None if no_data is None else float(no_data)
         orientation = int(page.tags.valueof(ORIENTATION, 1))
-        return Bands(values, colours, has_alpha, no_data, orientation, page.iccprofile)
+        about = no_data, orientation, page.iccprofile, page.extrasamples == (1,)
+        return Bands(values, colours, has_alpha, *about)
 
 
 def deep_colour(raw: bytes, image: Image.Image) -> np.ndarray | None:
@@ -101,7 +115,7 @@ def deep_colour(raw: bytes, image: Image.Image) -> np.ndarray | None:
         return None
     import imagecodecs
 
-    _require_room(pixels := image.width * image.height, 8 * pixels)
+    require_room(pixels := image.width * image.height, 8 * pixels)
     return imagecodecs.png_decode(raw) if is_png else imagecodecs.jpeg2k_decode(raw)
 
 

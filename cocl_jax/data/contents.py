@@ -116,11 +116,11 @@ class Learnt:
     def arrays(self) -> dict[str, np.ndarray]:
         return {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
 
-    def __add__(self, other: "Learnt") -> "Learnt":
-        return Learnt(*map(np.concatenate, zip(self.arrays.values(), other.arrays.values())))  # noqa: B905
-
     def __getstate__(self) -> dict[str, np.ndarray]:
         return self.arrays
+
+    def __add__(self, other: "Learnt") -> "Learnt":
+        return Learnt(*(np.concatenate([x, vars(other)[k]]) for k, x in self.arrays.items()))
 
     def copies(self, images: ImageSet, rules: image_io.PixelRules) -> list[tuple[int, str]]:
         """Pairs of an image's row, and the MD5 of a learnt image that it is a copy of."""

@@ -9,7 +9,7 @@ import numpy as np
 from etils import epath
 
 from cocl_jax.data import contents, decoding, groups, splits
-from cocl_jax.data.image_set import ANY_SPLIT, NOTHING, ImageSet, MissingData, is_integer
+from cocl_jax.data.image_set import ANY_SPLIT, NOTHING, ImageSet, MissingData
 from cocl_jax.data.manifest import Dataset, Manifest, SetSettings
 from cocl_jax.data.sources import corrections, labels
 from cocl_jax.data.sources.names import is_named
@@ -19,16 +19,13 @@ from cocl_jax.support import buckets, partition
 _BUILT_IN_IMBALANCE = {"cifar10": 100.0, "cifar100": 100.0}
 _SPARE_SAMPLE = 2000
 # The splits of a source that can serve in a role, from the best down.
-_SPLITS_FOR = {"train": ["train"], "test": ["test", "calibration"]}
-_SPLITS_FOR |= {"calibration": ["calibration", "test"]}
-_SPLITS_FOR |= {"validation": ["calibration", "test", "validation"]}
+_SPLITS_FOR = {"train": ["train"], "validation": ["calibration", "test", "validation"]}
+_SPLITS_FOR |= {"test": ["test", "calibration"], "calibration": ["calibration", "test"]}
 
 
-def _named(images: ImageSet, data: SetSettings, is_training: bool) -> ImageSet:
-    """With the names of `data.class_names`. Held-out images may have theirs already."""
-    file = data.sources.reading.class_names
-    has_numbers = all(map(is_integer, images.class_names))
-    if not (file and images.class_names and (is_training or has_numbers)):
+def _named(images: ImageSet, data: SetSettings) -> ImageSet:
+    """With the names of `data.class_names`, unless they have those already."""
+    if not (images.class_names and (file := data.sources.reading.class_names)):
         return images
     if not buckets.exists(file := data.sources.absolute(file)):
         raise MissingData(f"data.class_names is {file}, which is not there. Check the path.")
@@ -41,14 +38,14 @@ def _open_parts(data: SetSettings, role: str) -> dict[str, ImageSet]:
     source = data.by_role.get(role, "")
     sources = dataclasses.replace(data.sources, wants_classes=True)
     images = sources.open(source, "train" if role == "train" else "test")
-    images, parts = _named(images, data, role == "train"), {}
+    images, parts = _named(images, data), {}
     if images.roles is not None:
         own = next((x for x in _SPLITS_FOR[role] if x in images.roles), _SPLITS_FOR[role][0])
         roles = np.where(images.roles == ANY_SPLIT, own, images.roles)
         images = dataclasses.replace(images, roles=roles)
     for name in ("train", "calibration", "test") if images.roles is not None else ():
         if part := images.take(np.asarray(images.roles) == name):
-            parts[name] = splits.with_own_classes(part)
+            parts[name] = dataclasses.replace(part.relabelled(part.classes()), roles=None)
     if len(parts) < 2 and (images.roles is None or all(images.roles)):
         parts = {role: images}
     sizes = ", ".join(f"{len(part)} {name}" for name, part in parts.items())
@@ -125,8 +122,9 @@ def _open_outliers(data: SetSettings) -> ImageSet:
 def with_classes(
     images: ImageSet, names: tuple[str, ...], renamed: Mapping[str, str], source: str
 ) -> ImageSet:
-    """Held-out images by the training classes, of which corrections may have merged some."""
+    """Held-out images by the training classes, which corrections may have merged or removed."""
     if renamed.keys() & set(images.class_names):
+        images = images.take(np.array([renamed.get(x or "") != "" for x in images.classes()]))
         images = images.relabelled([name and renamed.get(name, name) for name in images.classes()])
     return splits.with_classes(images, names, source)
 
@@ -235,13 +233,10 @@ def with_learnt(dataset: Dataset, data: SetSettings) -> Dataset:
 def read(data: SetSettings, earlier: Manifest | None = None, finds_span: bool = False) -> Dataset:
     """Every set that the config names. All guessing about layouts ends here."""
     sets = {role: contents.hashed(images) for role, images in open_given(data).items()}
-    rules = data.decoder.pixel_rules
-    if note := decoding.bands_note(sets["train"], rules):
+    if note := decoding.bands_note(sets["train"], data.decoder.pixel_rules):
         log.warning("%s", note)
-    if span := decoding.span_of(sets["train"], rules) if finds_span else None:
-        log.info("In images of more than eight bits, %s is black and %s is white.", *span)
-        decoder = dataclasses.replace(data.decoder, pixel_rules=rules._replace(span=span))
-        data = dataclasses.replace(data, decoder=decoder)
+    if finds_span:
+        data = dataclasses.replace(data, decoder=decoding.spanning(data.decoder, sets["train"]))
     outliers = sets.pop("outliers", NOTHING)
     dataset = with_ood(groups.hold_out(sets, data, earlier), data)
     calibration = dataset.calibration
@@ -250,8 +245,8 @@ def read(data: SetSettings, earlier: Manifest | None = None, finds_span: bool = 
     test = dataclasses.replace(dataset.test, is_benchmark=data.is_the_papers(data.test))
     pool = open_unlabeled(data, [dataset.train, calibration])
     roles: Any = {"test": test, "calibration": calibration, "outliers": outliers, "unlabeled": pool}
-    dataset = dataclasses.replace(dataset, span=span, **roles)
-    return with_learnt(dataset, data)
+    span = data.decoder.pixel_rules.span if finds_span else None
+    return with_learnt(dataclasses.replace(dataset, span=span, **roles), data)
 
 
 def validation_known(data: SetSettings, dataset: Dataset) -> ImageSet:

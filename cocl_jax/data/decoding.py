@@ -37,16 +37,12 @@ def attempt(ref: ImageRef, decode: Callable[[image_io.Raw], _Result]) -> _Result
         return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
-def _is_tiny(ref: ImageRef) -> bool:
-    """Whether it is at hand in an archive or an array, and has a few thousand bytes."""
-    if isinstance(ref.store, Files):
-        return False
-    size = attempt(ref, lambda raw: memoryview(raw).nbytes)  # type: ignore[arg-type]
-    return isinstance(size, int) and size <= _TINY_BYTES
-
-
 def are_tiny(refs: Sequence[ImageRef]) -> bool:
-    return _is_tiny(refs[0]) and _is_tiny(refs[-1])
+    """Whether they are at hand in an archive or an array, and have a few thousand bytes."""
+    if isinstance(refs[0].store, Files) or isinstance(refs[-1].store, Files):
+        return False
+    sizes = (attempt(x, lambda raw: memoryview(raw).nbytes) for x in (refs[0], refs[-1]))  # type: ignore[arg-type]
+    return all(isinstance(size, int) and size <= _TINY_BYTES for size in sizes)
 
 
 def each(
@@ -73,7 +69,10 @@ def span_of(images: ImageSet, pixel_rules: image_io.PixelRules) -> tuple[float, 
     if not any(isinstance(attempt(x, extremes), tuple) for x in sample):
         return None
     found = [x for x in each(lambda ref: attempt(ref, extremes), refs) if isinstance(x, tuple)]
-    return min(low for low, _ in found), max(high for _, high in found)
+    lows, highs = zip(*found, strict=True)
+    low, high = np.quantile(lows, 0.2), np.quantile(highs, 0.8)
+    reach = image_io.SCALE_REACH * (high - low)  # so that a few glaring frames do not set it
+    return min(x for x in lows if x >= low - reach), max(x for x in highs if x <= high + reach)
 
 
 def bands_note(images: ImageSet, pixel_rules: image_io.PixelRules) -> str | None:
@@ -173,3 +172,10 @@ class Decoder:
         named = {ref.name: x for ref, x in zip(images.refs, errors, strict=True) if x}
         self.account(named, len(images), role)
         return np.array([error is None for error in errors], bool)
+
+
+def spanning(decoder: Decoder, train: ImageSet) -> Decoder:
+    if not (span := span_of(train, decoder.pixel_rules)):
+        return decoder
+    log.info("In images of more than eight bits, %s is black and %s is white.", *span)
+    return dataclasses.replace(decoder, pixel_rules=decoder.pixel_rules._replace(span=span))

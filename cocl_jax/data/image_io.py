@@ -37,6 +37,9 @@ IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 CENTER_CROP_FRACTION = 224 / 256
 GROUND = 128, 128, 128  # behind transparency: black ink and white ink both show on it
 
+SCALE_REACH = 3  # times the usual range of deep values, beyond which they are on another scale
+_DARKEST = 0.01  # of white
+
 Raw = bytes | np.ndarray | Image.Image | Cropped
 
 
@@ -74,15 +77,13 @@ def open_lazily(raw: Raw) -> Image.Image:
         raise UserError("The file is empty.")
     if raw[4:12] in _HEIC_BRANDS:
         require_extra("pillow_heif", "heic", "A HEIC image")
-    too_large = UserError(f"It has more than {limits.PIXELS:,} pixels. Shrink it.")
     try:
         image = Image.open(io.BytesIO(raw), formats=_formats())
     except Image.DecompressionBombError as error:
-        raise too_large from error
+        raise UserError(f"It has more than {limits.PIXELS:,} pixels. Shrink it.") from error
     except Image.UnidentifiedImageError as error:
         raise UserError("It is not an image in a known format.") from error
-    if image.width * image.height > limits.PIXELS:
-        raise too_large
+    bands.require_room(image.width * image.height)
     return image
 
 
@@ -177,17 +178,34 @@ def _full_range(values: np.ndarray) -> tuple[float, float] | None:
     return 0, 255 if is_small else 65535  # a 32-bit file often holds only eight bits
 
 
+def _require_scale(found: Bands, chosen: list[int], span: tuple[float, float]) -> None:
+    """Refuses values that would all be black, or mostly far beyond white."""
+    step, (black, white) = 1 + max(found.values.shape[:2]) // 256, span
+    _, sample = next(found._replace(values=found.values[::step, ::step]).strips(chosen))
+    if not len(values := sample[np.isfinite(sample)]):
+        return
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    if 0 <= low < high < white * _DARKEST or middle > white + SCALE_REACH * (white - black):
+        raise UserError(
+            f"Its values, {low:g} to {high:g}, are on another scale than the training images', "
+            f"{black:g} to {white:g}. Convert it to that."
+        )
+
+
 def _eight_bit(found: Bands, pixel_rules: PixelRules) -> Image.Image:
     """What has no data is transparent."""
     values, chosen = found.values, found.chosen(pixel_rules.bands or ())
     span = (values.dtype not in (np.uint8, bool) and pixel_rules.span) or _full_range(values)
+    if span and span is pixel_rules.span:
+        _require_scale(found, chosen, span)
     pixels = np.zeros((*values.shape[:2], 1 if len(chosen) == 1 else 3), np.uint8)
     alpha = None if pixel_rules.bands else _alpha(found)
     opacity = np.full(values.shape[:2], 255, np.uint8)
     for rows, strip in found.strips(chosen):
         if alpha is not None:
             top = 1 if alpha.dtype.kind in "fb" else np.iinfo(alpha.dtype).max
-            opacity[rows] = to_uint8((alpha[rows] / top).clip(0, 1))
+            opacity[rows] = to_uint8(cover := (alpha[rows] / top).clip(0, 1))
+            strip = strip / cover.clip(1e-6)[..., None] if found.is_premultiplied else strip
         opacity[rows][np.isnan(strip).all(axis=2)] = 0
         strip = np.nan_to_num((strip - span[0]) / (span[1] - span[0]) if span else strip)
         pixels[rows, :, : len(chosen)] = to_uint8(strip.clip(0, 1) if span else strip)

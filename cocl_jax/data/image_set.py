@@ -143,7 +143,7 @@ class ImageSet:
     hashes: Any = None  # each image's MD5, once the set has been read
     thumbnails: np.ndarray | None = None  # if copies have been looked for
     is_benchmark: bool = False  # a published test set, which is judged whole
-    # The new name of each class that corrections merged into another.
+    # The new name of each class that corrections merged into another, or "" if they removed it.
     renamed: Mapping[str, str] = dataclasses.field(default_factory=dict)
     layout: str = ""  # what the source was taken to be
     notes: tuple[str, ...] = ()  # where it could have been taken otherwise

@@ -11,7 +11,7 @@ from cocl_jax.data.image_set import NO_LABEL, ImageSet, comparable, is_integer
 from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import partition
 
-_ENOUGH_OUTLIERS = 30_000
+FOR_A_MEAN = 30_000  # outliers, at most
 
 
 def labelled(images: ImageSet, source: str) -> ImageSet:
@@ -27,11 +27,6 @@ def labelled(images: ImageSet, source: str) -> ImageSet:
         stray = [ref.name for ref in images.take(~has_label).refs]
         log.warning("%d images have no class and are left out: %s.", len(stray), some(stray))
     return images.take(has_label)
-
-
-def with_own_classes(images: ImageSet) -> ImageSet:
-    """One split of a source, as if it had been given alone."""
-    return dataclasses.replace(images.relabelled(images.classes()), roles=None)
 
 
 def without_empty_classes(images: ImageSet) -> ImageSet:
@@ -124,20 +119,14 @@ def at_most(images: ImageSet, count: int, seed: int = 0) -> ImageSet:
     return images.take(np.sort(np.random.default_rng(seed).permutation(len(images))[:count]))
 
 
-def for_a_statistic(outliers: ImageSet) -> ImageSet:
-    return at_most(outliers, _ENOUGH_OUTLIERS)
-
-
 def with_classes(images: ImageSet, class_names: tuple[str, ...], source: str) -> ImageSet:
     """Relabels held-out images by the training classes, matched by name."""
     index = {comparable(name): label for label, name in enumerate(class_names)}
     if all(map(is_integer, images.class_names)) and not any(map(is_integer, class_names)):
-        if "0" not in images.class_names:
-            raise UserError(
-                f"The classes of {source} are numbers that could count from 0 or from 1. Use the "
-                "training classes' names, or give data.class_names."
-            )
-        index = {str(label): label for label in range(len(class_names))}
+        raise UserError(
+            f"The classes of {source} are numbers, and those of training are names. Use the "
+            "names, or give the file that names the numbers as data.class_names."
+        )
     mapping = np.array([index.get(comparable(n), NO_LABEL) for n in images.class_names], np.int32)
     strangers = np.array(images.class_names)[(mapping == NO_LABEL) & (images.counts() > 0)]
     if len(strangers):

@@ -31,9 +31,9 @@ def learned() -> Any:
     return struct.field(default=None)
 
 
-def setting(default: Any) -> Any:
-    """A field that is fixed when the score is compiled."""
-    return struct.field(pytree_node=False, default=default)
+def setting(default: Any, within: tuple[float, float] | None = None) -> Any:
+    """A field that is fixed when the score is compiled, perhaps `within` a range."""
+    return struct.field(pytree_node=False, default=default, metadata={"within": within})
 
 
 class Detector(struct.PyTreeNode):
@@ -53,6 +53,13 @@ class Detector(struct.PyTreeNode):
         cls.__annotations__ = {**cls.__annotations__, "_kind": Any}
         cls._kind = struct.field(pytree_node=False, default=cls, repr=False, kw_only=True)
         super().__init_subclass__(**options)
+
+    def __post_init__(self) -> None:
+        for field in (x for x in dataclasses.fields(self) if x.metadata.get("within")):
+            (low, high), value = field.metadata["within"], vars(self)[field.name]
+            if not low <= value <= high:
+                name = type(self).__name__
+                raise UserError(f"{name} needs a {field.name} from {low} to {high}, not {value}.")
 
     @full_precision
     def fit(

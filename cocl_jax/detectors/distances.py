@@ -10,7 +10,6 @@ from jax import Array
 from cocl_jax import scores
 from cocl_jax.detectors import base, of_logits
 from cocl_jax.detectors.base import Detector, Training, learned, setting
-from cocl_jax.errors import UserError
 from cocl_jax.losses import l2_normalize
 
 # The mean of a few images lies far from new ones of its class. In cosine, for one image.
@@ -42,15 +41,11 @@ class RelativeMahalanobis(Detector):
     variance. As in the paper they are divided by N, so pytorch-ood's score is N times smaller.
     """
 
-    ridge: float = setting(1e-6)
+    ridge: float = setting(1e-6, within=(1e-30, np.inf))
     centre: Array = learned()
     whitening: Array = learned()
     means: Array = learned()
     variances: Array = learned()
-
-    def __post_init__(self) -> None:
-        if self.ridge <= 0:
-            raise UserError(f"RelativeMahalanobis needs a ridge above 0, not {self.ridge}.")
 
     def _fit(self, train: Training) -> Self:
         _, index, sizes = np.unique(train.labels, return_inverse=True, return_counts=True)
@@ -104,12 +99,8 @@ class NNGuide(Detector):
     random 1% of ImageNet would lose the rare classes.
     """
 
-    k: int = setting(10)
+    k: int = setting(10, within=(1, np.inf))
     bank: Array = learned()
-
-    def __post_init__(self) -> None:
-        if self.k < 1:
-            raise UserError(f"NNGuide needs a k of at least 1, not {self.k}.")
 
     def _fit(self, train: Training) -> Self:
         confidences = -scores.energy(jnp.asarray(train.logits))

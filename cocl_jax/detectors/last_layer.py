@@ -84,14 +84,10 @@ class ReAct(Detector):
 
     needs_last_layer = True
 
-    percentile: float = setting(90.0)
+    percentile: float = setting(90.0, within=(0, 100))
     ceiling: Array = learned()
     weight: Array = learned()
     bias: Array = learned()
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.percentile <= 100:
-            raise UserError(f"ReAct needs a percentile from 0 to 100, not {self.percentile}.")
 
     def _fit(self, train: Training) -> Self:
         ceiling = np.asarray(np.percentile(train.features, self.percentile), np.float32)
@@ -112,13 +108,9 @@ class Scale(Detector):
     needs_last_layer = True
     needs_all_training = False
 
-    percentile: float = setting(85.0)
+    percentile: float = setting(85.0, within=(0, 100))
     weight: Array = learned()
     bias: Array = learned()
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.percentile <= 100:
-            raise UserError(f"Scale needs a percentile from 0 to 100, not {self.percentile}.")
 
     def _fit(self, train: Training) -> Self:
         return self.replace(weight=train.weight, bias=train.bias)

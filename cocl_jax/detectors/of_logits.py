@@ -8,44 +8,39 @@ from jax import Array
 
 from cocl_jax import scores
 from cocl_jax.detectors.base import Detector, setting
-from cocl_jax.errors import UserError
 
 
-class MaxSoftmax(Detector):
-    """Maximum softmax probability (Hendrycks and Gimpel, ICLR 2017), as log-odds against it."""
-
+class _OfLogits(Detector):
     needs_features = needs_all_training = False
+
+
+class MaxSoftmax(_OfLogits):
+    """Maximum softmax probability (Hendrycks and Gimpel, ICLR 2017), as log-odds against it."""
 
     def _score(self, features: Array, logits: Array) -> Array:
         return scores.max_softmax(logits)
 
 
-class Energy(Detector):
+class Energy(_OfLogits):
     """The negative log-sum-exp of the logits (Liu et al., NeurIPS 2020)."""
-
-    needs_features = needs_all_training = False
 
     def _score(self, features: Array, logits: Array) -> Array:
         return scores.energy(logits)
 
 
-class MaxLogit(Detector):
+class MaxLogit(_OfLogits):
     """The negative of the largest logit (Hendrycks et al., ICML 2022)."""
-
-    needs_features = needs_all_training = False
 
     def _score(self, features: Array, logits: Array) -> Array:
         return scores.max_logit(logits)
 
 
-class MethodScore(Detector):
+class MethodScore(_OfLogits):
     """The training method's own score, which is `score` in its file of `methods/`.
 
     A run sets `of_logits` to that, and gives it every logit, that of an outlier class included.
     With no run, it is `msp`.
     """
-
-    needs_features = needs_all_training = False
 
     of_logits: Callable[[Array], Array] = setting(scores.max_softmax)
 
@@ -53,7 +48,7 @@ class MethodScore(Detector):
         return self.of_logits(logits)
 
 
-class GEN(Detector):
+class GEN(_OfLogits):
     """The logarithm of the softmax's generalised entropy (Liu et al., CVPR 2023).
 
     That is the sum of `(p * (1 - p)) ** gamma` over the `top` likeliest classes. Its logarithm
@@ -61,14 +56,8 @@ class GEN(Detector):
     over all classes, and clamps `p` at 1e-7, which ties confident images.
     """
 
-    needs_features = needs_all_training = False
-
-    gamma: float = setting(0.1)
-    top: int = setting(100)
-
-    def __post_init__(self) -> None:
-        if self.gamma <= 0 or self.top < 1:
-            raise UserError(f"GEN needs gamma and top above 0, not {self.gamma} and {self.top}.")
+    gamma: float = setting(0.1, within=(1e-30, jnp.inf))
+    top: int = setting(100, within=(1, jnp.inf))
 
     def _score(self, features: Array, logits: Array) -> Array:
         largest = jax.lax.top_k(logits, min(self.top, logits.shape[1]))[0]

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from cocl_jax.data import contents, decoding, image_io, image_set
+from cocl_jax.data import contents, decoding, image_set
 from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones.base import ModelSettings, Variables
 from cocl_jax.support import cache, checksums, compiling, python_files
@@ -52,16 +52,13 @@ def features(
     rules = decoder.size, decoder.rule, decoder.interpolation, decoder.pixel_rules
     salts = [hashlib.sha256(repr((x, *rules)).encode()).digest() for x in computations]
 
-    def pixels_of(raw: image_io.Raw) -> bytes:
-        return decoder.resized(raw).tobytes()
-
     def keys_of(ref: image_set.ImageRef, md5: str) -> tuple[bytes, ...] | str:
         # An array's MD5 says nothing of its shape, so its pixels stand for it.
         is_file = md5 and not isinstance(ref.store, image_set.InMemory)
-        own = md5.encode() if is_file else decoding.attempt(ref, pixels_of)
+        own = md5.encode() if is_file else decoding.attempt(ref, decoder.resized)
         if isinstance(own, str):
             return own
-        return tuple(hashlib.sha256(salt + own).digest() for salt in salts)
+        return tuple(hashlib.sha256(salt + bytes(own)).digest() for salt in salts)
 
     with ThreadPoolExecutor(decoding.thread_count(decoder.threads)) as pool:
         keys = [*pool.map(keys_of, refs, contents.hashes(refs))]

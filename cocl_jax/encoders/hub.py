@@ -1,5 +1,6 @@
 """Files from the Hugging Face hub, and the config keys that `hf:NAME` stands for."""
 
+import contextlib
 import functools
 import hashlib
 import json
@@ -9,6 +10,8 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
+
+import numpy as np
 
 from cocl_jax.encoders.resnet import ARCHITECTURES
 from cocl_jax.encoders.vit import Variant
@@ -20,6 +23,7 @@ _BLOCK = 2**25  # a request that fails is repeated for so much
 PREFIX = "hf:"
 _FAMILIES = ("dinov2", "dinov2_with_registers", "vit", "siglip", "siglip_vision_model")
 _ACTIVATIONS = {"gelu": "gelu", "gelu_pytorch_tanh": "gelu_tanh"}
+_FILTERS = {2: "bilinear", 3: "bicubic"}  # by Pillow's numbers
 _WAY_ROUND = (
     "Compute its features with its own library and give them to cocl_jax.OpenSetClassifier, or "
     "write it as a Flax module and name that as model.name=FILE.py:CLASS."
@@ -75,7 +79,10 @@ def _fetch_part(
     commit = revision if len(revision) == 40 else "*"
     if is_online and commit == "*":
         url = hub.hf_hub_url(repository, name, revision=revision or None)
-        commit = str(hub.get_hf_file_metadata(url).commit_hash)
+        with contextlib.suppress(
+            Exception
+        ):  # a cached one serves, or else the download says why not
+            commit = str(hub.get_hf_file_metadata(url).commit_hash)
     for file in sorted(folder.glob(f"{source}-{commit}-*"), key=os.path.getmtime, reverse=True):
         if file.name.endswith(cache.digest_of(file)):
             return str(file)
@@ -84,6 +91,7 @@ def _fetch_part(
         raise FileNotFoundError(name)
     cache.prune(folder, _MEGABYTES)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        commit = (revision or "main") if commit == "*" else commit
         with (partial := Path(scratch, name)).open("wb") as out:
             copy_tensors(_reader(hub.hf_hub_url(repository, name, revision=commit)), out, unwanted)
         return str(partial.replace(folder / f"{source}-{commit}-{cache.digest_of(partial)}"))
@@ -121,6 +129,8 @@ def download(
         absent = errors.HFValidationError, errors.RepositoryNotFoundError
         if not may_download:
             cause = "it is not in the cache, and data.download is off"
+        elif isinstance(error, errors.GatedRepoError):
+            cause = "it is gated, so accept its terms on its page and set HF_TOKEN"
         elif isinstance(error, (*absent, errors.RevisionNotFoundError)):
             cause = "there is no such file, public repository or revision, so check the name"
         elif isinstance(error, errors.RemoteEntryNotFoundError):
@@ -166,6 +176,18 @@ def variant_of(config: dict[str, Any]) -> Variant:
     )
 
 
+def _preprocessing(read: Callable[[str], Any]) -> dict[str, Any]:
+    try:  # in the order of `transformers`
+        steps = read("processor_config.json")["image_processor"]
+    except (UserError, FileNotFoundError, KeyError):
+        steps = read("preprocessor_config.json")
+    mean, std = steps.get("image_mean", 0.5), steps.get("image_std", 0.5)
+    mean, std = (mean, std) if steps.get("do_normalize", True) else (0, 1)
+    white = 255 * (steps.get("rescale_factor", 1 / 255) if steps.get("do_rescale", True) else 1)
+    mean, std = ((np.ones(3) * x / white).round(9).tolist() for x in (mean, std))
+    return {"mean": mean, "std": std, "interpolation": _FILTERS[steps.get("resample", 2)]}
+
+
 def keys_of(name: str, image_size: int, may_download: bool) -> dict[str, Any]:
     """All that the network needs is among these keys, so that its run opens with no network."""
     source = name.removeprefix(PREFIX)
@@ -186,18 +208,12 @@ def keys_of(name: str, image_size: int, may_download: bool) -> dict[str, Any]:
                 f"{source} is a {family} model, and hf:NAME builds only DINOv2, ViT, SigLIP and "
                 f"timm's {', '.join(ARCHITECTURES)}. {_WAY_ROUND}"
             )
-        variant, steps = variant_of(config), read("preprocessor_config.json")
-        is_normalized = steps.get("do_normalize", True)
-        architecture = variant._asdict() | {
-            "mean": steps.get("image_mean", [0.5] * 3) if is_normalized else [0] * 3,
-            "std": steps.get("image_std", [0.5] * 3) if is_normalized else [1] * 3,
-            "interpolation": "bilinear" if steps.get("resample", 2) == 2 else "bicubic",
-        }
+        architecture = variant_of(config)._asdict() | _preprocessing(read)
     except (OSError, json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
         raise UserError(f"Cannot use the config of {source} ({error!r}). {_WAY_ROUND}") from error
     if not family.startswith("dinov2"):  # which alone was trained for any size
         image_size = config.get("vision_config", config).get("image_size", 224)
-    elif image_size % variant.patch:
+    elif image_size % architecture["patch"]:
         image_size = 224
     keys = {"model.architecture": json.dumps(architecture), "data.image_size": image_size}
     return keys | {"model.pretrained": source}

@@ -95,10 +95,6 @@ class Network(nn.Module):
         return y.reshape(len(y), math.isqrt(y.shape[1]), -1, y.shape[2])
 
     @nn.nowrap
-    def frozen_output(self, variables: Variables, pixels: Array) -> Array:
-        return self.encode(variables, pixels, self.settings.frozen_stages)
-
-    @nn.nowrap
     def frozen_paths(self) -> tuple[str, ...]:
         """How the paths of the frozen parameters begin."""
         stages = backbones.of(self.settings).stages[: self.settings.frozen_stages]

@@ -27,6 +27,8 @@ def _locate(model: ModelSettings, may_download: bool) -> str:
     for file in (source, os.path.join(source, "model.safetensors")):
         if os.path.isfile(file):
             return file
+    if os.path.isdir(source):
+        raise UserError(f"{source} has no model.safetensors. If it has shards, save them as one.")
     if source.endswith((".safetensors", ".pth", ".pt", ".bin")):
         raise UserError(f"model.pretrained names {source}, which does not exist. Check the path.")
     return hub.download(source, may_download, unwanted=own.unwanted)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cocl_jax import detectors, priors
+from cocl_jax import detectors, metrics as measures, priors
 from cocl_jax.classifier import fitting
 from cocl_jax.classifier.extractor import EncodedSet, Extracted
 from cocl_jax.classifier.head import Decision, DiscriminantHead, Head, Logits
@@ -14,14 +14,7 @@ from cocl_jax.classifier.model import Model
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.data.manifest import Dataset
 from cocl_jax.errors import UserError
-from cocl_jax.metrics import (
-    OodMetrics,
-    calibration_error,
-    effective_count,
-    mean_by_class,
-    ood_metrics,
-    rate_by_group,
-)
+from cocl_jax.metrics import OodMetrics, effective_count, mean_by_class, ood_metrics, rate_by_group
 from cocl_jax.openset import p_values
 from cocl_jax.openset.calibration import Calibration
 from cocl_jax.support import hosts, progress
@@ -133,7 +126,7 @@ def _figures(head: Head, test: Scored, ood: Mapping[str, Scored]) -> Metrics:
         "accuracy": _rates(is_right, labels, counts),
         "accuracy_uncalibrated": _rates(raw.argmax(axis=1) == labels, labels, counts),
         "calibration": bool(is_corrected),
-        "calibration_error": calibration_error(confidence, is_right, labels),
+        "calibration_error": measures.calibration_error(confidence, is_right, labels),
         "effective_images": _effective_images(test, counts),
         **_all_detection(counts, test, ood),
         "accepted": _rates(~test.decision.is_unknown, labels, counts),

@@ -44,10 +44,6 @@ class StoredOutputs(Encoder):
     def last_layer(self) -> Layer | None:
         return self.layer
 
-    @property
-    def has_features(self) -> bool:
-        return self.parts["train"].features.shape[1] > 0
-
     def _batches(self, refs: Iterable[ImageRef], in_bulk: bool) -> Iterator[Encoded]:
         for part, keys in itertools.groupby((ref.key for ref in refs), operator.itemgetter(0)):
             rows = np.array([row for _, row in keys])
@@ -165,7 +161,7 @@ def evaluate(
         (outputs := files.Outputs.at(path, overwrite)).require(page_name)
     if not buckets.exists(source := buckets.absolute(file)):
         raise UserError(f"{file} was not found. Check the path.")
-    loaded = arrays.load(buckets.local_copy(source) if buckets.is_remote(source) else Path(source))
+    loaded = arrays.load(buckets.on_disk(source))
     try:
         data, parts, layer = _parse(loaded if isinstance(loaded, dict) else {})
     except UserError as error:
@@ -178,7 +174,8 @@ def evaluate(
     settings = Settings.of(config)
     network = steps.build_network(settings.model, settings.method, counts)  # it never runs
     about: Any = network, {}, settings.decoder, counts, 1, settings.method
-    encoder = StoredOutputs(*about, parts=parts, layer=layer)
+    has_features = parts["train"].features.shape[1] > 0
+    encoder = StoredOutputs(*about, has_features=has_features, parts=parts, layer=layer)
     model = steps.fit(encoder, steps.build_head(settings, counts), data, settings)
     found = steps.evaluate(model, data)
     found = steps.rank_scores(found, data) if every_score else found

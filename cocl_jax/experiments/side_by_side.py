@@ -18,12 +18,6 @@ from cocl_jax.support.python_files import Named
 
 _DRAWS = 1000
 _Path = str | os.PathLike[str]
-_TITLES = {
-    "accuracy": "Accuracy",
-    "accepted": "Known accepted",
-    "auroc": "AUROC",
-    "rejected": "Unknown stopped",
-}
 
 
 class Outcomes(NamedTuple):
@@ -45,13 +39,13 @@ class Figure(NamedTuple):
 
 def _figures(found: Outcomes, known: np.ndarray, unknown: np.ndarray) -> dict[str, np.ndarray]:
     """From (draws, N) weights that add up to 1 over the known images, and over the unknown."""
-    figures = {"accuracy": known @ found.is_right, "accepted": known @ ~found.is_unknown}
+    figures = {"Accuracy": known @ found.is_right, "Known accepted": known @ ~found.is_unknown}
     if unknown.any():
         order = np.argsort(found.scores)
         below = np.pad(np.cumsum(known[:, order], axis=1), ((0, 0), (1, 0)))
         sides = (np.searchsorted(found.scores[order], found.scores, x) for x in ("left", "right"))
-        figures["auroc"] = (unknown * sum(below[:, x] for x in sides)).sum(axis=1) / 2
-        figures["rejected"] = unknown @ found.is_unknown
+        figures["AUROC"] = (unknown * sum(below[:, x] for x in sides)).sum(axis=1) / 2
+        figures["Unknown stopped"] = unknown @ found.is_unknown
     return figures
 
 
@@ -167,5 +161,5 @@ def compare(
         "luck of training. Rates of known images are class-balanced."
     )
     title = f"On the same {(labels >= 0).sum()} known and {(labels < 0).sum()} unknown images (%)"
-    cells = [[_TITLES[key], *(_cell(x[key], x is found[0]) for x in found)] for key in found[0]]
+    cells = [[key, *(_cell(x[key], x is found[0]) for x in found)] for key in found[0]]
     return Table(title, ["", *workdirs], cells, tuple(notes))

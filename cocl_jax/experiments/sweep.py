@@ -97,12 +97,6 @@ class Study:
     def rows(self) -> list[str]:
         return list(dict.fromkeys(cell.row for cell in self.cells))
 
-    def by_training(self) -> dict[str, list[Cell]]:
-        groups: dict[str, list[Cell]] = {}
-        for cell in self.cells:
-            groups.setdefault(name_of(cell.training), []).append(cell)
-        return groups
-
 
 def _result_file(workdir: epath.Path, cell: Cell) -> epath.Path:
     earlier = migrate.study_settings(settings_of(cell.config), configs.flatten(cell.config))
@@ -123,7 +117,10 @@ def shard_of(study: Study, shard: str) -> dict[str, list[Cell]]:
     match = re.fullmatch(r"(\d+)/(\d+)", shard)
     if not match or int(match[1]) >= int(match[2]):
         raise UserError(f"--shard cannot be {shard}. Write I/N with I below N, such as 0/4.")
-    return dict(list(study.by_training().items())[int(match[1]) :: int(match[2])])
+    by_training: dict[str, list[Cell]] = {}
+    for cell in study.cells:
+        by_training.setdefault(name_of(cell.training), []).append(cell)
+    return dict(list(by_training.items())[int(match[1]) :: int(match[2])])
 
 
 def status(workdir: epath.Path, name: str, cells: list[Cell]) -> str:

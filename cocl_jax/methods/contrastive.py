@@ -9,15 +9,7 @@ from jax import Array
 
 from cocl_jax import losses, priors, scores
 from cocl_jax.methods import base
-from cocl_jax.methods.base import (
-    Batch,
-    Learned,
-    Method,
-    Stage,
-    Terms,
-    by_benchmark,
-    require_two_stages,
-)
+from cocl_jax.methods.base import Batch, Learned, Method, Stage, Terms, by_benchmark
 
 _LARGEST_CONCENTRATION = 1e5
 
@@ -49,7 +41,7 @@ def _adjusted_cross_entropy(batch: Batch) -> Terms:
 class PASCL(Method):
     """Partial and asymmetric supervised contrastive learning (Wang et al., ICML 2022)."""
 
-    uses_outliers = True
+    uses_outliers = projection = True
 
     outlier_weight: float = 0.5
     contrastive_weight: float | None = None
@@ -59,11 +51,7 @@ class PASCL(Method):
     fine_tune_rate: float = 5e-4
 
     def __post_init__(self) -> None:
-        require_two_stages(self.fine_tune_share)
-
-    @property
-    def projection(self) -> bool:
-        return True
+        base.require_two_stages(self.fine_tune_share)
 
     def loss(self, batch: Batch) -> Terms:
         weight = by_benchmark(self.contrastive_weight, batch, cifar10=0.1, cifar100=0.02)

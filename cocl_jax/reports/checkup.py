@@ -7,14 +7,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from PIL import Image
 
 from cocl_jax import priors
 from cocl_jax.data import boxes, decoding, groups
 from cocl_jax.data.audit import near_copies, shortcuts
 from cocl_jax.data.audit.near_copies import Found
-from cocl_jax.data.image_set import NO_LABEL, ImageSet, join
+from cocl_jax.data.image_set import NO_LABEL, ImageRef, ImageSet, join
 from cocl_jax.errors import some
+from cocl_jax.reports import pages
 from cocl_jax.reports.tables import Table
+from cocl_jax.support import partition
 
 _FEW_IMAGES = 5
 
@@ -43,12 +46,9 @@ def _repeats(copies: list[list[tuple[str, str | None, str]]]) -> Iterator[Findin
     return (Finding(*kind, found) for kind, found in cases.items())
 
 
-def _members(numbers: np.ndarray) -> list[list[int]]:
+def _members(numbers: np.ndarray) -> list[np.ndarray]:
     """The rows of each group of several."""
-    members = defaultdict(list)
-    for row, number in enumerate(numbers):
-        members[number].append(row)
-    return [rows for rows in members.values() if len(rows) > 1]
+    return [x for x in partition.by_class(np.arange(len(numbers)), numbers) if len(x) > 1]
 
 
 def _bursts(members: list[tuple[str, str | None, str]], found: Found) -> Iterator[Finding]:
@@ -89,20 +89,34 @@ def class_table(sets: dict[str, ImageSet]) -> Table:
     return Table(title, ["Class", *map(str.capitalize, known), "Group"], rows)
 
 
+def page(sets: dict[str, ImageSet], decoder: decoding.Decoder) -> bytes:
+    """A few examples of each class as the model will see them, and the photo that a box is from."""
+
+    def shown(ref: ImageRef) -> dict[str, str | None]:
+        pixels, is_box = decoding.attempt(ref, decoder.resized), boxes.split(ref.name)[1]
+        seen = None if isinstance(pixels, str) else pages.encoded(Image.fromarray(pixels), "JPEG")
+        whole = pages.address(ref.key[0], 256, decoder.pixel_rules) if is_box else None
+        return {"name": ref.name, "seen": seen, "whole": whole}
+
+    classes = defaultdict(list)
+    for role, images in sets.items():
+        sample = images.take(partition.rows_of_each_class(images.labels + 1, _FEW_IMAGES))
+        for name, ref in zip(sample.classes(), sample.refs, strict=True):
+            classes[role, name].append(shown(ref))
+    return pages.render("check", classes=classes, layout=sets["train"].layout)
+
+
 def examine(
-    sets: dict[str, ImageSet], decoder: decoding.Decoder, finds_span: bool
+    sets: dict[str, ImageSet], decoder: decoding.Decoder
 ) -> tuple[list[str], list[Finding]]:
     """What is worth knowing, and what is wrong."""
-    notes = []
-    if finds_span and (span := decoding.span_of(sets["train"], decoder.pixel_rules)):
-        notes.append("In images of more than eight bits, {} is black and {} white.".format(*span))
-        decoder = dataclasses.replace(decoder, pixel_rules=decoder.pixel_rules._replace(span=span))
     members = [
         (role, name, ref.name)
         for role, images in sets.items()
         for name, ref in zip(images.classes(), images.refs, strict=True)
     ]
-    notes += filter(None, [decoding.bands_note(sets["train"], decoder.pixel_rules)])
+    bands = decoding.bands_note(sets["train"], decoder.pixel_rules)
+    notes = [*filter(None, [bands, groups.note(sets["train"])])]
     known = [
         dataclasses.replace(x, labels=np.full(len(x), NO_LABEL)) if role == "outliers" else x
         for role, x in sets.items()
@@ -115,8 +129,6 @@ def examine(
         findings.append(Finding("Unreadable files", advice, broken))
     findings += _repeats([[members[row] for row in rows] for rows in _members(found.copies)])
     findings += [*_bursts(members, found), *_shared_groups(sets)]
-    if note := groups.note(sets["train"]):
-        notes.append(note)
     sizes = zip(sets["train"].class_names, sets["train"].counts(), strict=True)
     if small := [f"{name}: {size}" for name, size in sizes if size < _FEW_IMAGES]:
         advice = "They train, but can hardly be tested. Add images if you can."

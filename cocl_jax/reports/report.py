@@ -40,8 +40,9 @@ def render(title: str, **content: Any) -> bytes:
     return pages.render("report", title=title, **content)
 
 
-def _plot(title: str, caption: str, draw: Any, *arguments: Any) -> Plot:
-    return Plot(title, caption, plots.render(lambda axes: draw(axes, *arguments)))
+def _plot(title: str, draw: Any, *arguments: Any) -> Plot:
+    """The page has its caption."""
+    return Plot(title, "", plots.render(lambda axes: draw(axes, *arguments)))
 
 
 def _of_unknown(ood: Mapping[str, Scored], get: Callable[[Scored], Any]) -> np.ndarray:
@@ -63,27 +64,17 @@ def _detection_plots(found: Evaluation) -> Iterator[Plot]:
             sides[name] = np.append(test.scores, scores[is_known]), scores[~is_known]
         accepted = metrics["accepted"]["all"]
         points = [(100 - x["rejected"], accepted) for x in metrics["ood"].values()]
-        caption = "Each point of a curve is one threshold. Nearer the top left corner is better."
-        yield _plot("ROC curves", caption, plots.roc, sides, points)
+        yield _plot("ROC curves", plots.roc, sides, points)
     # What the threshold is applied to, so that the plot agrees with the verdicts.
     reference, acceptance = model.calibration.reference, model.head.acceptance
     groups = _by_group(found, lambda x: reference.nonconformity(x.scores, x.logits.for_verdict))
     if len(groups["head"]) and len(groups["tail"]):
         del groups["medium"]
-    caption = (
-        "The OOD score, less the allowance that a rare class gets. Images right of the threshold "
-        "are called unknown, and unknown ones left of it get through."
-    )
-    yield _plot("OOD scores", caption, plots.histograms, groups, reference.limit(acceptance))
+    yield _plot("OOD scores", plots.histograms, groups, reference.limit(acceptance))
     if test.decision.p_value is not None:
-        caption = (
-            "The acceptance is the share of known images that you ask to accept. Choose one with "
-            "--acceptance on predict, or from your costs with cocl threshold."
-        )
         known = test.decision.p_value, 1 / test.images.counts()[test.images.labels]
         unknown = _of_unknown(ood, lambda x: x.decision.p_value) if ood else None
-        rates = *known, unknown, acceptance
-        yield _plot("Operating points", caption, plots.operating_points, *rates)
+        yield _plot("Operating points", plots.operating_points, *known, unknown, acceptance)
 
 
 def _embeddings(scored: Scored) -> np.ndarray:
@@ -136,21 +127,18 @@ def _class_plots(found: Evaluation) -> Iterator[Plot]:
         return {"calibrated": ours, "before calibration": raw}
 
     values = series(accuracy, test.logits.raw, test.logits.for_label)
-    caption = "One dot for each class."
-    yield _plot("Accuracy against class size", caption, plots.against_size, counts, values)
-    caption, sizes = "How many images each class trained on.", {"": counts[order]}
-    yield _plot("Class sizes", caption, plots.by_class, names, sizes, "training images", "log")
-    caption = "How unfamiliar known images look. A flat line is fair to the rare classes."
+    yield _plot("Accuracy against class size", plots.against_size, counts, values)
+    sizes = {"": counts[order]}
+    yield _plot("Class sizes", plots.by_class, names, sizes, "training images", "log")
     values = {"": mean_by_class(test.scores, labels, size)[order]}
     if metrics["score"] == "method" and test.outputs.score_logits is not None:
         values = series(mean_score, test.outputs.score_logits, test.logits.for_score)
-    yield _plot("Mean OOD score by class", caption, plots.by_class, names, values, "OOD score")
+    yield _plot("Mean OOD score by class", plots.by_class, names, values, "OOD score")
     if ood:
         title, label = "The classes that unknown images resemble", "mean probability (%)"
-        caption = "Their mean probability for each class, whether they were accepted or rejected."
         before = _of_unknown(ood, lambda x: x.logits.raw)
         values = series(confidence, before, _of_unknown(ood, lambda x: x.logits.for_label))
-        yield _plot(title, caption, plots.by_class, names, values, label)
+        yield _plot(title, plots.by_class, names, values, label)
 
 
 def _confusions(found: Evaluation) -> tuple[Plot, tables.Table]:
@@ -217,9 +205,9 @@ def of_evaluation(
     figures, metrics = [*_detection_plots(found), *_map(found), *_class_plots(found)], found.metrics
     matrix, pairs = _confusions(found)
     if history:
-        figures.append(_plot("Training", "Each term of the loss.", plots.losses, history))
+        figures.append(_plot("Training", plots.losses, history))
     if any("validation/accuracy_all" in line for line in history):
-        figures.append(_plot("Validation", "On held-out images.", plots.validation, history))
+        figures.append(_plot("Validation", plots.validation, history))
     sentences = [summary.headline(metrics), summary.calibration_effect(metrics)]
     sentences += [*summary.trust(metrics), *notes]
     return render(

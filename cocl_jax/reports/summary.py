@@ -16,7 +16,8 @@ _MEANINGS = {
     "known image: 50 is chance and 100 is perfect.",
     "ap_in": "AP-in and AP-out are the average precision in finding known and unknown images.",
     "fpr95": "FPR95, for comparing with papers, is the share accepted by another threshold than "
-    "this run's: one set on the test images to accept 95% of them.",
+    "this run's: one set on the test images to accept 95% of them. OpenOOD's is another figure, "
+    "fpr95_ood_positive in metrics.json.",
     "rejected": "Rejected is the share that this run calls unknown.",
 }
 _ENOUGH = 30  # images for a sentence to rest on
@@ -24,18 +25,14 @@ _FEWEST = 4  # independent images for a rate to be printed
 _NEAR_CHANCE = 65  # AUROC
 
 
-def _headline_of_outputs(metrics: Metrics) -> str:
-    own = "outlier class's" if metrics["outlier_class"] else "msp"
-    score = own if metrics["score"] == "method" else metrics["score"]
-    said = f"Evaluated the outputs in {metrics['outputs']} with the {score} score."
-    if metrics["outlier_class"]:
-        said += " The last logit has no training image, so it is taken as an outlier class."
-    return said
-
-
 def headline(metrics: Metrics) -> str:
     if "outputs" in metrics:
-        return _headline_of_outputs(metrics)
+        own = "outlier class's" if metrics["outlier_class"] else "msp"
+        score = own if metrics["score"] == "method" else metrics["score"]
+        said = f"Evaluated the outputs in {metrics['outputs']} with the {score} score."
+        if metrics["outlier_class"]:
+            said += " The last logit has no training image, so it is taken as an outlier class."
+        return said
     score = "its own score" if metrics["score"] == "method" else f"the {metrics['score']} score"
     if "head" in metrics:
         tuned = f" after {metrics['step']} steps of {metrics['method']}" if metrics["step"] else ""
@@ -99,6 +96,8 @@ def ranking(metrics: Metrics) -> Table | None:
 def _coverage(metrics: Metrics) -> str:
     thresholds = metrics["thresholds"]
     rate, count = f"{thresholds['acceptance']:g}%", thresholds["images"]
+    if not count:
+        return "The threshold is fixed, and was set on no images."
     if not thresholds["held_out"]:
         return f"The threshold aims at {rate} with no guarantee: it was set on training images."
     if thresholds.get("cross_fitted"):

@@ -2,11 +2,12 @@
 
 import contextlib
 import errno
+import functools
 import json
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import orbax.checkpoint as ocp
@@ -126,29 +127,24 @@ def weights_in(arrays: dict[str, Any]) -> dict[str, Any]:
     return {name: arrays[name] for name in ("variables", "detector") if name in arrays}
 
 
-class Saver:
-    def __init__(self, manager: ocp.CheckpointManager) -> None:
-        self._manager = manager
-
-    def save(self, step: int, state: dict[str, Any]) -> None:
-        """Every host calls this with the same NumPy arrays; the first one writes them."""
-        meta = ocp.args.JsonSave({"format": FORMAT, "step": step})
-        items = ocp.args.Composite(state=ocp.args.StandardSave(state), meta=meta)
-        try:
-            self._manager.save(step, args=items, force=True)
-        except (OSError, ValueError) as error:  # tensorstore reports a full disk as a ValueError
-            folder = self._manager.directory
-            cause = getattr(error, "strerror", None) or str(error).split(" [")[0][-160:]
-            cause = _DISK_FULL if _DISK_FULL in str(error) else cause
-            advice = buckets.ADVICE if buckets.is_remote(folder) else "Free some space."
-            raise UserError(
-                f"Cannot save step {step} in {folder}: {cause}. {advice} Earlier checkpoints are "
-                "intact, and the same command continues from them."
-            ) from error
+def _save(manager: ocp.CheckpointManager, step: int, state: dict[str, Any]) -> None:
+    """Every host calls this with the same NumPy arrays; the first one writes them."""
+    meta = ocp.args.JsonSave({"format": FORMAT, "step": step})
+    items = ocp.args.Composite(state=ocp.args.StandardSave(state), meta=meta)
+    try:
+        manager.save(step, args=items, force=True)
+    except (OSError, ValueError) as error:  # tensorstore reports a full disk as a ValueError
+        cause = getattr(error, "strerror", None) or str(error).split(" [")[0][-160:]
+        cause = _DISK_FULL if _DISK_FULL in str(error) else cause
+        advice = buckets.ADVICE if buckets.is_remote(manager.directory) else "Free some space."
+        raise UserError(
+            f"Cannot save step {step} in {manager.directory}: {cause}. {advice} Earlier "
+            "checkpoints are intact, and the same command continues from them."
+        ) from error
 
 
 @contextlib.contextmanager
-def saving_after(run: epath.Path, step: int) -> Iterator[Saver]:
+def saving_after(run: epath.Path, step: int) -> Iterator[Callable[[int, dict[str, Any]], None]]:
     """Clears the way for new saves: renames damaged ones, and lets orbax drop unfinished ones."""
     folder = run / "checkpoints"
     with _manager(folder, read_only=True) as manager:
@@ -159,4 +155,4 @@ def saving_after(run: epath.Path, step: int) -> Iterator[Saver]:
         (folder / str(later)).rename(aside)
     hosts.wait_for_all()
     with _manager(folder, read_only=False) as manager:
-        yield Saver(manager)
+        yield functools.partial(_save, manager)

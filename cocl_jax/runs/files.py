@@ -98,10 +98,6 @@ def as_json(content: Any) -> bytes:
     return text.encode(errors="backslashreplace")
 
 
-def local(path: epath.Path) -> str:
-    return os.fspath(buckets.local_copy(str(path)) if buckets.is_remote(path) else path)
-
-
 @contextlib.contextmanager
 def _locked(folder: epath.Path, waits: bool) -> Iterator[None]:
     file, is_new = folder / ".lock", not folder.exists()

@@ -40,9 +40,8 @@ class History:
 
     def append(self, line: Line) -> None:
         self._lines.append(json.dumps(line))
-        for name, value in line.items():
-            if name != "step":
-                self._add_event(line["step"], summary=scalar(name, value))
+        for name in line.keys() - {"step"}:
+            self._add_event(line["step"], summary=scalar(name, line[name]))
 
     def flush(self) -> None:
         # Written whole, because a bucket cannot append.

@@ -168,8 +168,11 @@ def _splits_of_format_1(data: SetSettings) -> Iterator[Dataset]:
 
 
 def _readings(data: SetSettings) -> Iterator[Dataset]:
-    with contextlib.suppress(UserError):  # today's rules refuse more
-        yield datasets.read(data)
+    reading = dataclasses.replace(data.sources.reading, splits="ignore")  # as of lists of a split
+    unsplit = dataclasses.replace(data, sources=dataclasses.replace(data.sources, reading=reading))
+    for each in (data, unsplit):
+        with contextlib.suppress(UserError):  # today's rules refuse more
+            yield datasets.read(each)
     yield from _splits_of_format_1(data)
 
 

@@ -12,8 +12,7 @@ from etils import epath
 from flax.traverse_util import unflatten_dict
 
 from cocl_jax.errors import UserError
-from cocl_jax.runs import files
-from cocl_jax.support import checksums
+from cocl_jax.support import buckets, checksums
 
 SUFFIX = ".cocl"
 IN_A_RUN = "classifier.safetensors"
@@ -72,7 +71,7 @@ def _damaged(path: epath.Path) -> UserError:
 def record(path: epath.Path) -> dict[str, Any]:
     """It is not checked until the arrays are read."""
     try:
-        with safetensors.safe_open(files.local(path), "numpy") as file:
+        with safetensors.safe_open(buckets.on_disk(path), "numpy") as file:
             return json.loads(file.metadata()[_RECORD])
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
         raise _damaged(path) from error
@@ -80,7 +79,7 @@ def record(path: epath.Path) -> dict[str, Any]:
 
 def arrays(path: epath.Path, needs_checksum: bool) -> dict[str, Any]:
     try:
-        with safetensors.safe_open(files.local(path), "numpy") as file:
+        with safetensors.safe_open(buckets.on_disk(path), "numpy") as file:
             metadata, names = file.metadata() or {}, file.keys()
             flat = {name: file.get_tensor(name) for name in names}
     except (safetensors.SafetensorError, TypeError, ValueError) as error:

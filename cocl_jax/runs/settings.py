@@ -172,7 +172,7 @@ def _require_within(name: str, value: float, low: float, high: float) -> None:
         raise UserError(f"{name} is {value}, but must be {allowed}.")
 
 
-def _validate_each(values: Mapping[str, Any]) -> None:
+def validate(values: Mapping[str, Any]) -> None:
     for name, value in values.items():
         if name in KEYS and KEYS[name].choices:
             require_choice(name, value, KEYS[name].choices)
@@ -184,10 +184,6 @@ def _validate_each(values: Mapping[str, Any]) -> None:
         if values[name] in (0, 1):
             raise UserError(f"{name} is {values[name]}, but must be more than 0 and less than 1.")
     detectors.get(values["eval.score"])
-
-
-def validate(values: Mapping[str, Any]) -> None:
-    _validate_each(values)
     stages = backbones.find(values["model.name"], values["model.architecture"]).stages
     _require_within("model.frozen_stages", values["model.frozen_stages"], 0, len(stages))
     if values["model.frozen_stages"] and not values["model.pretrained"]:

@@ -2,17 +2,16 @@
 
 import asyncio
 import collections
-import io
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from fastapi import FastAPI, File, HTTPException, UploadFile
+from fastapi import FastAPI, File, HTTPException, Request, UploadFile
 from fastapi.responses import HTMLResponse, JSONResponse
-from PIL import Image
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from starlette.datastructures import Headers
 from starlette.middleware.trustedhost import TrustedHostMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -22,12 +21,13 @@ from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.encoder import Encoded
 from cocl_jax.classifier.extractor import images_per_device
 from cocl_jax.classifier.model import Prediction
-from cocl_jax.data import decoding
+from cocl_jax.data import bands, decoding, image_io
 from cocl_jax.data.image_set import ImageRef, InMemory
 from cocl_jax.errors import log
 
 _WINDOW = 200  # the latest images, among which drift is looked for
-_MOST_PIXELS = 64_000_000
+_MOST_PIXELS, _MOST_OF_A_JPEG, _MOST_BYTES = 25_000_000, 64_000_000, 200_000_000  # for 1 GB
+_IMAGE = File(description="One image", json_schema_extra={"format": "binary"})
 _SECONDS_TO_SEND = 30  # between two parts of a request
 
 
@@ -65,20 +65,20 @@ class Batcher:
 class Answer(BaseModel):
     """A row of `cocl predict`."""
 
-    path: str
-    label: str
-    confidence: float
-    ood_score: float
-    is_unknown: bool
-    p_value: float | None
-    candidates: list[str] | None
+    path: str = Field(description="The name that the file was sent under")
+    label: str = Field(description="The best known class. It is never 'unknown': see is_unknown")
+    confidence: float = Field(description="That class's probability among the known ones")
+    ood_score: float = Field(description="Larger is more unfamiliar")
+    is_unknown: bool = Field(description="Whether the image is rejected")
+    p_value: float | None = Field(description="The fraction of known images as unfamiliar as this")
+    candidates: list[str] | None = Field(description="The classes that it could be of")
 
 
 class Health(BaseModel):
     status: str
     waiting: int
     predicted: int
-    drift: bool | None  # of the latest images. None if the model cannot tell
+    drift: bool | None = Field(description="Of the latest images. Null if the model cannot tell")
     drift_p_value: float | None
 
 
@@ -105,7 +105,11 @@ class _Gate:
         if scope["type"] != "http" or scope["method"] != "POST":
             return await self._app(scope, receive, send)
         too_large = f"A request may have {self._most_bytes / 1e6:g} MB. Send a smaller image."
-        length, received = Headers(scope=scope).get("content-length", ""), 0
+        headers = Headers(scope=scope)
+        length, received = headers.get("content-length", ""), 0
+        if "origin" in headers and headers["origin"].partition("://")[2] != headers.get("host"):
+            foreign = {"detail": "Another site's page may not send images here."}
+            return await JSONResponse(foreign, 403)(scope, receive, send)
         if length.isdecimal() and int(length) > self._most_bytes:
             return await JSONResponse({"detail": too_large}, 413)(scope, receive, send)
         if len(self._waiting) >= self._queue:
@@ -148,16 +152,19 @@ class _Watch:
 
 
 def _decoded(content: bytes, decoder: decoding.Decoder) -> np.ndarray:
-    size = decoding.attempt(ref := ImageRef("", InMemory([content]), 0), _stated_size)
-    if not isinstance(size, str) and size[0] * size[1] > _MOST_PIXELS:
-        raise HTTPException(413, f"An image may have {_MOST_PIXELS:,} pixels. Send a smaller one.")
+    ref = ImageRef("", InMemory([content]), 0)
+    if decoding.attempt(ref, _is_large) is True:
+        raise HTTPException(413, "This image would take too much memory. Send a smaller one.")
     if isinstance(pixels := decoding.attempt(ref, decoder.resized), str):
         raise HTTPException(415, f"This cannot be read as an image: {pixels}")
     return pixels
 
 
-def _stated_size(raw: Any) -> tuple[int, int]:
-    return Image.open(io.BytesIO(raw)).size
+def _is_large(raw: Any) -> bool:
+    if bands.stated_bytes(raw) > _MOST_BYTES:
+        return True
+    image = image_io.open_lazily(raw)
+    return math.prod(image.size) > (_MOST_OF_A_JPEG if image.format == "JPEG" else _MOST_PIXELS)
 
 
 def build(
@@ -174,22 +181,23 @@ def build(
     size = min(images_per_device(settings.decoder.size), 16)
     for count in (1, size):  # so that no request waits for the compiler
         predict_batch(settings.decoder.blank(count))
-    batcher, decoders = Batcher(predict_batch, size), asyncio.Semaphore(os.cpu_count() or 1)
+    batcher, decoding_one = Batcher(predict_batch, size), asyncio.Lock()  # which bounds the memory
     # FastAPI's own pages of documentation would load their scripts from another site.
     app = FastAPI(title="cocl-jax", version=__version__, docs_url=None, redoc_url=None)
     app.add_middleware(_Gate, most_bytes=int(most_megabytes * 1e6), queue=queue, waiting=waiting)
     app.add_middleware(TrustedHostMiddleware, allowed_hosts=hosts)
 
-    @app.post("/predict", responses={x: {"model": Refusal} for x in (400, 408, 413, 415, 503)})
-    async def predict(file: Annotated[list[UploadFile], File(description="One image")]) -> Answer:
+    refusals: Any = {x: {"model": Refusal} for x in (400, 403, 408, 413, 415, 503)}
+
+    @app.post("/predict", operation_id="predict", responses=refusals)
+    async def predict(request: Request, file: Annotated[UploadFile, _IMAGE]) -> Answer:
         """Names the image's class, or calls it unknown."""
-        if len(file) > 1:
+        if len((await request.form()).getlist("file")) > 1:
             raise HTTPException(400, "Send one image in each request. The server batches them.")
-        async with decoders:
-            pixels = await asyncio.to_thread(_decoded, await file[0].read(), settings.decoder)
-        await file[0].close()
+        async with decoding_one:
+            pixels = await asyncio.to_thread(_decoded, await file.read(), settings.decoder)
         watch.see(row := await batcher(pixels))
-        return Answer(**row._replace(path=file[0].filename or "")._asdict())
+        return Answer(**row._replace(path=file.filename or "")._asdict())
 
     @app.get("/health")
     async def health() -> Health:

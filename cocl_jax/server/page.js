@@ -41,7 +41,13 @@ async function send(files) {
 const chooser = /** @type {HTMLInputElement} */ (document.querySelector("input"));
 chooser.onchange = () => (send(chooser.files), (chooser.value = ""));
 document.ondragover = (event) => event.preventDefault();
-document.ondrop = (event) => (event.preventDefault(), send(event.dataTransfer?.files));
+document.ondrop = (event) => {
+  event.preventDefault();
+  if (Array.from(event.dataTransfer?.items ?? []).some((item) => item.webkitGetAsEntry()?.isDirectory)) {
+    const caption = element("figcaption", {}, element("b", {}, "That is a folder"), element("p", {}, "Open it, and drop its photos."));
+    document.querySelector("#answers")?.prepend(element("figure", { className: "refused" }, caption));
+  } else send(event.dataTransfer?.files);
+};
 fetch("model").then((response) => response.json()).then((model) => {
   document.querySelector("#classes")?.append(`This model knows ${model.classes.join(", ")}.`);
 });

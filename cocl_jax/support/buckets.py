@@ -21,7 +21,7 @@ from cocl_jax.support import cache
 _HOUR = 3600
 _BEAT_SECONDS = 3
 _MISSED_BEATS = 6  # after which a lease's holder is taken for dead
-_CLIENTS = ("gcsfs", "google", "aiohttp")
+CLIENTS = ("gcsfs", "google", "aiohttp")
 ADVICE = (
     "Check the bucket's name, and that this machine's account may use it (elsewhere than on "
     "Google Cloud, run `gcloud auth application-default login`)."
@@ -56,10 +56,6 @@ def _connect(scheme: str, bucket: str) -> Any:
         cause = "it does not exist" if isinstance(error, FileNotFoundError) else error
         raise UserError(f"Cannot open {scheme}://{bucket}: {cause}. {ADVICE}") from error
     return connected
-
-
-def is_client_error(error: BaseException) -> bool:
-    return type(error).__module__.partition(".")[0] in _CLIENTS
 
 
 def exists(path: str) -> bool:
@@ -115,6 +111,10 @@ def local_copy(url: str) -> Path:
                     remote.get_file(name, str(copy / relative))
             record.write_text(_state_of(copy), "ascii")
     return copy
+
+
+def on_disk(path: str | os.PathLike[str]) -> Path:
+    return local_copy(os.fspath(path)) if is_remote(path) else Path(path)
 
 
 @contextlib.contextmanager

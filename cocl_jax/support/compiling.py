@@ -1,39 +1,28 @@
 """What differs between platforms when the network is compiled."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-_Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Float32 products in float32. A TPU would round their inputs to bfloat16, a GPU to TF32."""
-
-    @functools.wraps(function)
-    def exact(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        with jax.default_matmul_precision("highest"):
-            return function(*arguments, **keywords)
-
-    return exact
+@contextlib.contextmanager
+def _with_setting(setting: Callable[[Any], Any], value: Any) -> Iterator[None]:
+    with setting(value):
+        yield
 
 
-def in_32_bits(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Whatever `jax_enable_x64` says, which would change the random draws and promote the sums."""
-
-    @functools.wraps(function)
-    def narrow(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        with jax.enable_x64(False):
-            return function(*arguments, **keywords)
-
-    return narrow
+# Two decorators. Without the first, a TPU rounds float32 products to bfloat16, and a GPU to TF32.
+full_precision = _with_setting(jax.default_matmul_precision, "highest")
+in_32_bits = _with_setting(jax.enable_x64, False)  # 64 would change the draws and promote the sums
 
 
 def fields_of(instance: Any) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -38,10 +38,7 @@ class Jit:
 
     mesh: Mesh
     platform: str
-
-    @property
-    def axis_name(self) -> str | None:
-        return None
+    axis_name: ClassVar[str | None] = None
 
     @property
     def placement(self) -> Placement:
@@ -104,9 +101,7 @@ class Jit:
 class Pmap(Jit):
     """One program on each device. Arrays are that device's share, and collectives are explicit."""
 
-    @property
-    def axis_name(self) -> str | None:
-        return AXIS
+    axis_name = AXIS
 
     def mine(self, rows: Array) -> Array:
         return rows.reshape(self.mesh.size, -1, *rows.shape[1:])[lax.axis_index(AXIS)]

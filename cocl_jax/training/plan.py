@@ -1,6 +1,7 @@
 """How long each stage of a method lasts, and its optimiser."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from cocl_jax.methods.base import Method, Stage
 from cocl_jax.runs.settings import TrainSettings
 
 _MOMENTUM = 0.9
+_name = functools.partial(jax.tree_util.keystr, simple=True, separator="/")  # of a parameter's path
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,10 +69,6 @@ def schedule(phase: Phase) -> optax.Schedule:
         return cosine(step // stair * stair) * jnp.minimum(1, (step + 1) / warmup)
 
     return rate
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
 def _muon(rate: optax.Schedule, decay: float) -> optax.GradientTransformation:

@@ -69,7 +69,9 @@ class Data(NamedTuple):
 
 def unaugmented(network: Network, variables: Variables, pixels: Array) -> Array:
     """The frozen stages' output for uint8 images, as a cache of it holds it."""
-    return network.frozen_output(variables, pixels / 255).astype(jnp.float16)
+    return network.encode(variables, pixels / 255, network.settings.frozen_stages).astype(
+        jnp.float16
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -126,8 +128,8 @@ class Step:
             keys = [jax.random.split(*pair) for pair in zip(part_keys, self._sizes, strict=False)]
             row_keys = self.devices.join([self.devices.mine(part) for part in keys])
             x = self.augmentation(row_keys, x, self._unrolls)
-            if self.network.settings.frozen_stages:
-                x = self.network.frozen_output(state.variables, x)
+            if frozen := self.network.settings.frozen_stages:
+                x = self.network.encode(state.variables, x, frozen)
         elif not self.resident:
             x = unaugmented(self.network, state.variables, x)
         return x, jnp.tile(labels, self.phase.stage.views), loss_key

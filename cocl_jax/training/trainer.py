@@ -171,7 +171,7 @@ class Trainer:
 
             def save(step: int, arrays: dict[str, Any]) -> None:
                 if saver:
-                    saver.save(step, arrays)
+                    saver(step, arrays)
                 record()
 
             profile_dir = self.run.profile_dir
@@ -211,7 +211,7 @@ class Trainer:
         if stage.keeps_detector:
             kept["detector"] = jax.tree.map(np.copy, arrays["variables"])
         if stage.needs_outlier_shares and self.outliers:
-            sample = splits.for_a_statistic(self.outliers)
+            sample = splits.at_most(self.outliers, splits.FOR_A_MEAN)
             logits = self._encoder(counts, arrays).extract(sample, "outlier").outputs.logits
             winners = logits.argmax(axis=1)
             shares = np.bincount(winners, minlength=len(counts)) / len(winners)

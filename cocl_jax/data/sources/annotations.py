@@ -12,10 +12,11 @@ from defusedxml import ElementTree
 from cocl_jax.data.boxes import Box
 from cocl_jax.data.sources import columns, rows
 from cocl_jax.data.sources.rows import Parsed, Row, role_of, row_of
-from cocl_jax.errors import UserError
+from cocl_jax.errors import UserError, unique
 
 _Marks = Iterable[tuple[Any, Box | None]]  # a label, and its box if it has one
 _MOST_COLUMNS = 1000
+_FAINTEST = 0.2  # the confidence that MegaDetector's makers suggest as a threshold
 _Record = dict[str, Any]
 
 
@@ -35,34 +36,47 @@ def _around(points: Any, size: Any, in_fractions: bool = False) -> Box:
 
 
 def _coco(content: dict[str, Any]) -> Parsed:
-    names = {str(x["id"]): x["name"] for x in content["categories"]}
-    marks, rows = defaultdict(list), []
+    names = unique(((str(x["id"]), x["name"]) for x in content["categories"]), "category id")
+    images = unique(((str(x["id"]), x) for x in content["images"]), "image id")
+    marks, found, left_out = defaultdict(list), [], 0
     for mark in content.get("annotations", ()):
-        marks[str(mark["image_id"])].append((names[str(mark["category_id"])], mark.get("bbox")))
-    for image in content["images"]:
+        rows.require_upright(mark | dict(mark.get("attributes") or {}))
+        if "score" in mark or (mark.get("segmentation") and not mark.get("bbox")):
+            raise UserError("it has scores, or masks with no bbox. Export checked boxes.")
+        if mark.get("iscrowd") or mark.get("ignore") or str(mark["image_id"]) not in images:
+            left_out += 1
+        else:
+            marks[str(mark["image_id"])].append((names[str(mark["category_id"])], mark.get("bbox")))
+    for number, image in images.items():
         size, place = (image.get("width"), image.get("height")), image.get("location")
-        drawn = marks.pop(str(image["id"]), ())
-        own = [(x, Box.of(box, size) if box else None) for x, box in drawn]
-        rows += _rows(image["file_name"], own, group=None if place is None else str(place))
-    lost = f"Annotations of {len(marks)} images that it does not list are left out."
-    groups = ", and groups in `location`" if any(row.group for row in rows) else ""
-    return Parsed(rows, f"COCO annotations{groups}", (lost,) if marks else (), "format")
+        own = [(x, Box.of(box, size) if box else None) for x, box in marks[number]]
+        group, role = None if place is None else str(place), role_of(str(image.get("split")))
+        found += _rows(image["file_name"], own, group=group, role=role)
+    note = f"{left_out} annotations are left out: crowds, ignored, or of images that it lacks."
+    groups = ", and groups in `location`" if any(row.group for row in found) else ""
+    return Parsed(found, f"COCO annotations{groups}", (note,) if left_out else (), "format")
 
 
 def _detections(content: dict[str, Any]) -> Parsed:
     """MegaDetector's. Its categories are not species, so this is for prediction."""
-    rows = []
+    found, left_out, kinds = [], 0, content["detection_categories"]
     for image in content["images"]:
-        boxes = (Box.of(x["bbox"], None, True) for x in image.get("detections") or ())
-        rows += _rows(image["file"], ((None, box) for box in boxes))
-    return Parsed(rows, "MegaDetector's boxes", (), "format")
+        every = image.get("detections") or ()
+        animals = [x for x in every if kinds[x["category"]] == "animal" and x["conf"] >= _FAINTEST]
+        found += _rows(image["file"], ((None, Box.of(x["bbox"], None, True)) for x in animals))
+        left_out += len(every) - len(animals)
+    note = f"{left_out} boxes are left out, as no animals or of a confidence under {_FAINTEST}."
+    return Parsed(found, "MegaDetector's boxes", (note,) if left_out else (), "format")
 
 
 def _labelme(content: dict[str, Any]) -> Parsed:
     size = content.get("imageWidth"), content.get("imageHeight")
 
     def box(shape: dict[str, Any]) -> Box:
+        rows.require_upright(shape)
         points = np.array(shape["points"], float)
+        if shape.get("shape_type") in ("point", "points", "line", "linestrip"):
+            raise UserError(f"it has a {shape['shape_type']}, which outlines nothing. Draw boxes.")
         if shape.get("shape_type") == "circle":  # its centre, and a point on it
             points = points[0] + np.linalg.norm(points[1] - points[0]) * np.array([[-1], [1]])
         return _around(points, size)
@@ -83,13 +97,12 @@ def of_json(content: Any) -> Parsed | None:
 
 
 def _cvat_box(mark: Any, size: Any) -> Box | None:
-    if float(mark.get("rotation") or 0):
-        raise UserError("it has a rotated box, which cannot be cut out. Draw it upright.")
+    rows.require_upright(mark.attrib)
     if mark.tag == "tag":
         return None
     if mark.tag == "box":
         return _around([mark.get(x) for x in ("xtl", "ytl", "xbr", "ybr")], size)
-    if not mark.get("points"):
+    if mark.tag != "polygon":
         raise UserError(f"it has a {mark.tag}. Export boxes, polygons or tags.")
     return _around(mark.get("points").replace(";", ",").split(","), size)
 
@@ -100,17 +113,19 @@ def of_xml(content: bytes) -> Parsed:
         size = root.findtext("size/width"), root.findtext("size/height")
         corners = [f"bndbox/{x}" for x in ("xmin", "ymin", "xmax", "ymax")]
         objects = root.findall("object")
+        for attribute in root.iter("attribute"):
+            rows.require_upright({attribute.findtext("name"): attribute.findtext("value")})
         marks = [(x.findtext("name"), _around([*map(x.findtext, corners)], size)) for x in objects]
         name = root.findtext("filename") or "?"
         return Parsed(_rows(name, marks), "Pascal VOC annotations", (), "format")
     if root.tag != "annotations" or root.find("track") is not None:
         raise UserError("it is neither Pascal VOC nor CVAT for images. Export one of those.")
-    rows = []
+    found = []
     for image in root.findall("image"):
         size, role = (image.get("width"), image.get("height")), role_of(image.get("subset", ""))
         drawn = [(x.get("label"), _cvat_box(x, size)) for x in image]
-        rows += _rows(image.get("name"), drawn, role=role)
-    return Parsed(rows, "CVAT annotations", (), "format")
+        found += _rows(image.get("name"), drawn, role=role)
+    return Parsed(found, "CVAT annotations", (), "format")
 
 
 def of_yolo(path: str, text: str, names: Mapping[int, str]) -> list[Row]:
@@ -118,18 +133,18 @@ def of_yolo(path: str, text: str, names: Mapping[int, str]) -> list[Row]:
     marks = []
     for label, *numbers in filter(None, map(str.split, text.split("\n"))):
         x = np.array(numbers, float)
-        if len(x) < 4 or not (abs(x - 0.5) < 1).all():
-            raise ValueError("a line must be a number and at least four fractions")
-        # A fifth number is a confidence.
-        points = [x[:2] - x[2:4] / 2, x[:2] + x[2:4] / 2] if len(x) < 6 else x
+        if len(x) < 4 or len(x) % 2 or not (abs(x - 0.5) < 1).all():
+            raise ValueError("a line must be a class and a box, with no confidence, angle or point")
+        if names and int(label) not in names:
+            raise ValueError(f"the list of classes has no name for {label}")
+        points = [x[:2] - x[2:] / 2, x[:2] + x[2:] / 2] if len(x) == 4 else x
         marks.append((names.get(int(label), int(label)), _around(points, None, True)))
     return _rows(path, marks)
 
 
 def _region(value: _Record) -> _Record:
     """Label Studio gives a rectangle, or a polygon's points, in percent."""
-    if value.get("rotation"):
-        raise UserError("it has a rotated box, which cannot be cut out. Draw it upright.")
+    rows.require_upright(value)
     left, top = value.get("x"), value.get("y")
     points = value.get("points") or [(left, top), (left + value["width"], top + value["height"])]
     xs, ys = ([x / 100 for x in axis] for axis in zip(*points, strict=True))

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import itertools
 import lzma
 import posixpath
 import shutil
@@ -91,6 +92,8 @@ class _Index:
     def listing(self, store: Store) -> trees.Listing:
         entries = sorted(self.entries, key=lambda entry: entry[0])
         name = str(self._path)
+        if twice := [a[0] for a, b in itertools.pairwise(entries) if a[0] == b[0]]:
+            raise UserError(f"{name} holds {'/'.join(twice[0])} twice. Pack it again.")
         files = [(parts, ImageRef("/".join([name, *parts]), store, key)) for parts, key in entries]
         return trees.Listing.of(name, files)
 

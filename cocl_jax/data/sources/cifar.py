@@ -40,17 +40,13 @@ _LAYOUTS = {
     10: _Layout(_TEN, "batches.meta.txt", "batches.meta", "label", 1),
     100: _Layout(_HUNDRED, "fine_label_names.txt", "meta", "fine_label", 2),
 }
+# A file of such a name shows that its folder is a copy.
+MARKS = (".parquet", *(name for x in _LAYOUTS.values() for name in (x.names_text, x.names_pickle)))
 # In `data.dir`, as patterns. Each is a folder or an archive.
 COPIES = {
     "cifar10": ("cifar-10-batches-[bp]*", "cifar-10-python.tar.gz", "cifar10", "plain_text"),
     "cifar100": ("cifar-100-binary", "cifar-100-python", "cifar-100-python.tar.gz", "cifar100"),
 }
-
-
-def recognises(name: str) -> bool:
-    """Whether a file of this name shows that its folder is a copy of CIFAR."""
-    marks = [file for x in _LAYOUTS.values() for file in (x.names_text, x.names_pickle)]
-    return name in marks or name.endswith(".parquet")
 
 
 def _split(rows: np.ndarray, labels: np.ndarray) -> Split:

@@ -7,8 +7,9 @@ import numpy as np
 
 from cocl_jax.data.boxes import Box
 from cocl_jax.data.image_set import is_integer
+from cocl_jax.data.sources import rows
 from cocl_jax.data.sources.rows import Parsed, ReadOptions, is_plain, names_image, role_of, row_of
-from cocl_jax.errors import UserError, some, suggest
+from cocl_jax.errors import UserError, some, suggest, unique
 
 _SIZES = (("width", "height"), ("w", "h"))
 _CORNERS = [("xmin", "ymin", "xmax", "ymax"), ("minx", "miny", "maxx", "maxy")]
@@ -26,7 +27,11 @@ PATHS: tuple[str, ...] = ("path", "filepath", "imagepath", "filename", "file", "
 PATHS += ("photo", "filepaths", "imagename", "imagefile", "imageurl", "img")
 PATHS += ("imageid", "imgid", "id", "name")
 LABELS = ("label", "class", "classname", "category", "species", "target", "labels", "choice")
-_SPLITS = ("split", "set", "subset", "partition", "phase", "dataset", "usage", "isvalid")
+LABELS += ("finelabel",)  # type: ignore[assignment]
+# Columns of true and false, with the split that each stands for.
+_FLAGS = {"isvalid": ("calibration", "train"), "istest": ("test", "train")}
+_FLAGS |= dict.fromkeys(("istrain", "istraining", "istrainingimage"), ("train", "test"))
+_SPLITS = ("split", "set", "subset", "partition", "phase", "dataset", "usage", *_FLAGS)
 _GROUPS = ("group", "groupid", "patient", "patientid", "subjectid")
 # Never a class. The later ones are Label Studio's.
 _BOOKKEEPING = ("", "id", "index", "unnamed0", "annotationid", "annotator", "leadtime")
@@ -67,7 +72,7 @@ def has_boxes(header: Sequence[str]) -> bool:
 
 
 def _boxes(
-    header: Sequence[str], columns: Sequence[Sequence[str]], rows: Sequence[int]
+    header: Sequence[str], columns: Sequence[Sequence[str]], numbers: Sequence[int]
 ) -> tuple[list[Box | None], list[int]] | None:
     """Each row's box, and the columns that were used. `header` is in lower case, of letters."""
     places: Mapping[str, int] = {x: n for n, x in enumerate(header)} | {
@@ -81,8 +86,11 @@ def _boxes(
 
     def read(used: list[int], count: int) -> np.ndarray:
         cells = zip(*(columns[n] for n in used), strict=True)
-        return np.array([_numbers(x, row, count) for x, row in zip(cells, rows, strict=True)])
+        return np.array([_numbers(x, row, count) for x, row in zip(cells, numbers, strict=True)])
 
+    for name in places.keys() & rows.ANGLES:
+        for cell in set(columns[places[name]]):
+            rows.require_upright({name: cell})
     used = [places[name] for name in names]
     if len(used) == 1 and not any(len(re.findall(_NUMBER, x)) >= 4 for x in columns[used[0]]):
         return None  # a column called box may be about something else
@@ -97,7 +105,7 @@ def _boxes(
         boxes[:, :2] -= boxes[:, 2:] / 2
     pairs = ([header.index(x) for x in pair] for pair in _IMAGE_SIZES if set(pair) <= set(header))
     size = next((x for x in pairs if set(x).isdisjoint(used)), [])
-    sizes = np.nan_to_num(read(size, 2)) if size else np.zeros((len(rows), 2))
+    sizes = np.nan_to_num(read(size, 2)) if size else np.zeros((len(numbers), 2))
     found = zip(boxes.tolist(), sizes.tolist(), has_box, strict=True)
     return [Box.of(x, sides, in_fractions) if has else None for x, sides, has in found], used + size
 
@@ -122,8 +130,8 @@ def _chosen(key: str, value: str, header: Sequence[str], width: int) -> int:
 
 
 def _roles(name: str, cells: Sequence[str]) -> list[str] | None:
-    if plain(name) == "isvalid":
-        return ["calibration" if cell.lower() in _TRUE else "train" for cell in cells]
+    if roles := _FLAGS.get(plain(name)):
+        return [roles[cell.lower() not in (*_TRUE, "yes")] for cell in cells]
     known = {cell: role_of(cell) or "" for cell in set(cells)}
     return [known[cell] for cell in cells] if any(known.values()) else None
 
@@ -192,6 +200,7 @@ def interpret(
     """`body` has each row's number and cells. `header` may be empty."""
     numbers, table = [n for n, _ in body], [cells for _, cells in body]
     width = len(header) or max(map(len, table))
+    unique(((x, x) for x in map(plain, header) if x in (*PATHS, *LABELS, *_SPLITS)), "column")
     if len(table) * width > 16 * sum(map(len, table)) + 10**6:
         raise UserError("most of its rows lack most of its columns. Delete the unused ones.")
     columns = [*zip(*((x + [""] * width)[:width] for x in table), strict=True)]
@@ -237,9 +246,9 @@ def interpret(
         said.append(f"boxes in {some((titles[n] for n in box_places[:4]), 4)}")
     groups = nothing if group is None else columns[group]
     fields = zip(table, labels or nothing, groups, roles or nothing, boxes, strict=True)
-    rows = []
+    listed = []
     for cells, label, name, role, box in fields:
         row = row_of(cells[path], label)._replace(group=name, role=role, box=box)
-        rows.append(row._replace(may_be_comment=True) if cells[0].startswith("#") else row)
+        listed.append(row._replace(may_be_comment=True) if cells[0].startswith("#") else row)
     is_labels = bool(named) and not matching(header, _OURS)
-    return Parsed(rows, ", ".join(said), tuple(notes), "name" if is_labels else "guess")
+    return Parsed(listed, ", ".join(said), tuple(notes), "name" if is_labels else "guess")

@@ -16,7 +16,7 @@ from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, comp
 from cocl_jax.data.sources import tables, trees
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError, log, some, suggest
-from cocl_jax.support import buckets, csv_text
+from cocl_jax.support import buckets
 
 ACTIONS = ("label", "outlier", "exclude")
 _OF_ONE_FOLDER = 3  # fewer may be strays
@@ -209,10 +209,6 @@ def now_known(
     return np.array([x in folders or plain(os.path.basename(x)) in labels for x in own])
 
 
-def as_csv(corrections: Mapping[str, Correction]) -> bytes:
-    return csv_text.encode([Correction._fields, *corrections.values()])
-
-
 def to_training(
     images: ImageSet, corrections: Mapping[str, Correction], sources: Sources
 ) -> ImageSet:
@@ -241,10 +237,10 @@ def to_training(
 
 
 def _merged_classes(before: list[str | None], after: list[str | None]) -> dict[str, str]:
-    """For each class that no image has any more, the one that most of its images were given."""
-    remaining = set(after)
+    """For each class that no image has any more, what most of its images became: "" if nothing."""
+    remaining = set(after) - {None}
     moves = Counter(pair for pair in zip(before, after, strict=True) if pair[0] not in remaining)
-    return {old: new for (old, new), _ in reversed(moves.most_common()) if old and new}
+    return {old: new or "" for (old, new), _ in reversed(moves.most_common()) if old}
 
 
 def _require_found(excluded: list[Correction], kept: ImageSet) -> None:

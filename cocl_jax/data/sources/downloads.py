@@ -1,5 +1,6 @@
 """Where the built-in sets are published, and how a copy is fetched and checked."""
 
+import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,48 +21,14 @@ class Download(NamedTuple):
         return self.url.rpartition("/")[2]
 
 
-DOWNLOADS = {
-    "cifar10": Download(
-        "https://www.cs.toronto.edu/~kriz/cifar-10-binary.tar.gz",
-        "sha256",
-        "c4a38c50a1bc5f3a1c5537f2155ab9d68f9f25eb1ed8d9ddda3db29a59bca1dd",
-    ),
-    "cifar100": Download(
-        "https://www.cs.toronto.edu/~kriz/cifar-100-binary.tar.gz",
-        "sha256",
-        "58a81ae192c23a4be8b1804d68e518ed807d710a4eb253b1f2a199162a40d8ec",
-    ),
-    "random300k": Download(
-        "https://people.eecs.berkeley.edu/~hendrycks/300K_random_images.npy",
-        "md5",
-        "64ca64357de98351f28454274a112dc3",
-    ),
-    "dtd": Download(
-        "https://www.robots.ox.ac.uk/~vgg/data/dtd/download/dtd-r1.0.1.tar.gz",
-        "sha256",
-        "e42855a52a4950a3b59612834602aa253914755c95b0cff9ead6d07395f8e205",
-    ),
-    "svhn": Download(
-        "http://ufldl.stanford.edu/housenumbers/test_32x32.mat",
-        "sha256",
-        "cdce80dfb2a2c4c6160906d0bd7c68ec5a99d7ca4831afa54f09182025b6a75b",
-    ),
-}
-
-# Sets that cannot be fetched by a program, by a part of the paths that the configs give them.
-_BY_HAND = {
-    "scood/": "Download SC-OOD from the links at github.com/Jingkang50/ICCV21_SCOOD, and unpack "
-    "its images/ and imglist/ into {dir}/scood/.",
-    "ImageNet_LT_": "Put ILSVRC2012's train/ and val/ (image-net.org) and the ImageNet_LT_*.txt "
-    "lists (github.com/zhmiao/OpenLongTailRecognition-OLTR) into {dir}/imagenet/.",
-    "imagenet10k/": "Put the ImageNet-10k class folders (image-net.org) into {dir}/imagenet10k/, "
-    "with the two *_picture.txt lists from github.com/mala-lab/COCL beside them.",
-}
+_PUBLISHED = tomllib.loads(Path(__file__).with_name("published.toml").read_text("utf-8"))
+DOWNLOADS = {name: Download(**x) for name, x in _PUBLISHED["downloads"].items()}
 
 
-def by_hand(path: str, data_dir: str) -> str | None:
+def by_hand(path: str, data_dir: str) -> str:
     """How to get the benchmark file at `path`, if it is one."""
-    return next((how.format(dir=data_dir) for part, how in _BY_HAND.items() if part in path), None)
+    found = (how for part, how in _PUBLISHED["by_hand"].items() if part in path)
+    return next(found, "").format(dir=data_dir)
 
 
 def unavailable(name: str, data_dir: str, cause: str) -> MissingData:

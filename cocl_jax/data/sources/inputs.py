@@ -12,13 +12,14 @@ from PIL import Image
 
 from cocl_jax.data.image_io import SUFFIXES
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, InMemory
-from cocl_jax.data.sources import arrays, columns, trees
+from cocl_jax.data.sources import arrays, columns, rows, trees
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import buckets
 
 Input = str | os.PathLike[str] | np.ndarray | Image.Image | bytes | IO[bytes] | Mapping[str, Any]
 Inputs = Input | ImageRef | Iterable[Input | ImageRef]
+_HELD_OUT = {"test", "calibration"}
 
 
 def _from_source(source: str, sources: Sources) -> Iterator[ImageRef]:
@@ -107,12 +108,28 @@ def roots(inputs: Inputs, sources: Sources) -> list[str]:
     return [part for path in paths for part in sources.parts(path)]
 
 
+def require_no_splits(inputs: Inputs, sources: Sources) -> None:
+    """For what learns from every image that it is given."""
+    for path in (x for x in roots(inputs, sources) if not rows.names_image(x)):
+        images = dataclasses.replace(sources, allow_absent=True).open(path)
+        below = {os.path.dirname(ref.name).removeprefix(path) for ref in images.refs}
+        roles = {rows.role_of(x) for folder in below for x in folder.split(os.sep)}
+        roles |= set() if images.roles is None else set(images.roles)
+        if sources.reading.splits == "auto" and "train" in roles and roles & _HELD_OUT:
+            raise UserError(f"{path} has images that are held out. Give its training part alone.")
+
+
 def labelled(images: Inputs, labels: ArrayLike | None, sources: Sources, call: str) -> ImageSet:
     """The images of a call that takes `labels`: one for each, one for all, or the source's own."""
     if labels is None:
         if not isinstance(images, str | os.PathLike):
             raise UserError(f"These images need their classes. Call {call}(images, labels).")
-        return dataclasses.replace(sources, wants_classes=True).open(os.fspath(images), "train")
+        found = dataclasses.replace(sources, wants_classes=True).open(os.fspath(images), "train")
+        if found.roles is None or not (is_held_out := np.isin(found.roles, [*_HELD_OUT])).any():
+            return found
+        log.info("%d images are held out by the source, and are not learnt.", is_held_out.sum())
+        return found.take(~is_held_out)
+    require_no_splits(images, sources)
     refs = [*as_images(images, sources)]
     if not refs:
         raise UserError(f"The call of {call} has no images. Give some.")

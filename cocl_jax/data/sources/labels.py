@@ -139,7 +139,11 @@ def _names_in(text: str, labels: Collection[str]) -> dict[str, str]:
 def read_names(file: str, content: bytes, labels: Collection[str]) -> dict[str, str]:
     """A name for each label: from lines of names, lines of `label name`, a table, or JSON."""
     try:
-        names = _names_in(tables.decode(content), labels)
+        text = tables.decode(content)
+        ends = (rf'{re.escape(x)}("\s*[,\]}}]|"?[ \t]*$)' for x in labels)  # where names stand
+        if not any(map(is_integer, labels)) and all(re.search(x, text, re.M) for x in ends):
+            return {label: label for label in labels}
+        names = _names_in(text, labels)
     except UserError as error:
         raise UserError(f"Cannot use {file}: {error}") from error
     if missing := [label for label in labels if not names.get(label)]:

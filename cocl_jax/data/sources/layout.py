@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,7 +19,7 @@ from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import buckets
 
 BY_FOLDERS = "a folder for each class"
-_DEEPEST_SPLIT = 3
+_DEEPEST_SPLIT, _LONGEST_LABEL = 3, 4
 _MOST_TABLES = 32  # more are captions or boxes, one for each image
 
 
@@ -136,7 +137,8 @@ def _labelling(
             parsed = _parsed(ref, reading)
         except UserError as error:
             is_table = ref.name.lower().endswith((".csv", ".tsv", ".jsonl", ".parquet"))
-            if _is_export(ref) or (is_table and is_needed):
+            is_json = ref.name.lower().endswith(".json")
+            if _is_export(ref) or ((is_table or is_json) and is_needed):
                 problems.append((parts, error))
             elif is_table and "no cell names an image" not in str(error):
                 log.warning("%s The folders give the classes.", error)
@@ -166,7 +168,7 @@ def _by_tables(listing: Listing, found: dict[Parts, Parsed], reading: ReadOption
         role = _role_of_table(parts) if reading.splits == "auto" and len(found) > 1 else None
         refs = [index.find(x.path, parts[:-1], x.role or _role_of_table(parts)) for x in rows]
         rows = [row if row.role is not None else row._replace(role=role) for row in rows]
-        sets.append(lists.image_set("/".join([listing.name, *parts]), rows, refs))
+        sets.append(lists.images_of("/".join([listing.name, *parts]), rows, refs))
     notes = dict.fromkeys(x for each in found.values() for x in each.notes)
     description = next(iter(found.values())).description
     said = f"labels from {some(map('/'.join, found))}, with {description}"
@@ -203,8 +205,8 @@ def _unpacked(listing: Listing) -> Listing:
         if not (suffix and isinstance(ref.key, str)):  # one archive within another stays shut
             files.append((parts, ref))
             continue
-        local = buckets.local_copy(ref.key) if buckets.is_remote(ref.key) else Path(ref.key)
-        inner, folder = archives.list_archive(local), (*parts[:-1], parts[-1][: -len(suffix)])
+        inner = archives.list_archive(buckets.on_disk(ref.key))
+        folder = (*parts[:-1], parts[-1][: -len(suffix)])
         every = inner.images + inner.tables + inner.others
         is_wrapped = all(len(x) > 1 and x[0] == folder[-1] for x, _ in every)
         files += [((*folder, *x[is_wrapped:]), each) for x, each in every]
@@ -271,6 +273,23 @@ def _labelled(listing: Listing, reading: ReadOptions) -> ImageSet:
     return _beside_tables(images, listing, reading) if weighs_tables else images
 
 
+def _require_no_split(images: ImageSet, listing: Listing) -> None:
+    """Refuses a file that holds some of these images out, and has not been understood."""
+    for parts, ref in listing.tables:
+        stem = Path(parts[-1]).stem
+        if "split" not in stem.lower() and role_of(stem) in ("train", None):
+            continue
+        # Numbers alone may be labels, or another folder's ids.
+        listed = re.findall(r'[^\s,;"]+', str(ref.read(), "latin-1"))  # type: ignore[arg-type]
+        words = {Path(x).stem for x in listed if len(x) > _LONGEST_LABEL or not x.isdecimal()}
+        are_named = {Path(x.name).stem in words for x in images.refs}
+        if "split" in stem.lower() or are_named == {True, False}:
+            raise UserError(
+                f"{ref.name} seems to split the images, but is not read. Give a table with the "
+                "columns path, label and split, or set data.splits=ignore to learn from all."
+            )
+
+
 def labelled(listing: Listing, reading: ReadOptions) -> ImageSet:
     """The classes come from annotations, tables or folders. docs/data.md says which, and when."""
     if not (listing := _unpacked(listing)).images:
@@ -283,7 +302,10 @@ def labelled(listing: Listing, reading: ReadOptions) -> ImageSet:
             f"{len(found)} images are masks of others, and are left out: {some(found)}. If they "
             "are not, set data.keep=masks."
         )
-    return _labelled(listing, reading).noting(*notes)
+    images = _labelled(listing, reading)
+    if reading.splits == "auto" and images.roles is None:
+        _require_no_split(images, listing)
+    return images.noting(*notes)
 
 
 def everything(listing: Listing, reading: ReadOptions) -> ImageSet:

@@ -14,19 +14,10 @@ from collections.abc import Sequence
 import numpy as np
 from etils import epath
 
-from cocl_jax.data import limits
-from cocl_jax.data.image_set import (
-    Files,
-    ImageRef,
-    ImageSet,
-    InMemory,
-    MissingData,
-    class_name,
-    comparable,
-    cropped,
-)
+from cocl_jax.data import image_set
+from cocl_jax.data.image_set import Files, ImageRef, ImageSet, InMemory, MissingData, comparable
 from cocl_jax.data.sources import annotations, columns, labels, rows, tables, trees
-from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, names_image, role_of
+from cocl_jax.data.sources.rows import Parsed, Row, names_image, role_of
 from cocl_jax.errors import UserError, some
 from cocl_jax.support import buckets
 
@@ -75,12 +66,12 @@ class Index:
         return None
 
 
-def image_set(table: str, rows: Sequence[Row], refs: Sequence[ImageRef | None]) -> ImageSet:
+def images_of(table: str, rows: Sequence[Row], refs: Sequence[ImageRef | None]) -> ImageSet:
     comments = [x.path for x, ref in zip(rows, refs, strict=True) if x.may_be_comment and not ref]
     if comments:
         kept = [(x, ref) for x, ref in zip(rows, refs, strict=True) if ref or not x.may_be_comment]
         note = f"{len(comments)} rows start with # and name no file, so they are comments: "
-        images = image_set(table, [x for x, _ in kept], [ref for _, ref in kept])
+        images = images_of(table, [x for x, _ in kept], [ref for _, ref in kept])
         return images.noting(f"{note}{some(comments)}.")
     if absent := [row.path for row, ref in zip(rows, refs, strict=True) if ref is None]:
         raise MissingData(
@@ -88,7 +79,7 @@ def image_set(table: str, rows: Sequence[Row], refs: Sequence[ImageRef | None]) 
             f"tried was {os.path.join(os.path.dirname(table), absent[0])}. Put them beside the "
             "list or under data.dir, or correct it."
         )
-    examples = [cropped(ref, row.box) for row, ref in zip(rows, refs, strict=True) if ref]
+    examples = [image_set.cropped(ref, row.box) for row, ref in zip(rows, refs, strict=True) if ref]
     images = ImageSet.of(examples, [row.label for row in rows])
     has_roles = any(row.role for row in rows)
     images = images.grouped([None if labels.is_missing(x.group or "") else x.group for x in rows])
@@ -124,14 +115,6 @@ def _find(path: epath.Path, parsed: Parsed, data_dir: str) -> list[ImageRef | No
     return [index.find(row.path, (), row.role or role_of(path.stem)) for row in rows]
 
 
-def read_list(
-    path: epath.Path, data_dir: str, reading: ReadOptions, allow_absent: bool
-) -> ImageSet:
-    if path.stat().length > limits.FILE_BYTES:
-        raise UserError(f"{path} is larger than the 1 GB limit for a list. Split it into several.")
-    return locate(path, tables.parse(str(path), path.read_bytes(), reading), data_dir, allow_absent)
-
-
 def locate(path: epath.Path, parsed: Parsed, data_dir: str, allow_absent: bool) -> ImageSet:
     refs = _find(path, parsed, data_dir)
     if not any(refs) and (other := parsed.otherwise) and any(found := _find(path, other, data_dir)):
@@ -140,7 +123,7 @@ def locate(path: epath.Path, parsed: Parsed, data_dir: str, allow_absent: bool) 
         files, names = Files(), (os.path.join(path.parent, row.path) for row in parsed.rows)
         each = zip(refs, names, parsed.rows, strict=True)
         refs = [x or (None if row.may_be_comment else ImageRef(n, files, n)) for x, n, row in each]
-    images = image_set(str(path), parsed.rows, refs).noting(*parsed.notes)
+    images = images_of(str(path), parsed.rows, refs).noting(*parsed.notes)
     return dataclasses.replace(images, layout=f"a table, with {parsed.description}")
 
 
@@ -172,7 +155,7 @@ def read_parquet(file: ImageRef, reading: rows.ReadOptions) -> ImageSet | rows.P
                 numbered, dataclasses.replace(reading, path_column="path")
             )
         own = [refs[int(x.path.removesuffix(".png"))] for x in parsed.rows]
-        return image_set(file.name, parsed.rows, own)
+        return images_of(file.name, parsed.rows, own)
     wanted = [columns.plain(reading.label_column)] if reading.label_column else columns.LABELS
     if not (found := columns.matching(table.column_names, wanted)):
         return ImageSet.of(refs)
@@ -180,4 +163,4 @@ def read_parquet(file: ImageRef, reading: rows.ReadOptions) -> ImageSet | rows.P
     listed = about.get("info", {}).get("features", {}).get(column, {}).get("names", [])
     names = {str(n): name for n, name in enumerate(listed)}
     labels = map(annotations.cell, table[column].to_pylist())
-    return ImageSet.of(refs, [class_name(names.get(x, x)) for x in labels])
+    return ImageSet.of(refs, [image_set.class_name(names.get(x, x)) for x in labels])

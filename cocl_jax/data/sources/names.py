@@ -7,11 +7,10 @@ from pathlib import Path
 
 from etils import epath
 
-from cocl_jax.data import boxes, image_io
+from cocl_jax.data import boxes, image_io, limits
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, cropped, join
-from cocl_jax.data.sources import archives, arrays, downloads, labels, layout, lists, trees
+from cocl_jax.data.sources import archives, arrays, downloads, labels, layout, lists, tables, trees
 from cocl_jax.data.sources.rows import Parsed, ReadOptions
-from cocl_jax.data.sources.tables import SUFFIXES as TABLES
 from cocl_jax.errors import UserError, log, suggest
 from cocl_jax.support import buckets
 from cocl_jax.support.keys import Use, key
@@ -146,20 +145,21 @@ class Sources:
                 advice += f" Or a built-in set? {suggest(part, downloads.DOWNLOADS)}"
             where = f", here or in {self.data_dir}" if buckets.absolute(part) != part else ""
             raise MissingData(f"{part} was not found{where}. {advice}")
-        is_remote, path = buckets.is_remote(found), epath.Path(found)
-        name = path.name.lower()
+        name = (path := epath.Path(found)).name.lower()
         read = layout.labelled if self.wants_classes else layout.everything
         if path.is_dir():
             return read(trees.list_folder(str(path)), self.reading)
-        if name.endswith((*archives.SUFFIXES, ".npy", ".npz")):
-            local = buckets.local_copy(found) if is_remote else Path(path)
-            if name.endswith((".npy", ".npz")):
-                return arrays.read_arrays(local)
-            return read(archives.list_archive(local), self.reading)
+        if name.endswith((".npy", ".npz")):
+            return arrays.read_arrays(buckets.on_disk(found))
+        if name.endswith(archives.SUFFIXES):
+            return read(archives.list_archive(buckets.on_disk(found)), self.reading)
         # The keys that name columns are for the labelled sets.
         reading = self.reading if self.wants_classes else ReadOptions()
-        if name.endswith(TABLES):
-            return lists.read_list(path, self.data_dir, reading, self.allow_absent)
+        if name.endswith(tables.SUFFIXES):
+            if path.stat().length > limits.FILE_BYTES:
+                raise UserError(f"{path} is larger than the 1 GB limit for a list. Split it.")
+            parsed = tables.parse(str(path), path.read_bytes(), reading)
+            return lists.locate(path, parsed, self.data_dir, self.allow_absent)
         if name.endswith(".parquet"):
             table = lists.read_parquet(ImageRef(str(path), Files(), str(path)), reading)
             if isinstance(table, Parsed):

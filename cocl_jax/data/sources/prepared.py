@@ -141,7 +141,10 @@ class _Records:
             return self.source[key]["image"]
 
 
-def _read(builder: Any, split: str, name: str) -> ImageSet:
+def _read(builder: Any, name: str, split: str, preferred: str) -> ImageSet:
+    splits = [*builder.info.splits]
+    split = split or next((x for x in (preferred, "validation") if x in splits), splits[0])
+    require_choice(f"The split of {name}", split.partition("[")[0], splits)
     if "image" not in builder.info.features:
         raise UserError(f"{name} has no feature called `image`. Choose an image data set.")
     records = _Records(builder, split)
@@ -157,31 +160,22 @@ def _read(builder: Any, split: str, name: str) -> ImageSet:
     return images.take(np.argsort(ids, kind="stable"))
 
 
-def _default_split(builder: Any, preferred: str) -> str:
-    splits = list(builder.info.splits)
-    return next((split for split in (preferred, "validation") if split in splits), splits[0])
-
-
 def _stay_offline() -> None:
     gcs_utils._is_gcs_disabled = True
     visibility.set_availables([visibility.DatasetType.TFDS_PUBLIC])
-
-
-def _on_disk(path: epath.Path) -> Path:
-    return buckets.local_copy(str(path)) if buckets.is_remote(path) else Path(path)
 
 
 def _own_copy(name: str, data_dir: str) -> Path | None:
     """The official file in `data.dir`, or CIFAR in another form there."""
     download, folder = downloads.DOWNLOADS[name], epath.Path(data_dir)
     if (official := folder / download.filename).exists():
-        if not downloads.is_intact(download, file := _on_disk(official)):
+        if not downloads.is_intact(download, file := buckets.on_disk(official)):
             raise MissingData(f"{official} fails its checksum. Get it again from {download.url}.")
         return file
     for path in (x for pattern in cifar.COPIES.get(name, ()) for x in folder.glob(pattern)):
         inside = (x.name for pattern in ("*", "*/*") for x in path.glob(pattern))
-        if path.name.endswith(".tar.gz") or any(map(cifar.recognises, inside)):
-            return _on_disk(path)
+        if path.name.endswith(".tar.gz") or any(x.endswith(cifar.MARKS) for x in inside):
+            return buckets.on_disk(path)
     return None
 
 
@@ -227,15 +221,12 @@ def prepare(name: str, data_dir: str, may_download: bool) -> Any:
                 if is_remote:
                     _upload(Path(builder.data_dir), place)
     # From a bucket, each image would be a request of its own.
-    return tfds.builder_from_directory(_on_disk(place))
+    return tfds.builder_from_directory(buckets.on_disk(place))
 
 
 def read_builtin(source: str, preferred_split: str, data_dir: str, may_download: bool) -> ImageSet:
     name, _, split = source.partition(":")
-    builder = prepare(name, data_dir, may_download)
-    split = split or _default_split(builder, preferred_split)
-    require_choice(f"The split of {name}", split, builder.info.splits)
-    return _read(builder, split, name)
+    return _read(prepare(name, data_dir, may_download), name, split, preferred_split)
 
 
 def read_tfds(source: str, preferred_split: str, data_dir: str) -> ImageSet:
@@ -260,9 +251,7 @@ def read_tfds(source: str, preferred_split: str, data_dir: str) -> ImageSet:
         raise UserError(f"tfds:{name} has several configs. Name one, as in tfds:{name}/CONFIG.")
     siblings = [folder for folder in found if folder.parent == found[0].parent]
     newest = max(siblings, key=lambda folder: tfds.core.Version(folder.name))
-    builder = tfds.builder_from_directory(_on_disk(newest))
+    builder = tfds.builder_from_directory(buckets.on_disk(newest))
     if builder.info.file_format not in tfds.core.FileFormat.with_random_access():
         raise UserError(f"Rebuild tfds:{name} with --file_format=array_record, for random access.")
-    split = split or _default_split(builder, preferred_split)
-    require_choice(f"The split of {name}", split.partition("[")[0], builder.info.splits)
-    return _read(builder, split, f"tfds:{name}")
+    return _read(builder, f"tfds:{name}", split, preferred_split)

@@ -3,16 +3,19 @@
 import dataclasses
 import re
 import unicodedata
-from typing import Literal, NamedTuple
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
 from cocl_jax.data.boxes import Box
 from cocl_jax.data.image_io import SUFFIXES
 from cocl_jax.data.image_set import class_name
+from cocl_jax.errors import UserError
 from cocl_jax.support.keys import Use, key
 
 _ROLES = dict.fromkeys(("train", "training", "trainset", "trn"), "train")
 _ROLES |= dict.fromkeys(("val", "valid", "validation", "validate", "valset", "dev"), "calibration")
 _ROLES |= dict.fromkeys(("test", "testing", "testset", "eval", "evaluation"), "test")
+ANGLES = ("rotation", "angle", "theta", "direction")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,3 +74,9 @@ def role_of(name: str) -> str | None:
 
 def is_plain(name: str) -> bool:
     return name.lower() in _ROLES
+
+
+def require_upright(fields: Mapping[str, Any]) -> None:
+    """Of a box. Each tool has its own word for the angle."""
+    if any(float(fields.get(name) or 0) % 360 for name in ANGLES):
+        raise UserError("it has a rotated box, which cannot be cut out. Draw it upright.")

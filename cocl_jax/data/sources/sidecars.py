@@ -13,35 +13,51 @@ from cocl_jax.data.image_set import ImageRef, ImageSet, comparable
 from cocl_jax.data.sources import annotations, lists, tables
 from cocl_jax.data.sources.rows import ReadOptions, Row, role_of
 from cocl_jax.data.sources.trees import Listing, Parts
-from cocl_jax.errors import UserError, some
+from cocl_jax.errors import UserError, some, unique
 
 _GLANCED_AT = 20
-_YOLO_NAMES = ("classes.txt", "obj.names", "_darknet.labels")
+_YOLO_NAMES = ("classes.txt", "obj.names", "_darknet.labels", ".yaml", ".yml")
 _WORD = r"(masks?|seg|segm|segmentations?|gt|ground_?truths?|labels?|annotations?|trimaps?)"
 _IN_A_NAME = re.compile(rf"(.+?)[_. -]{_WORD}([_-]?\d+)?|{_WORD}[_ -](?P<after>.+)", re.IGNORECASE)
 _FOLDER = re.compile(rf"(.*[_ -])?{_WORD}(class|object|[_ -].*)?", re.IGNORECASE)
 _LOOKED_AT = 9
+_ANNOTATION = re.compile(rb'<object>|"imagePath"|^\W*\d+([ \t]+-?[\d.e-]+){4}', re.MULTILINE)
 
 
 def _stem(parts: Parts) -> str:
     return comparable(parts[-1].rpartition(".")[0])
 
 
+def _names_in(ref: ImageRef) -> dict[int, str]:
+    content: Any = ref.read()
+    if not ref.name.lower().endswith((".yaml", ".yml")):
+        lines = [x.strip() for x in tables.decode(content).strip().split("\n")]
+        numbered = [x for line in lines if (x := re.fullmatch(r"(\d+)[\s:,]+(.+)", line))]
+        has_numbers = len(numbered) == len(lines)
+        return unique(((int(x[1]), x[2]) for x in numbered) if has_numbers else enumerate(lines))
+    try:  # as text, or a class called `no` would be False
+        about = dict(yaml.load(content, yaml.BaseLoader))
+    except (yaml.YAMLError, RecursionError, TypeError, ValueError):
+        return {}
+    if "kpt_shape" in about:
+        raise UserError("its labels have keypoints. Export the boxes alone.")
+    names = about.get("names", [])
+    pairs = names.items() if isinstance(names, dict) else enumerate(names)
+    return {} if isinstance(names, str) else {int(n): str(x) for n, x in pairs}
+
+
 def _yolo_names(listing: Listing) -> dict[int, str]:
-    for parts, ref in listing.tables:
-        names: Any = None
-        if parts[-1].lower() in _YOLO_NAMES:
-            names = [x.strip() for x in tables.decode(ref.read()).strip().split("\n")]  # type: ignore[arg-type]
-        elif parts[-1].lower().endswith((".yaml", ".yml")):
-            try:  # as text, or a class called `no` would be False
-                names = yaml.load(ref.read(), yaml.BaseLoader)  # type: ignore[arg-type]
-            except (yaml.YAMLError, RecursionError):
-                continue
-            names = names.get("names") if isinstance(names, dict) else None
-        if isinstance(names, list | dict):
-            pairs = names.items() if isinstance(names, dict) else enumerate(names)
-            return {int(n): x for n, x in pairs if str(n).isdecimal() and isinstance(x, str)}
-    return {}
+    found = {}
+    for ref in (ref for parts, ref in listing.tables if parts[-1].lower().endswith(_YOLO_NAMES)):
+        with tables.naming(ref.name):
+            found[frozenset(_names_in(ref).items())] = ref.name
+    found.pop(frozenset(), None)
+    if len(found) > 1:
+        raise UserError(
+            f"{some(found.values())} number the classes differently. Give each one's folder as a "
+            "source of its own, as in data.train=A,B."
+        )
+    return dict(next(iter(found), ()))
 
 
 def _read(ref: ImageRef, names: dict[int, str]) -> list[Row]:
@@ -55,13 +71,6 @@ def _read(ref: ImageRef, names: dict[int, str]) -> list[Row]:
         return annotations.of_yolo(ref.name, tables.decode(content), names)
     except ValueError as error:
         raise UserError(f"Cannot read {ref.name} as YOLO's boxes: {error}. Correct it.") from error
-
-
-def _has_labels(ref: ImageRef) -> bool:
-    try:
-        return any(row.label for row in _read(ref, {}))
-    except UserError:  # a caption, perhaps
-        return False
 
 
 def _image_of(file: Parts, images: list[tuple[Parts, ImageRef]]) -> tuple[Parts, ImageRef]:
@@ -81,8 +90,9 @@ def labelled(listing: Listing, reading: ReadOptions) -> ImageSet | None:
     named = [x for x in listing.tables if _stem(x[0]) in images]
     for suffix in (".xml", ".json", ".txt"):
         files = [x for x in named if x[0][-1].lower().endswith(suffix)]
-        sample = files[:: 1 + len(files) // _GLANCED_AT]
-        if 2 * len(files) >= len(listing.images) and any(_has_labels(ref) for _, ref in sample):
+        sample: Any = (ref.read() for _, ref in files[:: 1 + len(files) // _GLANCED_AT])
+        has_labels = any(_ANNOTATION.search(x.replace(b"\0", b"")) for x in sample)  # or captions
+        if 2 * len(files) >= len(listing.images) and has_labels:
             break
     else:
         return None
@@ -93,7 +103,7 @@ def labelled(listing: Listing, reading: ReadOptions) -> ImageSet | None:
         role = next(roles, None) if reading.splits == "auto" else None
         rows += (own := [row._replace(role=role) for row in _read(file, names)])
         refs += [image] * len(own)
-    found = lists.image_set(listing.name, rows, refs)
+    found = lists.images_of(listing.name, rows, refs)
     return dataclasses.replace(found, layout=f"annotations in a {suffix} file for each image")
 
 

@@ -13,7 +13,7 @@ from bs4 import UnicodeDammit
 from cocl_jax.data import image_io
 from cocl_jax.data.sources import annotations, columns
 from cocl_jax.data.sources.rows import Parsed, ReadOptions, Row, is_plain, names_image, row_of
-from cocl_jax.errors import UserError, some
+from cocl_jax.errors import UserError, some, unique
 
 SUFFIXES = (".txt", ".lst", ".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".xml")
 SEPARATORS = ",;\t|"
@@ -217,7 +217,7 @@ def _loaded(cell: str) -> Any:
 
 def _json(text: str, reading: ReadOptions) -> Parsed:
     """A tool's annotations, a list of objects, or an object on each line."""
-    loaded, end = json.JSONDecoder().raw_decode(text := text.strip())
+    loaded, end = json.JSONDecoder(object_pairs_hook=unique).raw_decode(text := text.strip())
     if end < len(text):
         loaded = [*map(json.loads, filter(str.strip, text.split("\n")))]
     elif found := annotations.of_json(loaded):

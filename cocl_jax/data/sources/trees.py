@@ -78,10 +78,8 @@ class Listing(NamedTuple):
 
 def wrapping(paths: Sequence[Parts]) -> int:
     """How many folders merely wrap the whole set."""
-    depth = 0
-    while len({parts[depth] for parts in paths}) == 1 and all(
-        len(parts) > depth + 2 for parts in paths
-    ):
+    depth, shortest = 0, min(map(len, paths), default=0)
+    while shortest > depth + 2 and len({parts[depth] for parts in paths}) == 1:
         depth += 1
     return depth
 
