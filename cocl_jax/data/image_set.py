@@ -1,5 +1,6 @@
 """A set of images: names, labels, and a way to read each one. It holds no pixels."""
 
+import contextlib
 import dataclasses
 import hashlib
 import os
@@ -53,9 +54,11 @@ class Files:
 
     def size(self, path: str) -> int | None:
         """None if there is no such file."""
-        if not buckets.is_remote(path):
-            return os.path.getsize(path) if os.path.isfile(path) else None
-        return entry.size if (entry := self.entry(path)) else None
+        if buckets.is_remote(path):
+            return entry.size if (entry := self.entry(path)) else None
+        with contextlib.suppress(OSError, ValueError):
+            return status.st_size if stat.S_ISREG((status := os.stat(path)).st_mode) else None
+        return None
 
     def version(self, key: str) -> object:
         """Changes whenever the file does."""

@@ -82,7 +82,9 @@ def images_of(table: str, rows: Sequence[Row], refs: Sequence[ImageRef | None]) 
     examples = [image_set.cropped(ref, row.box) for row, ref in zip(rows, refs, strict=True) if ref]
     images = ImageSet.of(examples, [row.label for row in rows])
     has_roles = any(row.role for row in rows)
-    images = images.grouped([None if labels.is_missing(x.group or "") else x.group for x in rows])
+    images = images.grouped(
+        [None if x.group and labels.is_missing(x.group) else x.group for x in rows]
+    )
     roles = np.array([row.role or "" for row in rows]) if has_roles else None
     is_known = np.array([row.is_known for row in rows], bool)
     return dataclasses.replace(images, is_known=is_known, roles=roles)

@@ -118,7 +118,10 @@ def find_masks(listing: Listing) -> list[ImageRef]:
     """Those that are named as masks of other images, if a sample of their kind looks so too."""
     kinds: dict[str, list[ImageRef]] = defaultdict(list)
     every = {x for parts, _ in listing.images for x in parts[:-1]}
+    names = " ".join(parts[-1] for parts, _ in listing.images).lower()
     folders = {x: bool(_FOLDER.fullmatch(x)) for x in every}
+    if not any(folders.values()) and not re.search(_WORD, names):
+        return []
     places = defaultdict(set)  # for each stem, the folders of masks that its files lie in
     for parts, _ in listing.images:
         places[_stem(parts)].add(tuple(filter(folders.get, parts[:-1])))
