@@ -74,11 +74,14 @@ class Trainer:
         states.compile_step(step, state, data)
         return step
 
-    def _compile_scoring(self) -> None:
-        shapes = jax.eval_shape(lambda: states.initial_variables(self.network, 0))
-        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        encoder = self._encoder(self.data.train.counts(), {"variables": zeros})
+    def _drawn(self) -> Variables:
+        return states.initial_variables(self.network, self.settings.sets.seed, self.run.backbone)
+
+    def _compile_scoring(self) -> Variables:
+        """It needs variables, and so draws those that training starts from."""
+        encoder = self._encoder(self.data.train.counts(), {"variables": (drawn := self._drawn())})
         encoder.batched(in_bulk=True).compile(self.settings.decoder.blank(1)[0])
+        return drawn
 
     def _built(self, phase: plan.Phase, counts: np.ndarray) -> Step:
         return build_step(self.settings, phase, counts, self.devices, self.route, self.network)
@@ -189,8 +192,7 @@ class Trainer:
         return self._encoder(counts, arrays, number)
 
     def _initial_variables(self, counts: np.ndarray) -> Variables:
-        seed = self.settings.sets.seed
-        variables = states.initial_variables(self.network, seed, self.run.backbone)
+        variables = self._compiling[1].result() if self._compiling else self._drawn()
         if self.settings.model.classifier == "cosine" and self.run.backbone:  # from the class means
             train, layer = self.data.train, variables["params"]["classifier"]
             sample = train.take(partition.rows_of_each_class(train.labels, _IMAGES_FOR_A_MEAN))

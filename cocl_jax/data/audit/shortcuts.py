@@ -12,7 +12,7 @@ from cocl_jax.data import decoding, image_io, splits
 from cocl_jax.data.image_set import ImageSet
 
 WARNING_AUROC = 80.0  # images of other classes from one source reach 60 to 75 by content alone
-_SAMPLE = 1000
+_SAMPLE = 500  # of each side, which gives an AUROC to about two points
 _FEWEST = 50
 _BANDS = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
 
