@@ -156,8 +156,8 @@ def test_a_split_that_is_not_read_stops_the_read(name, text, tmp_path):
 
 @pytest.mark.parametrize(("column", "marks"), [("is_training_image", "10"), ("is_test", "01")])
 def test_a_column_of_true_and_false_is_a_split(column, marks):
-    text = "path,label,{}\na.png,crow,{}\nb.png,crow,{}".format(column, *marks)
-    assert [x.role for x in tables.parse("a.csv", text.encode()).rows] == ["train", "test"]
+    text = "path,label,{}\na.png,crow,{}\nb.png,crow,{}\nc.png,crow,?".format(column, *marks)
+    assert [x.role for x in tables.parse("a.csv", text.encode()).rows] == ["train", "test", ""]
 
 
 @pytest.fixture(scope="module")

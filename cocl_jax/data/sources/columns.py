@@ -130,9 +130,10 @@ def _chosen(key: str, value: str, header: Sequence[str], width: int) -> int:
 
 
 def _roles(name: str, cells: Sequence[str]) -> list[str] | None:
-    if roles := _FLAGS.get(plain(name)):
-        return [roles[cell.lower() not in (*_TRUE, "yes")] for cell in cells]
     known = {cell: role_of(cell) or "" for cell in set(cells)}
+    if roles := _FLAGS.get(plain(name)):
+        truths = dict.fromkeys(("yes", *_TRUE), roles[0]) | dict.fromkeys(("no", *_FALSE), roles[1])
+        known = {cell: truths.get(cell.lower(), "") for cell in known}
     return [known[cell] for cell in cells] if any(known.values()) else None
 
 
