@@ -10,9 +10,9 @@ from PIL import Image
 
 from benchmarks import device, growth, whole_runs
 from benchmarks.turns import race
-from cocl_jax.cli import process
 from cocl_jax.errors import UserError, require_extra
 from cocl_jax.reports.tables import Table
+from cocl_jax.support import allocator
 from cocl_jax.support.compiling import cpu_has_bfloat16
 
 AGAINST_PYTORCH = ("step", "small_step", "scoring", "decoding")
@@ -117,7 +117,7 @@ if __name__ == "__main__":
     parser.add_argument("--peak_tflops", type=float, help="of one device, in bfloat16")
     flags = parser.parse_args()
     if set(flags.parts).isdisjoint(on_device):
-        process.keep_freed_memory()
+        allocator.keep_freed_memory()
         os.environ["JAX_PLATFORMS"] = "cpu"  # for the contestants' processes
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # they share the GPU
     try:

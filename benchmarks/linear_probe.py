@@ -12,12 +12,12 @@ from sklearn.preprocessing import normalize as l2_normalize
 
 from cocl_jax import Method, base_config, ood_metrics
 from cocl_jax.classifier.extractor import Batched, images_per_device, jitted, local_placement
-from cocl_jax.cli import process
 from cocl_jax.data import datasets
 from cocl_jax.encoders import pretrained
 from cocl_jax.methods.base import build_network
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
+from cocl_jax.support import allocator
 from cocl_jax.training import feeds, states
 
 
@@ -46,5 +46,5 @@ def main(train: str, test: str, ood: str) -> None:
 
 
 if __name__ == "__main__":
-    process.keep_freed_memory()
+    allocator.keep_freed_memory()
     main(*sys.argv[1:])

@@ -15,6 +15,7 @@ from cocl_jax.encoders.kernels import library
 from cocl_jax.encoders.network import Outputs
 from cocl_jax.runs.config import resolve
 from cocl_jax.runs.settings import Settings
+from cocl_jax.support import allocator
 from cocl_jax.training import feeds, loop, parallel, plan, states
 from cocl_jax.training.step import Data, State, Step
 from cocl_jax.training.trainer import build_step
@@ -50,7 +51,7 @@ def _require_kernels() -> None:
 
 
 def _as_the_command_trains() -> None:
-    process.keep_freed_memory(in_every_thread=False)
+    allocator.keep_freed_memory(in_every_thread=False)
     process.compute_in_this_thread()
 
 
@@ -88,7 +89,7 @@ def device_steps(name: str, count: int) -> Callable[[], object]:
 
 def all_but_the_network() -> Callable[[], object]:
     """Drawing, augmentation, and the four losses with their gradients."""
-    process.keep_freed_memory()
+    allocator.keep_freed_memory()
     step, state, data = setting("cifar100lt", {}, parallel.spread("jit"))
     rng = np.random.default_rng(0)
     outputs = Outputs(*(rng.normal(size=(384, n)).astype(np.float32) for n in (101, 512, 512)))
@@ -131,6 +132,6 @@ def encoding(name: str, count: int, size: int = 280) -> Callable[[], object]:
 def decoding(folder: str, cores: int, batches: int) -> Callable[[], object]:
     from cocl_jax.data.pipeline.streaming import Stream  # the other parts run without grain
 
-    process.keep_freed_memory()
+    allocator.keep_freed_memory()
     stream = Stream(Sources().open(folder), "training", Decoder(224, "squash", cores, 0), True, 0)
     return lambda: sum(1 for _ in stream.batches(range(batches), 32))

@@ -21,8 +21,9 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.turns import race
-from cocl_jax.cli import flags, process
+from cocl_jax.cli import flags
 from cocl_jax.reports.tables import Table
+from cocl_jax.support import allocator, cache
 
 _IMAGES = 16
 
@@ -59,12 +60,12 @@ def tasks(options: argparse.Namespace) -> Table:
         given = [f"--config.{key}={x}" for key, x in (keys | options.overrides).items()]
         run = options.workdir / task.name
         with tempfile.TemporaryDirectory() as empty:
-            cache = {} if options.warm else {"XDG_CACHE_HOME": empty}
-            if cache:  # but for the downloaded weights
+            env = {} if options.warm else {"XDG_CACHE_HOME": empty}
+            if env:  # but for the downloaded weights
                 Path(empty, "cocl-jax").mkdir()
                 Path(empty, "cocl-jax", "weights").symlink_to(cache.cache_folder("weights"))
-            cache["HF_HOME"] = os.environ.get("HF_HOME", os.path.expanduser("~/.cache/huggingface"))
-            ours = cocl("train", f"--config={options.config}", f"--workdir={run}", *given, **cache)
+            env["HF_HOME"] = os.environ.get("HF_HOME", os.path.expanduser("~/.cache/huggingface"))
+            ours = cocl("train", f"--config={options.config}", f"--workdir={run}", *given, **env)
         found = json.loads((run / "metrics.json").read_text())
         row = [found["accuracy"]["all"], found["mean"]["auroc"], found["accepted"]["all"]]
         row += [found["ood"]["unknown"]["rejected"], ours.seconds, ours.gigabytes]
@@ -110,7 +111,7 @@ def serving(options: argparse.Namespace) -> Table:
 
 def extraction(side: str, name: str, batch: int = 0) -> Callable[[], object]:
     """One contestant's work on images that are already decoded. All have our allocator."""
-    process.keep_freed_memory()
+    allocator.keep_freed_memory()
     size = 280 if name == "dinov2_small" else 224
     if side == "ours":
         from benchmarks import ours
@@ -155,7 +156,7 @@ def fit_made_up(count: int, classes: int) -> None:
     from cocl_jax.runs.config import resolve
     from cocl_jax.runs.settings import Settings
 
-    process.keep_freed_memory()
+    allocator.keep_freed_memory()
     rng, store = np.random.default_rng(0), InMemory({})
     labels = np.sort(
         np.append(np.arange(classes), classes * rng.random(count - classes) ** 2).astype(int)

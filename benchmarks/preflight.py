@@ -23,9 +23,10 @@ from cocl_jax.cli import flags, process
 from cocl_jax.data import datasets
 from cocl_jax.data.image_set import MissingData
 from cocl_jax.errors import UserError
+from cocl_jax.methods.base import build_network
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs.config import resolve
-from cocl_jax.runs.settings import Settings
+from cocl_jax.runs.settings import Settings, TrainingSettings
 from cocl_jax.training import feeds, parallel, plan, states
 from cocl_jax.training.step import Data, State, Step
 from cocl_jax.training.trainer import build_step
@@ -147,7 +148,7 @@ def preflight(options: argparse.Namespace, overrides: dict[str, str]) -> bool:
         raise UserError("--hosts and --devices must be at least 1.")
     config = resolve(base_config(options.config), overrides | {"data.download": False})
     settings, gpu = Settings.of(config), GPUS[options.device]
-    if not settings.train.epochs:
+    if not isinstance(settings, TrainingSettings):
         raise UserError(f"{options.config} trains no network, so it has no step to compile.")
     if settings.parallel != "jit":
         raise UserError("pmap cannot compile for absent devices. Add --config.parallel=jit.")
@@ -155,7 +156,8 @@ def preflight(options: argparse.Namespace, overrides: dict[str, str]) -> bool:
     parallel.require_divisible_batches(settings, count)
     counts, outliers = sizes_of(settings)
     devices = absent_devices(gpu, options.hosts, options.devices)
-    route = feeds.route_for(settings, counts.sum() + outliers)
+    network = build_network(settings.model, settings.method, counts)
+    route = feeds.route_for(settings, network, counts.sum() + outliers)
     phases = plan.plan(settings.method, settings.train, counts.sum(), bool(outliers))
     results = []
     for number, phase in enumerate(phases, start=1):

@@ -13,7 +13,7 @@ from torch import nn
 from torch._inductor import config as inductor
 from torch.nn import functional
 
-from cocl_jax.cli import process
+from cocl_jax.support import allocator
 
 CLASSES, HEAD, TAIL = 100, 40, 40
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -76,7 +76,7 @@ def cocl_loss(logits, features, labels, prototypes):
 
 def _prepared(width: int, count: int, tuned: bool) -> tuple[Network, torch.Tensor]:
     if tuned and not torch.cuda.is_available():
-        process.keep_freed_memory()
+        allocator.keep_freed_memory()
     layout = torch.channels_last if tuned else torch.contiguous_format
     x = torch.randn(count, 3, 32, 32).contiguous(memory_format=layout)
     return Network(width).to(memory_format=layout), x

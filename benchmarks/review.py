@@ -21,6 +21,7 @@ from sklearn.model_selection import cross_val_predict
 
 import cocl_jax
 from benchmarks.photos import cocl
+from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.experiments import review
 from cocl_jax.openset import findings, folds
@@ -78,7 +79,9 @@ def _truth(finding: pages.Finding) -> str:
 def clusters(tasks: list[Path]) -> Table:
     rows = []
     for task in tasks:
-        rejected = review.gather(run_of(task), [str(task / "unknown")]).of_kind("rejected")
+        rejected = review.gather(Reopened.open(run_of(task), {}), [str(task / "unknown")]).of_kind(
+            "rejected"
+        )
         numbers, classes = {x.cluster for x in rejected}, {*map(_truth, rejected)}
         majorities = [
             max(Counter(_truth(x) for x in rejected if x.cluster == n).values()) for n in numbers
@@ -93,7 +96,7 @@ def one_round(tasks: list[Path]) -> Table:
     rows = []
     for task in tasks:
         paths = np.random.default_rng(0).permutation(sorted(map(str, task.glob("unknown/*/*"))))
-        rejected = review.gather(run_of(task), [*paths[::2]]).of_kind("rejected")
+        rejected = review.gather(Reopened.open(run_of(task), {}), [*paths[::2]]).of_kind("rejected")
         added = [("path", "action", "label")] + [
             (x.image.name, "label", _truth(x)) for x in rejected
         ]

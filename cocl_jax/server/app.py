@@ -26,7 +26,7 @@ from cocl_jax.data.image_set import ImageRef, InMemory
 from cocl_jax.errors import log
 
 _WINDOW = 200  # the latest images, among which drift is looked for
-_MOST_PIXELS, _MOST_OF_A_JPEG, _MOST_BYTES = 25_000_000, 64_000_000, 200_000_000  # for 1 GB
+_MOST_PIXELS, _MOST_OF_A_JPEG, _MOST_BYTES = 20_000_000, 64_000_000, 200_000_000  # for 1 GB
 _IMAGE = File(description="One image", json_schema_extra={"format": "binary"})
 _SECONDS_TO_SEND = 30  # between two parts of a request
 
