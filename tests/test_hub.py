@@ -2,13 +2,17 @@
 
 import json
 import shutil
+import types
+import unittest.mock
 
+import huggingface_hub.errors
 import jax
 import numpy as np
 import pytest
+import safetensors.numpy
 
 from cocl_jax import Classifier, UserError, fit
-from cocl_jax.encoders import backbones, pretrained
+from cocl_jax.encoders import backbones, hub, pretrained
 from cocl_jax.encoders.backbones.base import Placement
 from tests import helpers
 
@@ -103,3 +107,25 @@ def test_sharded_weights_and_another_filter_are_refused_by_their_cause(tmp_path)
     (tmp_path / "preprocessor_config.json").write_text('{"resample": 1}')
     with pytest.raises(UserError, match="Cannot use the config"):
         helpers.settings("photos", keys)
+
+
+def test_a_cached_tower_serves_when_the_hub_is_out_of_reach_and_a_gate_is_named(monkeypatch):
+    def fail(error):
+        def call(*_, **__):
+            raise error
+
+        return call
+
+    whole = safetensors.numpy.save({"a": np.ones(3), "text.b": np.ones(3)})
+    monkeypatch.setattr(huggingface_hub, "is_offline_mode", lambda: False)
+    monkeypatch.setattr(hub, "_reader", lambda _: lambda *span: whole[slice(*span)])
+    about = types.SimpleNamespace(commit_hash="a" * 40)
+    monkeypatch.setattr(huggingface_hub, "get_hf_file_metadata", lambda _: about)
+    first = hub.download("nobody/tower", True, unwanted="text.")
+    monkeypatch.setattr(huggingface_hub, "get_hf_file_metadata", fail(ConnectionError()))
+    monkeypatch.setattr(hub, "_reader", fail(ConnectionError()))
+    assert hub.download("nobody/tower", True, unwanted="text.") == first
+    gate = huggingface_hub.errors.GatedRepoError("", response=unittest.mock.MagicMock())
+    monkeypatch.setattr(hub, "_reader", fail(gate))
+    with pytest.raises(UserError, match="gated"):
+        hub.download("nobody/other", True, unwanted="text.")

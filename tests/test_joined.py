@@ -3,6 +3,7 @@
 import io
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import onnxruntime
 import pytest
@@ -10,6 +11,7 @@ import safetensors.numpy
 from PIL import Image
 
 from cocl_jax import Classifier, UserError, fit
+from cocl_jax.classifier import export
 from cocl_jax.classifier.choosing import cross_validated
 from cocl_jax.encoders import hub
 from tests import helpers
@@ -99,3 +101,16 @@ def test_a_study_scores_the_encoders_that_its_run_chose(joined, photos, tmp_path
     helpers.cocl("sweep", tmp_path / "study.py", *flags, f"--workdir={tmp_path}")
     first, second = (json.loads(x.read_text())["metrics"] for x in tmp_path.glob("results/*"))
     assert first["accuracy"] == second["accuracy"] and first["accepted"] != second["accepted"]
+
+
+@pytest.mark.slow
+def test_the_first_product_of_every_joined_encoder_stays_out_of_8_bits():
+    first, second, third = np.random.default_rng(0).normal(size=(3, 4, 4)).astype("f")
+
+    def both(x):
+        return (jnp.matmul(jnp.matmul(x[None], first) ** 2, third) + jnp.matmul(x[None], second))[0]
+
+    model = export._quantized(export._graph(both, "image", (4,), np.float32, ["row"]))
+    body = next(x.g for x in model.graph.node[0].attribute if x.name == "body")
+    kinds = [node.op_type for node in body.node]
+    assert (kinds.count("MatMul"), kinds.count("MatMulInteger")) == (2, 1)

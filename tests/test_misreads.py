@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet
 import pytest
 import tifffile
 
@@ -247,3 +248,14 @@ def test_sorting_never_moves_or_overwrites(flags, model, photos, tmp_path):
     )
     inside = f"--copy_to={photos / 'ood/sorted'}"
     assert "among the images" in helpers.refusal("predict", f"--workdir={saved}", *sources, inside)
+
+
+def test_hugging_faces_fine_label_is_the_class(tmp_path):
+    helpers.scene(0).save(file := io.BytesIO(), "PNG")
+    columns = {
+        "img": [{"bytes": file.getvalue()}] * 2,
+        "coarse_label": [0, 0],
+        "fine_label": [7, 3],
+    }
+    pyarrow.parquet.write_table(pyarrow.table(columns), tmp_path / "a.parquet")
+    assert opened(tmp_path / "a.parquet")["train"].classes() == ["7", "3"]
