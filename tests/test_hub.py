@@ -14,6 +14,9 @@ import safetensors.numpy
 from cocl_jax import Classifier, UserError, fit
 from cocl_jax.encoders import backbones, hub, pretrained
 from cocl_jax.encoders.backbones.base import Placement
+from cocl_jax.runs import migrate
+from cocl_jax.runs.config import resolve
+from cocl_jax.runs.settings import Settings
 from tests import helpers
 
 THEIRS = np.load(helpers.ROOT / "tests" / "reference" / "hub_families.npz")
@@ -129,3 +132,12 @@ def test_a_cached_tower_serves_when_the_hub_is_out_of_reach_and_a_gate_is_named(
     monkeypatch.setattr(hub, "_reader", fail(gate))
     with pytest.raises(UserError, match="gated"):
         hub.download("nobody/other", True, unwanted="text.")
+
+
+def test_siglip_has_its_own_filter_and_a_stored_run_keeps_the_one_that_it_had():
+    settings = helpers.settings("photos", {"model.name": "siglip2_base"})
+    assert settings.decoder.interpolation == "bilinear"
+    old = {"format": 2, "config": settings.config.to_dict(), "fingerprints": {}}
+    del old["config"]["data"]["interpolation"]
+    migrated = resolve(migrate.record(old, "run")["config"], {})
+    assert Settings.of(migrated).decoder.interpolation == "bicubic"

@@ -98,6 +98,7 @@ class PixelSettings:
     pixel_range: str = key("auto")
     bands: str = key("auto")
     color_profiles: bool = key(True)
+    interpolation: str = key("", choices=("", "bilinear", "bicubic"))  # or else the encoder's own
 
     def _span(self) -> tuple[float, float] | None:
         if (text := self.pixel_range) in ("auto", "full"):

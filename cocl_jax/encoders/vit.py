@@ -157,10 +157,6 @@ def _new_block(key: Array, variant: Variant) -> _Params:
     return _new_layers(key, variant) | gains | {"norm1": _new_norm(key, variant)}
 
 
-def _new_head(key: Array, variant: Variant) -> _Params:
-    return _new_layers(key, variant) | {"probe": jnp.zeros(variant.width)}
-
-
 def _new_embedding(key: Array, variant: Variant) -> _Params:
     (first, second), width = jax.random.split(key), variant.width
     positions = 0.02 * jax.random.normal(second, (variant.grid**2 + (not variant.pools), width))
@@ -237,7 +233,7 @@ class VisionTransformer(nn.Module):
         if patches:
             return x[:, first_patch:]
         if variant.pools:
-            head = part("head", _new_head)
+            head = part("head", lambda key, v: _new_layers(key, v) | {"probe": jnp.zeros(v.width)})
             probe = jnp.broadcast_to(head["probe"], (x.shape[0], 1, variant.width))
             x = _attention(head, probe, x, variant, self.dtype)
             x = x + _mlp(head, x, variant, self.dtype)

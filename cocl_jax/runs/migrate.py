@@ -103,6 +103,8 @@ def record(stored: dict[str, Any], path: epath.Path) -> dict[str, Any]:
         values["data.class_level"] = values.get("data.class_level") or 1
     if values.get("eval.paper_ood") and re.search(_PAPERS_TEST, values["data.test"]):
         values["eval.paper_test"] = values["data.test"]
+    if any(str(values.get(x)).startswith("siglip2_base") for x in ("model.name", "model.chosen")):
+        values["data.interpolation"] = "bicubic"
     pretrained = stored["fingerprints"].get("pretrained")
     return stored | {"config": values, "origin": origin, "pretrained": pretrained}
 

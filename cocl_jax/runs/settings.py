@@ -81,9 +81,9 @@ class Settings:
         model = _pick(ModelSettings, values, image_size=config.data.image_size)
         if model.chosen not in ("", "auto"):
             model = dataclasses.replace(model, name=model.chosen)
-        rules = _pick(PixelSettings, values).rules
-        resampling = backbones.of(model).interpolation
-        decoder = _pick(Decoder, values, interpolation=resampling, pixel_rules=rules)
+        pixels = _pick(PixelSettings, values)
+        resampling = pixels.interpolation or backbones.of(model).interpolation
+        decoder = _pick(Decoder, values, interpolation=resampling, pixel_rules=pixels.rules)
         reading = _pick(ReadOptions, values)
         others = {"image_size": decoder.size, "in_memory": in_memory, "reading": reading}
         sources = _pick(Sources, values, **others)

@@ -33,6 +33,7 @@ BACKBONES: dict[str, Backbone] = {
         middle=False,  # beside DINOv2's, its middle tokens did harm
         mean=(0.5, 0.5, 0.5),
         std=(0.5, 0.5, 0.5),
+        interpolation="bilinear",
     ),
 }
 
