@@ -212,7 +212,10 @@ function clusterSection({ size, photos }, index) {
   return make("section", { className: "cluster" }, form, row);
 }
 
-/** The photos that have one label and one suggestion. @param {Photo[]} photos */
+/**
+ * The photos that have one label and one suggestion.
+ * @param {Photo[]} photos
+ */
 function doubtSection(photos) {
   const { label, suggested } = photos[0];
   const button = (/** @type {string} */ text, /** @type {string} */ name) =>
