@@ -50,7 +50,7 @@ def _require_kernels() -> None:
         raise SystemExit("Without the kernels, this would time XLA's convolution under our name.")
 
 
-def _as_the_command_trains() -> None:
+def as_the_command_trains() -> None:
     allocator.keep_freed_memory(in_every_thread=False)
     process.compute_in_this_thread()
 
@@ -63,7 +63,7 @@ def train_step(
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     if not plain:
         _require_kernels()
-        _as_the_command_trains()
+        as_the_command_trains()
     overrides = {"model.width": width, "model.cpu_convolution": not plain, "model.dtype": dtype}
     step, state, data = setting("cifar100lt", overrides, parallel.spread("jit"))
     compiled = jax.jit(step, donate_argnums=0) if plain else step.compiled
@@ -75,9 +75,9 @@ def train_step(
     return work
 
 
-def device_steps(name: str, count: int) -> Callable[[], object]:
+def device_steps(name: str, count: int, overrides: dict | None = None) -> Callable[[], object]:
     """`count` steps as training takes them, on whatever devices JAX finds."""
-    step, state, data = setting(name, {}, parallel.spread("jit"))
+    step, state, data = setting(name, overrides or {}, parallel.spread("jit"))
     compiled = step.compiled
 
     def work() -> None:
@@ -117,7 +117,7 @@ def _untrained(settings: Settings) -> Classifier:
 
 def scoring(count: int) -> Callable[[], object]:
     _require_kernels()
-    _as_the_command_trains()  # as in the evaluation that ends a run
+    as_the_command_trains()  # as in the evaluation that ends a run
     settings = Settings.of(resolve(base_config("cifar100lt"), {}))
     return functools.partial(_untrained(settings).logits, random_images(count, 32, 32))
 

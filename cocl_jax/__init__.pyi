@@ -1,6 +1,7 @@
 from . import (
     detectors as detectors,
     losses as losses,
+    methods as methods,
     priors as priors,
     scores as scores,
     steps as steps,
@@ -8,6 +9,7 @@ from . import (
 from .classifier.classifier import Classifier as Classifier
 from .classifier.explaining import Explanation as Explanation, Neighbor as Neighbor
 from .classifier.model import Prediction as Prediction
+from .classifier.storage import load_network as load_network
 from .cli.main import main as main
 from .encoders.backbones.base import Backbone as Backbone
 from .errors import UserError as UserError

@@ -47,9 +47,9 @@ def test_candidates_hold_the_right_class_at_the_asked_rate(draws):
 
 
 @pytest.mark.slow
-def test_drift_is_found_when_there_is_some_and_not_for_any_mix_of_classes(draws):
+def test_drift_is_found_when_there_is_some_and_not_for_any_mix_of_classes():
     rng, alarms = np.random.default_rng(0), {0: [], 1: []}
-    for model, draw in draws:
+    for model, draw in map(gaussians, range(40)):  # one model's false alarms come together
         for size in (20, 60, 60, 600) * 5:
             x = draw(rng.choice(5, size, p=rng.dirichlet([0.2] * 5)))
             for shift in (0, 1)[: 1 + (size == 60)]:

@@ -20,6 +20,7 @@ from cocl_jax.data import splits
 from cocl_jax.encoders import pretrained
 from cocl_jax.encoders.kernels import library
 from cocl_jax.encoders.resnet import ResNet
+from cocl_jax.methods.base import build_network
 from cocl_jax.training import feeds
 from tests import helpers
 from tests.helpers import cocl, refusal
@@ -96,7 +97,9 @@ def test_with_outliers_fully_tuned_or_augmented(custom, photos, tmp_path, flag):
 )
 def test_memory_never_picks_the_recipe(augment, megabytes, expected):
     keys = {"data.augment": augment, "data.device_megabytes": megabytes}
-    assert feeds.route(helpers.settings("custom", keys).feed, 2**20, 2**22) == expected
+    settings = helpers.settings("custom", keys | {"model.frozen_stages": 1})
+    network = build_network(settings.model, settings.method, np.ones(2))
+    assert feeds.route_for(settings, network, 32) == expected  # 1.5 MB of pixels give 4 MB
 
 
 @pytest.mark.slow

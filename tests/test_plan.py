@@ -26,7 +26,10 @@ def test_the_rate_falls_by_cosine_once_an_epoch():
 @pytest.mark.parametrize(("name", "expected"), [("adam", -1e-3), ("sgd", -1e-3 * 1.9 * 5e-4 * 2)])
 def test_weight_decay_enters_the_gradient(name, expected):
     """With no other gradient, Adam's first step is the full rate; AdamW's would be 1e-6."""
-    optimizer, params = plan.optimizer(phases({"train.optimizer": name})[0]), {"w": np.float32(2)}
+    optimizer, params = (
+        plan.optimizer(phases({"train.optimizer": name})[0], bool),
+        {"w": np.float32(2)},
+    )
     updates, _ = optimizer.update({"w": np.float32(0)}, optimizer.init(params), params)
     assert updates["w"] == pytest.approx(expected, rel=1e-3)
 
@@ -43,7 +46,7 @@ def test_muon_evens_out_a_convolutions_step_and_decays_apart_from_the_gradient()
     }
     params, optimizer = (
         jax.tree.map(np.ones_like, gradients),
-        plan.optimizer(phase, ("backbone/layer1",)),
+        plan.optimizer(phase, lambda path: "layer1" not in path),
     )
     updates, _ = optimizer.update(gradients, optimizer.init(params), params)
     assert not updates["backbone"]["layer1_0"]["kernel"].any()  # frozen

@@ -83,8 +83,8 @@ def _laid_over(heat: np.ndarray, size: tuple[int, int], rule: str) -> np.ndarray
     scale = min(1, _LONGEST_SIDE / max(size))
     width, height = (max(1, round(side * scale)) for side in size)
     seen, whole = (width, height), Image.new("F", (width, height))
-    if rule == "center_crop":
-        seen = (side := max(1, round(image_io.CENTER_CROP_FRACTION * min(seen)))), side
+    if fraction := image_io.CROP_FRACTIONS[rule]:
+        seen = (side := max(1, round(fraction * min(seen)))), side
     corner = (width - seen[0]) // 2, (height - seen[1]) // 2
     whole.paste(Image.fromarray(heat).resize(seen, Image.Resampling.BILINEAR), corner)
     return np.array(whole)

@@ -18,7 +18,7 @@ from cocl_jax import __version__
 from cocl_jax.classifier.extractor import Extracted
 from cocl_jax.classifier.head import DiscriminantHead
 from cocl_jax.classifier.model import ROLES, Examples, Model, Originals, Rows
-from cocl_jax.data.image_io import CENTER_CROP_FRACTION, GROUND
+from cocl_jax.data.image_io import CROP_FRACTIONS, GROUND
 from cocl_jax.encoders.backbones.base import Placement
 from cocl_jax.errors import UserError, log, require_extra
 from cocl_jax.runs import files
@@ -27,10 +27,6 @@ from cocl_jax.support import progress
 OUTPUTS = ("label", "confidence", "ood_score", "is_unknown", "logits", "p_value")
 _COMPARED, _MOST_DIFFERING = 16, 0.15  # images, and the fraction whose verdict rounding may change
 _OPSET = 18  # old enough for the runtimes that people have deployed
-_RESIZE_RULES = {
-    "squash": "resize the whole picture to {size}x{size}",
-    "center_crop": "crop the central square of 224/256 of the short side; resize to {size}x{size}",
-}
 
 Function = Callable[[Any], Any]
 
@@ -109,7 +105,9 @@ def _reencoded(encode: Callable[[Any], Any], examples: Examples, originals: Orig
 def metadata(model: Model) -> dict[str, str]:
     decoder = model.settings.decoder
     rules, resampling = decoder.pixel_rules, decoder.interpolation.upper()
-    rule = _RESIZE_RULES[decoder.rule].format(size=decoder.size)
+    fraction, size = CROP_FRACTIONS[decoder.rule], f"{decoder.size}x{decoder.size}"
+    crop = f"crop the central square of {256 * fraction:g}/256 of the short side; resize to {size}"
+    rule = crop if fraction else f"resize the whole picture to {size}"
     return {
         "class_names": json.dumps(model.class_names),
         "image_size": str(decoder.size),
@@ -119,7 +117,7 @@ def metadata(model: Model) -> dict[str, str]:
         "pixel_range": json.dumps(rules.span or (0, 65535)),  # of a 16-bit image
         "bands": json.dumps(rules.bands or None),  # from 1; null for the first three
         "color_profiles": json.dumps(rules.color_profiles),  # whether to convert to sRGB
-        "crop_fraction": str(CENTER_CROP_FRACTION if decoder.rule == "center_crop" else 0),
+        "crop_fraction": str(fraction),
         "acceptance": str(model.settings.eval.acceptance),
         "outputs": json.dumps(OUTPUTS if model.has_p_values else OUTPUTS[:-1]),
         "cocl_jax_version": __version__,
@@ -182,8 +180,8 @@ def _in_8_bits(model: Model) -> tuple[bytes, Function, Function]:
     settings, encode = model.settings, _portable(model)[0]
     if not isinstance(model.head, DiscriminantHead) or settings.model.name.startswith("resnet"):
         raise UserError(
-            "--int8 is for transformers, as in --config=photos:fast. A ResNet is already small, "
-            "so export it without."
+            "--int8 is for transformers with a discriminant, as in --config=photos:fast. Export "
+            "this model without."
         )
     if model.examples.site is not None:
         raise UserError("A model that has moved to a new site cannot have --int8. Leave that out.")

@@ -41,9 +41,14 @@ class Reopened:
 
     @classmethod
     def open(
-        cls, workdir: Any, changes: Mapping[str, Any], method_file: Any = None, **options: Any
+        cls,
+        workdir: Any,
+        changes: Mapping,
+        method_file: Any = None,
+        step: Any = None,
+        **options: Any,
     ) -> "Reopened":
-        stored = folder.StoredRun.open(workdir, method_file)
+        stored = folder.StoredRun.open(workdir, method_file, step)
         changed = Settings.of(configs.pin_paths(configs.resolve(stored.config, changes)))
         if fixed := sorted(changes.keys() - settings.FREE_ON_RESUME):
             raise UserError(f"Training has settled {some(fixed)}. To change that, train a new run.")
@@ -86,7 +91,8 @@ class Reopened:
 
     @property
     def changes_model(self) -> bool:
-        return self.settings.eval != self.stored.settings.eval or bool(self._new_sources())
+        is_other = self.stored.step is not None or self.settings.eval != self.stored.settings.eval
+        return is_other or bool(self._new_sources())
 
     def load(self) -> Classifier:
         """Its model, at the acceptance that is asked for if it needs no new fit for that."""

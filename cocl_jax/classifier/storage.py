@@ -12,6 +12,8 @@ from cocl_jax.classifier.explaining import Explainer
 from cocl_jax.classifier.head import Head, build_head
 from cocl_jax.classifier.model import ROLES, AnyModel, Bank, Examples, Model, Rows, thumbnail
 from cocl_jax.data.contents import Learnt
+from cocl_jax.encoders.backbones.base import Placement, Variables
+from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import build_network
 from cocl_jax.openset.calibration import Calibration, Rebalancing
@@ -23,6 +25,7 @@ from cocl_jax.runs import files, model_file
 from cocl_jax.runs.folder import StoredRun, record
 from cocl_jax.runs.model_file import Json
 from cocl_jax.runs.settings import DEFAULTS, PATH_KEYS, Settings
+from cocl_jax.support.python_files import Named
 
 
 def _head_arrays(head: Head) -> dict[str, Any]:
@@ -73,6 +76,20 @@ def load(kind: type[AnyModel], run: StoredRun, changes: Mapping[str, Any]) -> An
     rest = learnt, kept, banks, stored.renamed, arrays.get("cross_fitted", {})
     model = kind(settings, stored.class_names, head.suited(encoder), head, *rest)
     return model.with_metrics(arrays.get("metrics"))
+
+
+def load_network(
+    workdir: str | os.PathLike[str], step: int | None = None, method_file: Named = None
+) -> tuple[Network, Variables]:
+    """A plain Flax module in float32, and its variables, from a run or a `.cocl` file.
+
+    `module.apply(variables, pixels)` takes (N, H, W, 3) pixels in 0-1, and gives `.logits` before
+    any correction, and `.features`. A `photos` model has only `module.encode(variables, pixels)`.
+    `step` picks a kept checkpoint, and `method_file` is as in `Classifier.load`.
+    """
+    encoder = load(Model, StoredRun.open(workdir, method_file, step), {}).encoder
+    plain = encoder.network.placed(Placement("cpu"), cpu_convolution=False, dtype="float32")
+    return plain, encoder.weights["variables"]
 
 
 def write(model: Model, file: IO[bytes]) -> None:

@@ -45,8 +45,10 @@ def evaluate(flags: Namespace) -> None:
     options = {"output": flags.output, "overwrite": flags.overwrite}
     options["every_score"] = flags.score == "all"
     if flags.outputs is None:
-        run = Reopened.open(flags.workdir, overrides, flags.method_file, **options)
+        run = Reopened.open(flags.workdir, overrides, flags.method_file, flags.step, **options)
         show_metrics(api.evaluate(run, flags.script).metrics)
+    elif flags.step is not None:
+        raise UserError("Only a run has checkpoints. Leave --step out, or give --workdir.")
     else:
         where = flags.output and f"Report: {outside.report_beside(flags.output)}"
         show_metrics(outside.evaluate(flags.outputs, overrides, **options), where)

@@ -62,6 +62,7 @@ def _add_run_commands(commands: Any) -> None:
     add = evaluate.add_argument
     add("--ood", action="append", metavar="NAME=SOURCE", help="replaces the OOD sets; may repeat")
     add("--score", help="a detector, such as knn or FILE.py:CLASS; or all, to rank every one")
+    add("--step", type=int, metavar="N", help="judge this checkpoint; see train.keep_every")
     add("--output", metavar="FILE.json", help="write the metrics here, and leave the run as it is")
 
     summary = "fetch and convert all the data that a config needs"

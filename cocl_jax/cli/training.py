@@ -11,6 +11,7 @@ from cocl_jax.encoders import backbones
 from cocl_jax.errors import UserError
 from cocl_jax.runs import config as configs, files, folder, settings
 from cocl_jax.runs.migrate import ANY_CONFIG
+from cocl_jax.support import python_files
 from cocl_jax.support.compiling import in_background
 
 
@@ -26,6 +27,8 @@ def _recipe(flags: Namespace, path: epath.Path) -> tuple[ConfigDict, folder.Orig
         run = folder.StoredRun.open(path)
         if flags.config and run.origin.shipped not in (flags.config.replace(":", "_"), ANY_CONFIG):
             raise
+        values = configs.flatten(run.config)
+        python_files.require_trusted({key: values[key] for key in values.keys() - flags.overrides})
         return run.config, run.origin._replace(keys=[*{*run.origin.keys, *flags.overrides}])
     return base, folder.Origin(configs.shipped_name(flags.config), [*flags.overrides])
 

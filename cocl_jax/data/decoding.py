@@ -125,7 +125,7 @@ class PixelSettings:
 @dataclasses.dataclass(frozen=True)
 class Decoder:
     size: int = key(32, within=(8, 2048), name="image_size")
-    rule: str = key("squash", choices=("squash", "center_crop"), name="resize")
+    rule: str = key("squash", choices=(*image_io.CROP_FRACTIONS,), name="resize")
     threads: int = key(0, Use.MACHINE)
     max_unreadable: float = key(0.1, Use.FREE, within=(0, 1))  # the fraction of a set
     interpolation: str = "bilinear"

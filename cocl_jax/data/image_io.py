@@ -34,7 +34,8 @@ _TURNS = {
     8: Image.Transpose.ROTATE_90,
 }
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-CENTER_CROP_FRACTION = 224 / 256
+# Of the short side, by the rule for resizing. With 0, nothing is cropped.
+CROP_FRACTIONS = {"squash": 0, "center_crop": 224 / 256, "square": 1}
 GROUND = 128, 128, 128  # behind transparency: black ink and white ink both show on it
 
 SCALE_REACH = 3  # times the usual range of deep values, beyond which they are on another scale
@@ -292,8 +293,7 @@ def resized(
             with contextlib.suppress(imagecodecs.PngError):  # Pillow says better what is wrong
                 return imagecodecs.png_decode(raw)
     image, box = shown(raw, rules), None
-    if rule == "center_crop":
-        side = min(image.size) * CENTER_CROP_FRACTION
+    if side := min(image.size) * CROP_FRACTIONS[rule]:
         left, top = (image.width - side) / 2, (image.height - side) / 2
         box = (left, top, left + side, top + side)
     resampling = Image.Resampling[interpolation.upper()]

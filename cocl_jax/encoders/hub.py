@@ -188,7 +188,7 @@ def _preprocessing(read: Callable[[str], Any]) -> dict[str, Any]:
     return {"mean": mean, "std": std, "interpolation": _FILTERS[steps.get("resample", 2)]}
 
 
-def keys_of(name: str, image_size: int, may_download: bool) -> dict[str, Any]:
+def keys_of(name: str, size_key: str, image_size: int, may_download: bool) -> dict[str, Any]:
     """All that the network needs is among these keys, so that its run opens with no network."""
     source = name.removeprefix(PREFIX)
 
@@ -215,5 +215,5 @@ def keys_of(name: str, image_size: int, may_download: bool) -> dict[str, Any]:
         image_size = config.get("vision_config", config).get("image_size", 224)
     elif image_size % architecture["patch"]:
         image_size = 224
-    keys = {"model.architecture": json.dumps(architecture), "data.image_size": image_size}
+    keys = {"model.architecture": json.dumps(architecture), size_key: image_size}
     return keys | {"model.pretrained": source}

@@ -8,7 +8,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from cocl_jax.encoders import backbones, vit
+from cocl_jax.encoders import adapters, backbones, vit
 from cocl_jax.encoders.backbones.base import ModelSettings, Placement, Variables
 from cocl_jax.encoders.resnet import fan_in_uniform, uniform
 from cocl_jax.losses import l2_normalize
@@ -95,7 +95,9 @@ class Network(nn.Module):
         return y.reshape(len(y), math.isqrt(y.shape[1]), -1, y.shape[2])
 
     @nn.nowrap
-    def frozen_paths(self) -> tuple[str, ...]:
-        """How the paths of the frozen parameters begin."""
+    def trains(self, path: str) -> bool:
+        """Whether the parameter at a path such as "backbone/bn1/scale" may change."""
+        if self.settings.adapter_rank and path.startswith("backbone/"):
+            return path.endswith(adapters.NAMES)
         stages = backbones.of(self.settings).stages[: self.settings.frozen_stages]
-        return tuple(f"backbone/{start}" for stage in stages for start in stage)
+        return not any(path.startswith(f"backbone/{start}") for stage in stages for start in stage)

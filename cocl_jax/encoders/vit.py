@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from PIL import Image
 
+from cocl_jax.encoders import adapters
 from cocl_jax.encoders.kernels import library
 
 _Params = dict[str, Any]
@@ -64,7 +65,11 @@ def _product(x: Array, y: Array, dtype: Any) -> Array:
 
 
 def _dense(layer: _Params, x: Array, dtype: Any) -> Array:
-    rows = _product(x.reshape(-1, x.shape[-1]), layer["kernel"], dtype)
+    rows, kernel = x.reshape(-1, x.shape[-1]), layer["kernel"]
+    if own := [layer[name] for name in adapters.NAMES if name in layer]:
+        rows = adapters.product(rows.astype(dtype), kernel, *own)
+    else:
+        rows = _product(rows, kernel, dtype)
     return (rows + layer["bias"]).reshape(*x.shape[:-1], len(layer["bias"]))
 
 

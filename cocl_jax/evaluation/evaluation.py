@@ -100,7 +100,8 @@ def _all_detection(class_counts: np.ndarray, test: Scored, ood: Mapping[str, Sco
     by_set = {name: _detection(test.scores, each) for name, each in ood.items()}
     head = priors.head_classes(class_counts, _SIDE_FRACTION)
     tail = priors.tail_classes(class_counts, _SIDE_FRACTION)
-    return {
+    sides = {x: [by_set[name] for name in ood if name.startswith(f"{x}_")] for x in ("near", "far")}
+    return {side: _mean(sets) for side, sets in sides.items() if sets} | {
         "ood": by_set,
         "mean": _mean(by_set.values()),
         "head_against_ood": _against_ood(head, test, ood),

@@ -162,6 +162,9 @@ class Comparison:
             "Head classes against OOD": _detection("head_against_ood"),
             "Tail classes against OOD": _detection("tail_against_ood"),
         }
+        for side in (x for x in ("near", "far") if any(x in metrics for metrics in finished)):
+            columns = {"FPR95 (OpenOOD)": (side, "fpr95_ood_positive"), "AUROC": (side, "auroc")}
+            overall[f"Mean of the {side} OOD sets"] = dict(columns)
         return overall | {f"OOD set {name}": _detection("ood", name) for name in sets}
 
     def tables(self) -> list[Table]:

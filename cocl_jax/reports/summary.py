@@ -74,6 +74,20 @@ def detection(metrics: Metrics) -> Table | None:
     return Table("Detecting unknown images (%)", header, rows, tuple(notes))
 
 
+def openood(metrics: Metrics) -> Table | None:
+    """Of the OOD sets whose names begin with `near_` or `far_`."""
+    means = {f"{side} mean": metrics[side] for side in ("near", "far") if side in metrics}
+    sets = {name: x for name, x in metrics["ood"].items() if name.startswith(("near_", "far_"))}
+    accuracy = percent(metrics["accuracy"]["all"])
+    rows = [
+        [name, percent(x["fpr95_ood_positive"]), percent(x["auroc"]), accuracy]
+        for name, x in (sets | means).items()
+    ]
+    note = "OpenOOD's FPR95 is the share of known images rejected when 95% of OOD images are."
+    header = ["OOD set", "FPR95 (OpenOOD)", "AUROC", "Accuracy"]
+    return Table("By OpenOOD's conventions (%)", header, rows, (note,)) if rows else None
+
+
 def ranking(metrics: Metrics) -> Table | None:
     if "scores" not in metrics:
         return None
@@ -209,7 +223,8 @@ def trust(metrics: Metrics) -> list[str]:
 
 
 def tables(metrics: Metrics) -> list[Table]:
-    return [table for make in (accuracy, novelty, detection, ranking) if (table := make(metrics))]
+    makers = accuracy, novelty, detection, openood, ranking
+    return [table for make in makers if (table := make(metrics))]
 
 
 def classes(metrics: Metrics) -> Table:

@@ -12,8 +12,9 @@ from typing import Any
 
 import orbax.checkpoint as ocp
 from etils import epath
-from orbax.checkpoint.checkpoint_managers import LatestN
+from orbax.checkpoint import checkpoint_managers as policies
 
+from cocl_jax.encoders import adapters
 from cocl_jax.errors import UserError, log
 from cocl_jax.runs.migrate import FORMAT
 from cocl_jax.support import buckets, hosts
@@ -38,14 +39,15 @@ def _is_news(record: logging.LogRecord) -> bool:
     return "read only" not in str(record.msg).replace("_", " ")
 
 
-def _manager(folder: epath.Path, read_only: bool) -> ocp.CheckpointManager:
+def _manager(folder: epath.Path, read_only: bool, keep_every: int = 0) -> ocp.CheckpointManager:
     """It knows which saves are complete, on a disk and in a bucket. Every host must make one."""
     logging.getLogger("absl").addFilter(_is_news)
+    kept: list = [policies.LatestN(_KEPT), policies.EveryNSteps(keep_every or 2**31)]
     options = ocp.CheckpointManagerOptions(
         read_only=read_only,
         create=not read_only,
         cleanup_tmp_directories=not read_only,
-        preservation_policy=None if read_only else LatestN(_KEPT),
+        preservation_policy=None if read_only else policies.AnyPreservationPolicy(kept),
         enable_async_checkpointing=False,
         save_root_metadata=False,
         lightweight_initialize=True,  # or one damaged save would hide the others
@@ -92,13 +94,13 @@ def _require_damage(manager: ocp.CheckpointManager, step: int, error: Exception)
         ) from error
 
 
-def restore(run: epath.Path) -> tuple[int, dict[str, Any]] | None:
+def restore(run: epath.Path, only: int | None = None) -> tuple[int, dict[str, Any]] | None:
     """The step and arrays of the newest readable checkpoint, or None before the first save."""
     folder = run / "checkpoints"
     if any(_unmarked(folder)):  # a reader may have no right to mark them
         folder = epath.Path(buckets.local_copy(os.fspath(folder)))
     with _manager(folder, read_only=True) as manager:
-        steps = sorted(manager.all_steps(), reverse=True)
+        steps = sorted((x for x in manager.all_steps() if only in (x, None)), reverse=True)
         if any(theirs != steps for theirs in hosts.collect(steps)):
             raise UserError(f"The hosts see different saves in {folder}. Use a folder they share.")
         for step in steps:
@@ -124,7 +126,10 @@ def restore(run: epath.Path) -> tuple[int, dict[str, Any]] | None:
 
 def weights_in(arrays: dict[str, Any]) -> dict[str, Any]:
     """Of a checkpoint's arrays, those that an encoder needs."""
-    return {name: arrays[name] for name in ("variables", "detector") if name in arrays}
+    weights = {name: arrays[name] for name in ("variables", "detector") if name in arrays}
+    if "average" in arrays:
+        weights["variables"] = arrays["variables"] | {"params": arrays["average"]}
+    return adapters.folded(weights)
 
 
 def _save(manager: ocp.CheckpointManager, step: int, state: dict[str, Any]) -> None:
@@ -144,7 +149,7 @@ def _save(manager: ocp.CheckpointManager, step: int, state: dict[str, Any]) -> N
 
 
 @contextlib.contextmanager
-def saving_after(run: epath.Path, step: int) -> Iterator[Callable[[int, dict[str, Any]], None]]:
+def saving_after(run: epath.Path, step: int, keep_every: int) -> Iterator[Callable[..., None]]:
     """Clears the way for new saves: renames damaged ones, and lets orbax drop unfinished ones."""
     folder = run / "checkpoints"
     with _manager(folder, read_only=True) as manager:
@@ -154,5 +159,5 @@ def saving_after(run: epath.Path, step: int) -> Iterator[Callable[[int, dict[str
             aside.rmtree()
         (folder / str(later)).rename(aside)
     hosts.wait_for_all()
-    with _manager(folder, read_only=False) as manager:
+    with _manager(folder, read_only=False, keep_every=keep_every) as manager:
         yield functools.partial(_save, manager)

@@ -117,7 +117,8 @@ def _from_hub(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[s
     """The keys that `model.name=hf:NAME` sets, where the user has not."""
     if not values["model.name"].startswith(hub.PREFIX) or values["model.architecture"]:
         return {}
-    found = hub.keys_of(values["model.name"], values["data.image_size"], values["data.download"])
+    size = "model.input_size" if values["model.input_size"] else "data.image_size"
+    found = hub.keys_of(values["model.name"], size, values[size], values["data.download"])
     given = {*overrides} - {"model.name"}
     has_own_weights = values["model.pretrained"] not in ("", "dinov2", "imagenet", "default")
     if has_own_weights and "model.name" not in overrides:

@@ -61,10 +61,11 @@ class StoredRun:
     class_counts: np.ndarray
     record: dict[str, Any]  # all of it
     method_file: python_files.Named
+    step: int | None = None  # of the checkpoint that stands for the run, in place of its model
 
     @classmethod
     def open(
-        cls, workdir: str | os.PathLike[str], method_file: python_files.Named = None
+        cls, workdir: Any, method_file: python_files.Named = None, step: int | None = None
     ) -> "StoredRun":
         path = files.absolute(workdir)
         file = path if model_file.is_one(path) else path / "config.json"
@@ -84,7 +85,7 @@ class StoredRun:
             names, counts = tuple(stored["class_names"]), np.array(stored["class_counts"])
             if len(names) != len(counts):
                 raise TypeError("the classes' names and counts differ in number")
-            return cls(path, configs.resolve(values, {}), names, counts, stored, method_file)
+            return cls(path, configs.resolve(values, {}), names, counts, stored, method_file, step)
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AssertionError) as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else error
             raise UserError(f"{file} is damaged or not a run's ({cause}). Restore it.") from error
@@ -114,10 +115,17 @@ class StoredRun:
 
     def model(self) -> tuple["StoredRun", dict[str, Any]]:
         """The model's own record and arrays, or bare weights if training has gone on since."""
+        saves = sorted(int(x.name) for x in self.path.glob("checkpoints/*") if x.name.isdecimal())
+        if self.step in saves:
+            return self, self._checkpoint()
+        if self.step is not None:
+            raise UserError(
+                f"{self.path} has no checkpoint of step {self.step}. It has "
+                f"{some(map(str, saves), 20) or 'none'}; train.keep_every keeps more."
+            )
         if model_file.is_one(self.path):
             return self, migrate.model(self.record, self.path)
-        fitted, saves = None, (self.path / "checkpoints").glob("*")
-        newest = max((int(x.name) for x in saves if x.name.isdecimal()), default=0)
+        fitted, newest = None, max(saves, default=0)
         if (self.path / model_file.IN_A_RUN).exists():
             own = StoredRun.open(self.path / model_file.IN_A_RUN, self.method_file)
             stored, arrays = fitted = own.model()
@@ -125,19 +133,18 @@ class StoredRun:
                 corrections = {"data.corrections": self.config.data.corrections}
                 config = configs.resolve(stored.config, corrections)
                 return dataclasses.replace(stored, config=config), arrays
-        bare = self._newest_weights() if newest else None
+        bare = self._checkpoint() if newest else None
         if fitted and (not bare or bare["step"] <= fitted[1]["step"]):  # the newer save is broken
             return fitted
         if found := migrate.model_in_folder(self.record, self.path, bare):
             return self, found
         raise UserError(f"{self.path} has no checkpoint yet. Let its training run longer.")
 
-    def _newest_weights(self) -> dict[str, Any] | None:
+    def _checkpoint(self) -> dict[str, Any]:
         from cocl_jax.runs import checkpoints  # orbax is slow to import
 
-        if not (restored := checkpoints.restore(self.path)):
-            return None
-        return {"step": restored[0], "weights": checkpoints.weights_in(restored[1])}
+        step, arrays = checkpoints.restore(self.path, self.step) or (0, {})
+        return {"step": step, "weights": checkpoints.weights_in(arrays)} if arrays else {}
 
     def continued_by(self, config: ConfigDict, origin: Origin) -> ConfigDict:
         """`config` with the recipe that this run began with. Refuses any other difference."""
@@ -227,6 +234,7 @@ class Run:
             run.stored = _saved_run(path, run.overwrite) if path else None
             if run.stored:
                 config = run.stored.continued_by(config, run.origin)
+                python_files.require_trusted(configs.flatten(config))
                 run.notes = [*run.stored.record.get("notes", ())]
             run.settings = Settings.of(configs.pin_paths(config), in_memory)
             run._load_backbone()

@@ -19,6 +19,7 @@ from cocl_jax.encoders import backbones
 from cocl_jax.encoders.backbones import joined
 from cocl_jax.encoders.backbones.base import ModelSettings
 from cocl_jax.errors import UserError, require_choice
+from cocl_jax.support import python_files
 from cocl_jax.support.keys import Key, Use, key
 
 _Part = TypeVar("_Part")
@@ -34,6 +35,8 @@ class TrainSettings:
     batch_size: int = key(128, Use.TRAINING, within=_POSITIVE)
     outlier_batch_size: int = key(256, Use.TRAINING, within=_POSITIVE)
     optimizer: str = key("adam", Use.TRAINING, choices=("adam", "adamw", "sgd", "muon"))
+    schedule: str = key("cosine", Use.TRAINING, choices=("cosine",))
+    transform: str = key("none", Use.TRAINING, choices=("none",))
     learning_rate: float = key(1e-3, Use.TRAINING)
     weight_decay: float = key(5e-4, Use.TRAINING)
     warmup_share: float = key(0.0, Use.TRAINING, within=(0, 0.9))
@@ -41,6 +44,7 @@ class TrainSettings:
     log_every: int = key(50, Use.TRAINING | Use.MACHINE, within=_POSITIVE)
     validate_every: int = key(1000, Use.TRAINING | Use.MACHINE)
     checkpoint_seconds: float = key(120.0, Use.TRAINING | Use.MACHINE)
+    keep_every: int = key(0, Use.TRAINING)  # settled, or a resumed run could delete what it kept
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,7 +178,9 @@ def _require_within(name: str, value: float, low: float, high: float) -> None:
 
 def validate(values: Mapping[str, Any]) -> None:
     for name, value in values.items():
-        if name in KEYS and KEYS[name].choices:
+        if name in python_files.FUNCTION_KEYS:
+            python_files.require_name(name, value, KEYS[name].choices)
+        elif name in KEYS and KEYS[name].choices:
             require_choice(name, value, KEYS[name].choices)
         elif name in KEYS and isinstance(value, int | float):
             _require_within(name, value, *KEYS[name].within)
@@ -184,8 +190,11 @@ def validate(values: Mapping[str, Any]) -> None:
         if values[name] in (0, 1):
             raise UserError(f"{name} is {values[name]}, but must be more than 0 and less than 1.")
     detectors.get(values["eval.score"])
-    stages = backbones.find(values["model.name"], values["model.architecture"]).stages
-    _require_within("model.frozen_stages", values["model.frozen_stages"], 0, len(stages))
+    backbone = backbones.find(values["model.name"], values["model.architecture"])
+    for name in ("model.adapter_rank", "model.input_size"):
+        if values[name] and not (backbone.is_transformer and values["model.pretrained"]):
+            raise UserError(f"{name} needs one pretrained transformer. Name one, or set it to 0.")
+    _require_within("model.frozen_stages", values["model.frozen_stages"], 0, len(backbone.stages))
     if values["model.frozen_stages"] and not values["model.pretrained"]:
         raise UserError("Frozen stages need model.pretrained. Set it, or model.frozen_stages=0.")
     offered, chosen = {x.name for x in joined.members(values["model.name"])}, values["model.chosen"]

@@ -3,12 +3,13 @@
 A run folder is data, and has no say in which of them may be executed.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
 import sys
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,6 +19,8 @@ from cocl_jax.support import cache
 
 # The keys that take `FILE.py:CLASS`.
 KEYS = ("method.name", "model.name", "eval.score")
+# Those that take `FILE.py:FUNCTION`. Only training executes their files.
+FUNCTION_KEYS = ("train.optimizer", "train.schedule", "train.transform")
 Named = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
 
 _named: set[Path] = set()  # by this process's user
@@ -35,14 +38,18 @@ def split(name: str) -> tuple[Path, str] | None:
     return (Path(file), member) if file.endswith(".py") else None
 
 
+def require_name(key: str, name: str, shipped: Iterable[str]) -> None:
+    if name.endswith(".py"):
+        kind = "function" if key in FUNCTION_KEYS else "class"
+        raise UserError(f"{key} needs the {kind} as well as the file, as in {name}:{kind.upper()}.")
+    if not split(name):
+        require_choice(key, name, shipped)
+
+
 def member_of(key: str, name: str, shipped: Mapping[str, Any]) -> Any:
     """What `name` stands for: a shipped entry, or what a user's `FILE.py:CLASS` holds."""
-    if name.endswith(".py"):
-        raise UserError(f"{key} needs the class as well as the file, as in {name}:CLASS.")
-    if not (parts := split(name)):
-        require_choice(key, name, shipped)
-        return shipped[name]
-    return vars(import_file(parts[0])).get(parts[1])
+    require_name(key, name, shipped)
+    return vars(import_file(parts[0])).get(parts[1]) if (parts := split(name)) else shipped[name]
 
 
 def require_subclass(found: Any, name: str, base: type, public_name: str) -> None:
@@ -79,20 +86,28 @@ def _import(path: Path, source: bytes) -> ModuleType:
     return module
 
 
-def own_code(values: Mapping[str, Any]) -> dict[str, tuple[Path, str]]:
-    """The file and the class, for each key that names one."""
-    return {key: parts for key in KEYS if (parts := split(str(values.get(key))))}
+def own_code(
+    values: Mapping[str, Any], keys: Iterable[str] = KEYS + FUNCTION_KEYS
+) -> dict[str, tuple[Path, str]]:
+    """The file and the name in it, for each key that has them."""
+    return {key: parts for key in keys if (parts := split(str(values.get(key))))}
 
 
 def _record(file: Path) -> Path:
     return cache.state_folder("methods") / hashlib.sha256(os.fsencode(file)).hexdigest()
 
 
-def _is_trusted(file: Path) -> bool:
-    try:
-        return file in _named or _record(file).exists()
-    except OSError:
-        return False
+def require_trusted(values: Mapping[str, Any]) -> None:
+    """Of a run's values, that this user has named each of their files, or trained with it."""
+    for key, (file, _) in own_code(values).items():
+        with contextlib.suppress(OSError):
+            if file in _named or _record(file).exists():
+                continue
+        flag = "--method_file=FILE, or in Python as method_file" if key in KEYS else "that key"
+        raise UserError(
+            f"The run's {key} is {values[key]}, which you have not trained with. If you trust "
+            f"that file, name it as {flag}."
+        )
 
 
 def remember(values: Mapping[str, Any]) -> None:
@@ -114,15 +129,10 @@ def permitted(stored: Mapping[str, Any], named: Named) -> dict[str, Any]:
     given = {Path(file).name: Path(file).resolve() for file in listed}
     _named.update(given.values())
     values = dict(stored) | {key: str(stored[key]) for key in KEYS if key in stored}
-    files = {file for file, _ in own_code(values).values()}
+    files = {file for file, _ in own_code(values, KEYS).values()}
     if len(files) == len(given) == 1:
         given = {files.pop().name: given.popitem()[1]}
-    for key, (file, member) in own_code(values).items():
-        file = given.get(file.name, file)
-        if not _is_trusted(file):
-            raise UserError(
-                f"The run's {key} is {values[key]}, which you have not trained with. If you trust "
-                "that file, name it as --method_file=FILE, or in Python as method_file."
-            )
-        values[key] = f"{file}:{member}"
+    for key, (file, member) in own_code(values, KEYS).items():
+        values[key] = f"{given.get(file.name, file)}:{member}"
+        require_trusted({key: values[key]})
     return values

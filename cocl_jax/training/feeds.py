@@ -12,7 +12,7 @@ import numpy as np
 from cocl_jax.data import decoding
 from cocl_jax.data.image_set import ImageSet
 from cocl_jax.encoders.network import Network
-from cocl_jax.runs.settings import FeedSettings, TrainingSettings
+from cocl_jax.runs.settings import TrainingSettings
 from cocl_jax.support import hosts, progress
 from cocl_jax.training.parallel import Jit
 from cocl_jax.training.plan import Phase
@@ -37,22 +37,16 @@ class Route(NamedTuple):
     is_resident: bool
 
 
-def route(feed: FeedSettings, pixel_bytes: int, frozen_bytes: int | None) -> Route:
-    """From the size of all images, and of the frozen stages' output for them if there are any."""
-    room, is_resized = feed.device_megabytes * 2**20, feed.augmentation.crop == "resized"
-    if frozen_bytes is None or feed.augment == "always" or is_resized:
-        return Route(True, pixel_bytes <= room and not is_resized)
-    return Route(False, frozen_bytes <= room)
-
-
 def route_for(settings: TrainingSettings, network: Network, count: int) -> Route:
     """For `count` images. Nothing is compiled to find it."""
-    blank, frozen_bytes = settings.decoder.blank(1), None
-    if settings.model.frozen_stages:
-        variables = jax.eval_shape(lambda: initial_variables(network, 0))
-        row = jax.eval_shape(functools.partial(unaugmented, network), variables, blank)
-        frozen_bytes = count * row.size * row.dtype.itemsize
-    return route(settings.feed, count * blank.nbytes, frozen_bytes)
+    feed, blank = settings.feed, settings.decoder.blank(1)
+    room, is_resized = feed.device_megabytes * 2**20, feed.augmentation.crop == "resized"
+    needs_pixels = feed.augment == "always" or is_resized or settings.train.transform != "none"
+    if needs_pixels or not settings.model.frozen_stages:
+        return Route(True, count * blank.nbytes <= room and not is_resized)
+    variables = jax.eval_shape(lambda: initial_variables(network, 0))
+    row = jax.eval_shape(functools.partial(unaugmented, network), variables, blank)
+    return Route(False, count * row.size * row.dtype.itemsize <= room)
 
 
 def load(

@@ -1,5 +1,6 @@
 """Drives the compiled step: logging, validation, checkpoints and stopping."""
 
+import collections
 import contextlib
 import dataclasses
 import math
@@ -23,7 +24,7 @@ from cocl_jax.runs.history import History, Line
 from cocl_jax.runs.settings import TrainingSettings, TrainSettings
 from cocl_jax.support import hosts, partition, progress
 from cocl_jax.support.compiling import arrived
-from cocl_jax.training import feeds, states
+from cocl_jax.training import feeds, plan, states
 from cocl_jax.training.step import Data, State, Step
 
 _SECONDS_BETWEEN_FLUSHES = 5
@@ -36,22 +37,12 @@ def steps_between_looks(platform: str) -> int:
     return 1 if platform == "cpu" else 50
 
 
-@dataclasses.dataclass
-class _Interval:
-    """The steps since the last line of history."""
-
-    began: float = dataclasses.field(default_factory=time.monotonic)
-    steps: int = 0
-    sums: dict[str, float] = dataclasses.field(default_factory=dict)
-
-    def add(self, steps: int, sums: dict[str, float]) -> None:
-        self.steps += steps
-        self.sums = {name: self.sums.get(name, 0) + value for name, value in sums.items()}
-
-    def line(self, number: int, images_per_step: int) -> dict[str, float]:
-        speed = self.steps * images_per_step / (time.monotonic() - self.began)
-        means = {name: total / self.steps for name, total in self.sums.items()}
-        return {"step": number, **means, "images_per_second": round(speed, 1)}
+def _line(step: Step, number: int, sums: collections.Counter, steps: int, seconds: float) -> Line:
+    """Of the history: the means of the last `steps`, and the learning rate of the very last."""
+    phase, means = step.phase, {name: total / steps for name, total in sums.items()}
+    rate = float(plan.schedule(phase)(np.int32(number - 1 - phase.start)))
+    line = {"step": number, "epoch": number / phase.steps_per_epoch, "learning_rate": rate}
+    return line | means | {"images_per_second": round(steps * phase.images_per_step / seconds, 1)}
 
 
 def advance(
@@ -66,7 +57,7 @@ def advance(
     for index, sums in enumerate(results):
         if broken := [name for name, value in sums.items() if not math.isfinite(value)]:
             number = int(step.devices.fetch(state.step)) - (len(results) - 1 - index)
-            terms = [name for name in broken if name != "loss"] or broken
+            terms = [name for name in broken if name not in ("loss", "gradient_norm")] or broken
             raise UserError(
                 f"{' and '.join(terms)} turned NaN or infinite at step {number}. Any earlier "
                 "checkpoint is kept. Lower train.learning_rate, and use a new --workdir."
@@ -92,8 +83,9 @@ class Loop:
         stride = steps_between_looks(step.devices.platform)
         compiled, state = step.compiled, step.devices.replicate(state)
         periods = [settings.log_every, settings.validate_every if self.validate else stop]
-        interval, looks = _Interval(), 0
-        saved_at = flushed_at = time.monotonic()
+        periods.append(keep_every := settings.keep_every or stop)
+        totals, logged, looks = collections.Counter[str](), number, 0
+        saved_at = flushed_at = logged_at = time.monotonic()
         with contextlib.ExitStack() as trace:
             while True:
                 if self.profile_dir and looks == _PROFILED_LOOKS.start:
@@ -104,20 +96,23 @@ class Loop:
                 with contextlib.nullcontext() if looks else progress.clock("Compiling"):
                     state, sums = advance(step, compiled, state, feed, count)
                 number, looks = number + count, looks + 1
-                interval.add(count, sums)
+                totals.update(sums)
                 self.bar.set_postfix(loss=f"{sums['loss'] / count:.3f}", refresh=False)
                 self.bar.update(count)
 
                 overdue = time.monotonic() - saved_at >= settings.checkpoint_seconds
+                overdue |= number % keep_every == 0
                 stopping, saving = hosts.any_host(self.stop_requested.is_set(), overdue)
                 ending = stopping or number == stop
                 if ending or any(number % period == 0 for period in periods):
-                    line = interval.line(number, step.phase.images_per_step)
+                    line = _line(
+                        step, number, totals, number - logged, time.monotonic() - logged_at
+                    )
                     if self.validate and (number == stop or number % settings.validate_every == 0):
                         line |= self.validate(states.to_arrays(step.devices.fetch(state)))
                     if self.history:
                         self.history.append(line)
-                    interval = _Interval()
+                    totals, logged, logged_at = collections.Counter(), number, time.monotonic()
                 stale = time.monotonic() - flushed_at > _SECONDS_BETWEEN_FLUSHES
                 if self.history and (ending or saving or stale):
                     self.history.flush()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 
 from cocl_jax.methods.base import Method, Stage
 from cocl_jax.runs.settings import TrainSettings
+from cocl_jax.support import python_files
 
 _MOMENTUM = 0.9
 _name = functools.partial(jax.tree_util.keystr, simple=True, separator="/")  # of a parameter's path
@@ -61,6 +63,8 @@ def plan(
 def schedule(phase: Phase) -> optax.Schedule:
     """Cosine decay to 0 over the phase, in steps counted from its start."""
     length, settings = phase.stop - phase.start, phase.settings
+    if own := python_files.split(settings.schedule):
+        return python_files.function_of(*own)(settings.learning_rate, length)
     cosine = optax.cosine_decay_schedule(settings.learning_rate, length)
     stair = phase.steps_per_epoch if settings.decay_every == "epoch" else 1
     warmup = max(1, round(settings.warmup_share * length))
@@ -92,6 +96,8 @@ def _muon(rate: optax.Schedule, decay: float) -> optax.GradientTransformation:
 def _update_rule(phase: Phase) -> optax.GradientTransformation:
     """Adam and SGD add L2 to the gradient, as PyTorch's `weight_decay` does; the others do not."""
     name, rate, decay = phase.settings.optimizer, schedule(phase), phase.settings.weight_decay
+    if own := python_files.split(name):
+        return python_files.function_of(*own)(rate)
     if name == "muon":
         return _muon(rate, decay)
     if name == "adamw":
@@ -100,11 +106,16 @@ def _update_rule(phase: Phase) -> optax.GradientTransformation:
     return optax.chain(optax.add_decayed_weights(decay), update)
 
 
-def optimizer(phase: Phase, frozen: tuple[str, ...] = ()) -> optax.GradientTransformation:
-    """It leaves alone the parameters whose paths begin as one of `frozen`."""
+def trained(phase: Phase, may_train: Callable[[str], bool], params: Any) -> Any:
+    """For each parameter, whether both the stage and the network let it change."""
 
     def label(path: Any, _: Array) -> bool:
-        return phase.stage.trains(_name(path)) and not _name(path).startswith(frozen)
+        return phase.stage.trains(_name(path)) and may_train(_name(path))
 
+    return jax.tree.map_with_path(label, params)
+
+
+def optimizer(phase: Phase, may_train: Callable[[str], bool]) -> optax.GradientTransformation:
+    """It has no state for the parameters that stay as they are."""
     rules = {True: _update_rule(phase), False: optax.set_to_zero()}
-    return optax.partition(rules, lambda params: jax.tree.map_with_path(label, params))
+    return optax.partition(rules, functools.partial(trained, phase, may_train))

@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, ShapeDtypeStruct
 
+from cocl_jax.encoders import adapters
 from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError
@@ -19,7 +21,7 @@ from cocl_jax.training.step import Data, State, Step, unaugmented
 
 def _run_once(function: Callable[[Any], Any], argument: Any) -> Any:
     """On the host and unoptimised, since compiling it well would take longer than running it."""
-    if isinstance(jax.tree.leaves(argument)[0], jax.core.Tracer):  # only its shapes are wanted
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(argument)):  # for its shapes
         return function(argument)
     hasty = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
     has_host = "cpu" in (jax.config.values["jax_platforms"] or "cpu")
@@ -42,6 +44,9 @@ def initial_variables(network: Network, seed: int, backbone: Variables | None = 
     variables = _run_once(functools.partial(_initialize, network, not backbone), jnp.int32(seed))
     for collection, pretrained in (backbone or {}).items():
         variables[collection]["backbone"] = pretrained
+    if rank := network.settings.adapter_rank:
+        params = variables["params"]
+        params["backbone"] = adapters.added(params["backbone"], rank, seed)
     return variables
 
 
@@ -58,11 +63,19 @@ def begin_phase(step: Step, seed: int, variables: Variables, kept: dict[str, Any
 def to_arrays(state: State) -> dict[str, Any]:
     """Optimiser leaves go by position, so that a checkpoint does not depend on optax's classes."""
     leaves = {f"{index:04}": leaf for index, leaf in enumerate(jax.tree.leaves(state.optimizer))}
-    return {"variables": state.variables, "optimizer": leaves} | state.kept
+    arrays = {"variables": state.variables, "optimizer": leaves} | state.kept
+    if average := optax.tree_utils.tree_get(state.optimizer, "average"):  # of a user's optimiser
+        params = state.variables["params"]
+        arrays["average"] = jax.tree.map(_unless_masked, params, average)
+    return arrays
+
+
+def _unless_masked(parameter: Array, average: Any) -> Array:
+    return parameter if isinstance(average, optax.MaskedNode) else average
 
 
 def kept_in(arrays: dict[str, Any]) -> dict[str, Any]:
-    return {name: tree for name, tree in arrays.items() if name not in ("variables", "optimizer")}
+    return {name: arrays[name] for name in arrays.keys() - {"variables", "optimizer", "average"}}
 
 
 def from_arrays(step: Step, seed: int, number: int, arrays: dict[str, Any]) -> State:
@@ -76,15 +89,17 @@ def from_arrays(step: Step, seed: int, number: int, arrays: dict[str, Any]) -> S
     return fresh._replace(step=np.array(number, np.int32), optimizer=optimizer)  # type: ignore[arg-type]
 
 
-def state_shapes(step: Step) -> State:
-    def begin() -> State:
-        variables, stage = initial_variables(step.network, 0), step.phase.stage
-        kept: dict = {"detector": variables} if stage.keeps_detector else {}
-        if stage.needs_outlier_shares:
-            kept["outlier_shares"] = np.zeros(len(step.drawn_counts), np.float32)
-        return begin_phase(step, 0, variables, kept)
+def blank_state(step: Step) -> State:
+    """For `jax.eval_shape`."""
+    variables, stage = initial_variables(step.network, 0), step.phase.stage
+    kept: dict = {"detector": variables} if stage.keeps_detector else {}
+    if stage.needs_outlier_shares:
+        kept["outlier_shares"] = np.zeros(len(step.drawn_counts), np.float32)
+    return begin_phase(step, 0, variables, kept)
 
-    return step.devices.shapes(jax.eval_shape(begin))
+
+def state_shapes(step: Step) -> State:
+    return step.devices.shapes(jax.eval_shape(lambda: blank_state(step)))
 
 
 def data_shapes(step: Step, state: State, known: int, outliers: int, repeats: bool) -> Data:

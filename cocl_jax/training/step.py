@@ -15,10 +15,13 @@ from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.encoders.network import Network, Outputs
 from cocl_jax.encoders.resnet import ResNet
 from cocl_jax.methods.base import Batch, Terms
+from cocl_jax.support import python_files
 from cocl_jax.support.compiling import dtype_for, full_precision, same_on_any_cores
 from cocl_jax.training import parallel, plan
 
 _ROUNDS = 48
+# The labels of a batch's known rows, with their share of the loss. Mixed images have several.
+Targets = list[tuple[Array, Any]]
 
 
 def _coin(values: Array, salt: Array) -> Array:
@@ -74,6 +77,10 @@ def unaugmented(network: Network, variables: Variables, pixels: Array) -> Array:
     )
 
 
+def _constant_unless(is_trained: bool, parameter: Array) -> Array:
+    return parameter if is_trained else jax.lax.stop_gradient(parameter)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Step:
     """When `resident`, `Data` holds whole sets: pixels, or with no augmentation `unaugmented`."""
@@ -87,7 +94,7 @@ class Step:
 
     @property
     def optimizer(self) -> optax.GradientTransformation:
-        return plan.optimizer(self.phase, self.network.frozen_paths())
+        return plan.optimizer(self.phase, self.network.trains)
 
     @property
     def _sizes(self) -> list[int]:
@@ -118,29 +125,39 @@ class Step:
             parts.append(outliers[my_rows(keys[1], len(outliers), self.phase.outlier_batch_size)])
         return parts, self.devices.whole(data.labels[rows])
 
-    def inputs(self, state: State, data: Data) -> tuple[Array, Array, Array]:
+    def transformed(self, key: Array, x: Array, targets: Targets) -> tuple[Array, Targets]:
+        """A user's function sees the known images of the whole batch, on any number of devices."""
+        if not (own := python_files.split(self.phase.settings.transform)):
+            return x, targets
+        *views, outliers = self.devices.separate(x, self._sizes)
+        known, targets = python_files.function_of(*own)(key, jnp.concatenate(views), targets[0][0])
+        parts = [*jnp.split(known, len(views)), outliers]
+        return self.devices.join([self.devices.mine(x) for x in parts if len(x)]), targets
+
+    def inputs(self, state: State, data: Data) -> tuple[Array, Targets, Array]:
         """The network's input, the labels of its known rows, and a key for the loss."""
         parts, labels = self.draw(state, data)
         step_key = jax.random.fold_in(jax.random.fold_in(state.key, 1), state.step)
         loss_key, *part_keys = jax.random.split(step_key, len(parts) + 1)
-        x = self.devices.join(parts)
+        x, targets = self.devices.join(parts), [(jnp.tile(labels, self.phase.stage.views), 1)]
         if self.augmentation:
             keys = [jax.random.split(*pair) for pair in zip(part_keys, self._sizes, strict=False)]
             row_keys = self.devices.join([self.devices.mine(part) for part in keys])
             x = self.augmentation(row_keys, x, self._unrolls)
+            x, targets = self.transformed(jax.random.fold_in(loss_key, 2), x, targets)
             if frozen := self.network.settings.frozen_stages:
                 x = self.network.encode(state.variables, x, frozen)
         elif not self.resident:
             x = unaugmented(self.network, state.variables, x)
-        return x, jnp.tile(labels, self.phase.stage.views), loss_key
+        return x, targets, loss_key
 
     def terms(
-        self, kept: dict[str, Any], params: Any, outputs: Outputs, labels: Array, key: Array
+        self, kept: dict[str, Any], params: Any, outputs: Outputs, targets: Targets, key: Array
     ) -> tuple[Terms, dict[str, Any]]:
         """The stage's loss on the whole batch, from this device's rows of output; and `kept`."""
         fields = [self.devices.separate(rows, self._sizes) for rows in outputs]
         known = Outputs(*(jnp.concatenate(parts[:-1]) for parts in fields))
-        means = None
+        means, labels = None, targets[0][0]
         if self.phase.stage.needs_class_means:
             running, means = self.phase.stage.update_means(kept["classes"], known.features, labels)
             kept = kept | {"classes": running}
@@ -154,10 +171,12 @@ class Step:
             outlier_shares=kept.get("outlier_shares"),
             class_means=means,
         )
-        return self.phase.stage.loss(batch), kept
+        each = [self.phase.stage.loss(batch._replace(labels=y)) for y, _ in targets]
+        shares = jnp.array([share for _, share in targets], jnp.float32)
+        return jax.tree.map(lambda *term: (jnp.stack(term, -1) * shares).sum(-1), *each), kept
 
     def gradients(
-        self, state: State, x: Array, labels: Array, key: Array
+        self, state: State, x: Array, targets: Targets, key: Array
     ) -> tuple[Any, Terms, Any, dict[str, Any]]:
         """The gradients, the loss terms, any new batch statistics, and the new `state.kept`."""
         train, start = not self.phase.stage.freezes_statistics, self.network.settings.frozen_stages
@@ -166,16 +185,19 @@ class Step:
         options: Any = {"mutable": ["batch_stats"], "rngs": rngs}
 
         def loss(params: Any) -> tuple[Array, Any]:
+            is_trained = plan.trained(self.phase, self.network.trains, params)
+            params = jax.tree.map(_constant_unless, is_trained, params)
             variables = state.variables | {"params": params}
             outputs, changed = self.network.apply(variables, x, train, start, **options)
-            terms, kept = self.terms(state.kept, params, outputs, labels, key)
+            terms, kept = self.terms(state.kept, params, outputs, targets, key)
             return terms["loss"], (terms, changed, kept)
 
         gradients, others = jax.grad(loss, has_aux=True)(state.variables["params"])
         return self.devices.average(gradients), *others
 
-    def update(self, state: State, x: Array, labels: Array, key: Array) -> tuple[State, Terms]:
-        gradients, terms, statistics, kept = self.gradients(state, x, labels, key)
+    def update(self, state: State, x: Array, targets: Targets, key: Array) -> tuple[State, Terms]:
+        gradients, terms, statistics, kept = self.gradients(state, x, targets, key)
+        terms |= {"gradient_norm": optax.tree.norm(gradients)}
         params = state.variables["params"]
         updates, optimizer = self.optimizer.update(gradients, state.optimizer, params)
         variables = state.variables | statistics | {"params": optax.apply_updates(params, updates)}

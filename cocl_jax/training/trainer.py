@@ -18,12 +18,12 @@ from cocl_jax.encoders.backbones.base import Variables
 from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError, log
 from cocl_jax.methods.base import build_network
-from cocl_jax.runs import checkpoints, folder
+from cocl_jax.runs import checkpoints, config, folder
 from cocl_jax.runs.history import History
 from cocl_jax.runs.settings import TrainingSettings
-from cocl_jax.support import hosts, partition, progress
+from cocl_jax.support import hosts, partition, progress, python_files
 from cocl_jax.support.compiling import in_32_bits, in_background
-from cocl_jax.training import feeds, parallel, plan, states
+from cocl_jax.training import feeds, own_code, parallel, plan, states
 from cocl_jax.training.loop import Loop, validator
 from cocl_jax.training.step import Data, State, Step, unaugmented
 
@@ -58,6 +58,12 @@ class Trainer:
                 f"The outliers data changed since {run.path} began. Put it back to resume, or use "
                 "another --workdir."
             )
+        if python_files.own_code(config.flatten(settings.config)):
+            alone, counts = parallel.spread("jit", jax.local_devices()[:1]), data.train.counts()
+            for phase in self._plan(counts)[0]:
+                own_code.check(
+                    settings, build_step(settings, phase, counts, alone, network=network)
+                )
         self.devices = parallel.spread(settings.parallel)
         self.route = feeds.route_for(settings, network, len(data.train) + len(self.outliers))
         self._compiling: list[futures.Future] = []
@@ -170,7 +176,8 @@ class Trainer:
             if path and hosts.is_first():
                 history = stack.enter_context(contextlib.closing(History(path, number)))
             bar = stack.enter_context(progress.bar("Training", last, " steps", initial=number))
-            saver = stack.enter_context(checkpoints.saving_after(path, number)) if path else None
+            every = self.settings.train.keep_every
+            saver = path and stack.enter_context(checkpoints.saving_after(path, number, every))
 
             def save(step: int, arrays: dict[str, Any]) -> None:
                 if saver:

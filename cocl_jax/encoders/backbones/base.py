@@ -24,6 +24,8 @@ class ModelSettings:
     stem: str = key("cifar", choices=("cifar", "imagenet"))
     pretrained: str = key("", Use.FREE)
     frozen_stages: int = key(0, Use.TRAINING)
+    adapter_rank: int = key(0, Use.TRAINING, within=(0, 1024))
+    input_size: int = key(0, within=(0, 2048))
     middle_tokens: bool = key(False)
     classifier: str = key("linear", Use.TRAINING, choices=("linear", "cosine"))
     dtype: str = key("auto", choices=("auto", "float32", "bfloat16"))
@@ -69,3 +71,4 @@ class Backbone:
     interpolation: str = "bilinear"
     predicts_in_float32: bool = True
     unwanted: str = ""
+    is_transformer: bool = False  # one of ours, which can take adapters

@@ -45,12 +45,14 @@ def entry(
     """
 
     def build(model: ModelSettings, placement: Placement) -> VisionTransformer:
-        side = size or model.image_size
+        resized = size or model.input_size
+        side = resized or model.image_size
         if side % variant.patch and side // variant.patch != variant.grid:
-            nearest = max(1, round(model.image_size / variant.patch)) * variant.patch
+            nearest = max(1, round(side / variant.patch)) * variant.patch
+            key = "model.input_size" if resized else "data.image_size"
             raise UserError(
-                f"{model.name} needs a data.image_size that is a multiple of {variant.patch}, "
-                f"such as {nearest}."
+                f"{model.name} needs a {key} that is a multiple of {variant.patch}, such as "
+                f"{nearest}."
             )
         dtype = product_dtype(model.dtype, placement.platform)
         suits = model.cpu_convolution and placement[:2] == ("cpu", 1) and dtype != np.float32
@@ -58,7 +60,7 @@ def entry(
         may_fuse = dtype != np.float32 and variant.suits_cudnn
         fused: Fused = "cudnn" if may_fuse and has_fused_attention(placement.platform) else None
         has_middle = middle and model.middle_tokens
-        return VisionTransformer(variant, dtype, has_middle, kernels, size, fused)
+        return VisionTransformer(variant, dtype, has_middle, kernels, resized, fused)
 
     names = ["default"] if variant.pools else ["default", "dinov2"]
     preprocessing.setdefault("interpolation", "bicubic")
@@ -69,6 +71,7 @@ def entry(
         unwanted="text_model." if variant.pools else "",
         convert=lambda tensors, _: convert(tensors),
         predicts_in_float32=False,
+        is_transformer=True,
         **preprocessing,
     )
 

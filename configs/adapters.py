@@ -1,0 +1,47 @@
+"""Low-rank adapters on a pretrained transformer, for the data of the config that is named.
+
+    python train.py --config=adapters:cifar100lt
+    cocl train --config=adapters --config.data.train=photos/ --workdir=runs/birds
+
+Pretraining makes its figures not comparable with the paper's. docs/results.md has ours.
+"""
+
+from ml_collections import ConfigDict
+
+from cocl_jax import base_config
+
+_RECIPE = {
+    "model.name": "dinov2_small",
+    "model.pretrained": "default",
+    "model.chosen": "",
+    "model.frozen_stages": 0,
+    "model.adapter_rank": 16,
+    "model.classifier": "cosine",
+    "method.name": "adjusted",
+    "method.outlier_weight": 0.05,
+    "data.color_jitter": False,
+    "data.balance": 0.0,
+    "train.epochs": 3,
+    "train.min_steps": 120,
+    "train.batch_size": 64,
+    "train.outlier_batch_size": 8,
+    "train.optimizer": "adamw",
+    "train.learning_rate": 2e-3,
+    "train.weight_decay": 0.01,
+    "train.warmup_share": 0.1,
+    "train.decay_every": "step",
+    "train.log_every": 10,
+}
+
+
+def get_config(name: str = "custom") -> ConfigDict:
+    config = base_config(name)
+    if config.data.image_size < 112:  # small images are stored and augmented as they are
+        config.model.input_size = 112
+    elif not config.eval.paper_test:
+        config.data.image_size = 168
+    if not config.train.epochs:  # a trained network cannot be judged out of fold
+        config.data.test_share, config.data.calibration_share = 0.2, 0.15
+    config.method = {}
+    config.update_from_flattened_dict(_RECIPE)
+    return config
