@@ -102,6 +102,10 @@ def _reencoded(encode: Callable[[Any], Any], examples: Examples, originals: Orig
         return examples.map(again)
 
 
+def _outputs(model: Model) -> list[str]:
+    return [*OUTPUTS] if model.has_p_values else [*OUTPUTS[:-1]]
+
+
 def metadata(model: Model) -> dict[str, str]:
     decoder = model.settings.decoder
     rules, resampling = decoder.pixel_rules, decoder.interpolation.upper()
@@ -119,7 +123,7 @@ def metadata(model: Model) -> dict[str, str]:
         "color_profiles": json.dumps(rules.color_profiles),  # whether to convert to sRGB
         "crop_fraction": str(fraction),
         "acceptance": str(model.settings.eval.acceptance),
-        "outputs": json.dumps(OUTPUTS if model.has_p_values else OUTPUTS[:-1]),
+        "outputs": json.dumps(_outputs(model)),
         "cocl_jax_version": __version__,
     }
 
@@ -168,11 +172,6 @@ def _finished(model: Any, notes: dict[str, str]) -> tuple[bytes, Function]:
     return content, lambda pixels: session.run(None, {"images": pixels})
 
 
-def _onnx(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, Function]:
-    shape, outputs = ("batch", size, size, 3), json.loads(notes["outputs"])
-    return _finished(_graph(function, "images", shape, np.uint8, outputs), notes)
-
-
 def _in_8_bits(model: Model) -> tuple[bytes, Function, Function]:
     """The file, a function that runs it, and one that says what it should give."""
     from cocl_jax.classifier import fitting  # scikit-learn is slow to import
@@ -195,22 +194,19 @@ def _in_8_bits(model: Model) -> tuple[bytes, Function, Function]:
     decide = _portable(refitted)[1]
 
     shape = "batch", examples.train.features.shape[1]  # type: ignore[assignment]
-    rest = _graph(
-        lambda x: decide(Extracted(x)), "features", shape, np.float32, json.loads(notes["outputs"])
-    )
+    rest = _graph(lambda x: decide(Extracted(x)), "features", shape, np.float32, _outputs(model))
     content, exported = _finished(_followed_by(encoder, rest), notes)
     return content, exported, lambda pixels: jax.jit(decide)(Extracted(features(pixels)[0]))
 
 
-def _stablehlo(function: Function, size: int, notes: dict[str, str]) -> tuple[bytes, Function]:
+def _stablehlo(function: Function, model: Model) -> tuple[bytes, Function]:
     require_extra("flatbuffers", "export", "Export to StableHLO")
-
-    outputs = json.loads(notes["outputs"])
+    outputs, size = _outputs(model), model.settings.decoder.size
 
     def named(pixels: jax.Array) -> dict[str, jax.Array]:
         return dict(zip(outputs, function(pixels), strict=True))
 
-    named.__name__ = json.dumps(notes)  # the format's only place for text
+    named.__name__ = json.dumps(metadata(model))  # the format's only place for text
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"batch, {size}, {size}, 3"), np.uint8)
     frames = jax.config.values["jax_traceback_in_locations_limit"]
     jax.config.update("jax_traceback_in_locations_limit", 0)  # they name this machine's files
@@ -266,7 +262,6 @@ def _compare_verdicts(exported: Function, model: Model) -> None:
 
 def export(model: Model, output: str, overwrite: bool, int8: bool) -> None:
     path = files.of_format(output, ".cocl", ".onnx", ".stablehlo")
-    convert = _onnx if path.suffix.lower() == ".onnx" else _stablehlo
     outputs = files.Outputs.at(path, overwrite)
     model.require_verdicts()
     (encode, decide), size = _portable(model), model.settings.decoder.size
@@ -274,12 +269,15 @@ def export(model: Model, output: str, overwrite: bool, int8: bool) -> None:
     def function(pixels: jax.Array) -> tuple[jax.Array, ...]:
         return decide(encode(pixels))
 
+    expected: Function = jax.jit(function)
     try:
         if int8:
             content, exported, expected = _in_8_bits(model)
+        elif path.suffix.lower() == ".onnx":
+            graph = _graph(function, "images", ("batch", size, size, 3), np.uint8, _outputs(model))
+            content, exported = _finished(graph, metadata(model))
         else:
-            content, exported = convert(function, size, metadata(model))
-            expected = jax.jit(function)
+            content, exported = _stablehlo(function, model)
     except UserError:
         raise
     except Exception as error:  # the converters raise many kinds

@@ -143,11 +143,8 @@ def refit(model: AnyModel, examples: Examples) -> AnyModel:
 
 def _fit_discriminant(model: AnyModel, data: manifest.Dataset) -> AnyModel:
     sets = [("training", data.train), ("calibration", data.calibration)]
-    sets += [
-        ("outlier", splits.at_most(data.outliers, splits.FOR_A_MEAN)),
-        ("unlabelled", data.unlabeled),
-    ]
-    (images, outputs), *others = model.encoder.extract_each(sets)
+    sets += [("outlier", splits.at_most(data.outliers, splits.FOR_A_MEAN))]
+    (images, outputs), *others = model.encoder.extract_each([*sets, ("unlabelled", data.unlabeled)])
     splits.require_every_class(images)
     finds_groups = model.settings.sets.find_groups and not images.group_names
     if finds_groups:

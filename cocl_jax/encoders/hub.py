@@ -79,9 +79,7 @@ def _fetch_part(
     commit = revision if len(revision) == 40 else "*"
     if is_online and commit == "*":
         url = hub.hf_hub_url(repository, name, revision=revision or None)
-        with contextlib.suppress(
-            Exception
-        ):  # a cached one serves, or else the download says why not
+        with contextlib.suppress(Exception):  # a cached one serves, or the download says why not
             commit = str(hub.get_hf_file_metadata(url).commit_hash)
     for file in sorted(folder.glob(f"{source}-{commit}-*"), key=os.path.getmtime, reverse=True):
         if file.name.endswith(cache.digest_of(file)):

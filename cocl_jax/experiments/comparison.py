@@ -209,9 +209,7 @@ class Comparison:
     def write(self) -> epath.Path:
         path, tables = self.workdir / self.study.name, self.tables()
         formats = {"tables.md": Table.as_markdown, "tables.tex": Table.as_latex}
-        contents = {
-            x: ("\n\n".join(map(show, tables)) + "\n").encode() for x, show in formats.items()
-        }
+        contents = {x: ("\n\n".join(map(f, tables)) + "\n").encode() for x, f in formats.items()}
         contents |= {"tables.csv": csv_text.encode(self._csv_rows()), "report.html": self._report()}
         with files.exclusive(self.workdir, waits=True):  # other shards may end at the same moment
             self.outputs().write(contents)

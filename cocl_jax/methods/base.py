@@ -104,6 +104,12 @@ class Stage:
     freezes_statistics: bool = False
     update_means: Callable[..., tuple[Running, Array]] = means_of_unit_features
 
+    def __post_init__(self) -> None:
+        if self.share <= 0:
+            raise UserError(
+                "A stage has no share of the run. Set method.fine_tune_share in 0 to 1."
+            )
+
 
 @dataclasses.dataclass(frozen=True)
 class Method:
@@ -171,11 +177,6 @@ def by_benchmark(value: float | None, batch: Batch, cifar10: float, cifar100: fl
     if value is not None:
         return value
     return cifar10 if len(batch.class_counts) <= 10 else cifar100
-
-
-def require_two_stages(fine_tune_share: float) -> None:
-    if not 0 < fine_tune_share < 1:
-        raise UserError("method.fine_tune_share must lie strictly between 0 and 1.")
 
 
 def build_network(model: ModelSettings, method: Method, class_counts: np.ndarray) -> Network:

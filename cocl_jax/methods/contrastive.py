@@ -1,6 +1,7 @@
 """Methods with a contrastive loss for the rare classes."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -31,10 +32,12 @@ def _is_norm_or_classifier(path: str) -> bool:
     return is_norm or path.startswith("classifier")
 
 
+def _adjusted(batch: Batch, logits: Array, labels: Array) -> Array:
+    return losses.id_loss(scores.calibrated_logits(logits, batch.class_counts, -1), labels)
+
+
 def _adjusted_cross_entropy(batch: Batch) -> Terms:
-    logits = scores.calibrated_logits(batch.known.logits, batch.class_counts, -1)
-    loss = losses.id_loss(logits, batch.labels)
-    return {"loss": loss, "id_loss": loss}
+    return dict.fromkeys(("loss", "id_loss"), _adjusted(batch, batch.known.logits, batch.labels))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,9 +52,6 @@ class PASCL(Method):
     tail_share: float = 0.4
     fine_tune_share: float = 0.05
     fine_tune_rate: float = 5e-4
-
-    def __post_init__(self) -> None:
-        base.require_two_stages(self.fine_tune_share)
 
     def loss(self, batch: Batch) -> Terms:
         weight = by_benchmark(self.contrastive_weight, batch, cifar10=0.1, cifar100=0.02)
@@ -133,9 +133,7 @@ class PATT(Method):
         assert batch.class_means is not None
         first, rest = slice(len(batch.labels) // 3), slice(len(batch.labels) // 3, None)
 
-        def adjusted(logits: Array, labels: Array) -> Array:
-            return losses.id_loss(scores.calibrated_logits(logits, batch.class_counts, -1), labels)
-
+        adjusted = functools.partial(_adjusted, batch)
         features = batch.known.features[rest]
         if self.unit_features:
             unit = losses.l2_normalize(features)

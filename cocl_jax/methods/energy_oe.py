@@ -9,7 +9,6 @@ from jax import Array
 from scipy.special import logsumexp
 
 from cocl_jax import losses, scores
-from cocl_jax.methods import base
 from cocl_jax.methods.base import Batch, Learned, Method, Stage, Terms, by_benchmark, cross_entropy
 
 
@@ -21,9 +20,6 @@ class FineTuned(Method):
 
     fine_tune_share: float = 0.1
     fine_tune_rate: float = 1e-3
-
-    def __post_init__(self) -> None:
-        base.require_two_stages(self.fine_tune_share)
 
     def stages(self) -> list[Stage]:
         settings = {"optimizer": "sgd", "learning_rate": self.fine_tune_rate, "decay_every": "step"}

@@ -21,12 +21,6 @@ _MOST_IMAGES = 10_000
 _NEW_CLASSES = 2  # the range is for an unknown set of so few, and so is wide enough for more
 
 
-def with_own_score(detector: Detector, classes: int) -> Detector:
-    """A detector that builds on a method's score takes the discriminant's instead."""
-    own = functools.partial(discriminant.score, classes=classes)
-    return detector.replace(of_logits=own) if isinstance(detector, MethodScore) else detector
-
-
 def training_rows(detector: Detector, labels: np.ndarray, classes: int) -> np.ndarray:
     """Those that a detector is fitted on: a sample of each class, where that will do."""
     if detector.needs_all_training:
@@ -82,7 +76,10 @@ def fit(
     extra: discriminant.Extra | None = None,
 ) -> Head:
     fitted = discriminant.fit(features, labels, outliers, extra)
-    head = Head(fitted, with_own_score(detector, len(fitted.means)))
+    if isinstance(detector, MethodScore):  # it builds on the discriminant's score instead
+        own = functools.partial(discriminant.score, classes=len(fitted.means))
+        detector = detector.replace(of_logits=own)
+    head = Head(fitted, detector)
     if not detector.arrays:
         return head
     rows = training_rows(detector, labels, len(fitted.means))

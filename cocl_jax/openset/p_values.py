@@ -140,10 +140,8 @@ def cross_fitted(held_out: Scores) -> np.ndarray:
     fold_of, found = partition.by_group(labels, groups, [1] * _FOLDS), np.ones(len(labels))
     for fold in np.unique(fold_of):
         own, rest = fold_of == fold, fold_of != fold
-        reference = fit(
-            Scores(scores[rest], logits[rest], labels[rest], class_counts, groups[rest])
-        )
-        found[own] = reference.p_value(scores[own], logits[own])
+        others = Scores(scores[rest], logits[rest], labels[rest], class_counts, groups[rest])
+        found[own] = fit(others).p_value(scores[own], logits[own])
     return found
 
 

@@ -96,7 +96,7 @@ class Settings:
         if not config.train.epochs:
             return Settings(config=config, sets=sets, **parts)
         method = methods.build(config.method)
-        uses_outliers = method.fits or any(stage.uses_outliers for stage in method.stages())
+        uses_outliers = any(stage.uses_outliers for stage in method.stages()) or method.fits
         uses_outliers |= config.eval.head == "discriminant"
         parts["sets"] = dataclasses.replace(sets, must_hold_out=True, uses_outliers=uses_outliers)
         parts["feed"] = _pick(FeedSettings, values, augmentation=_pick(Augmentation, values))

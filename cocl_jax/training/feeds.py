@@ -1,10 +1,9 @@
 """Gets images to the step: all at once if they fit on the device, or else batch by batch."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -68,48 +67,29 @@ def load(
     return hosts.concatenate(array[:filled]), images.take(rows)
 
 
-@dataclasses.dataclass(frozen=True)
-class Resident:
-    """Whole sets, copied to every device once."""
-
-    data: Data
-
-    @contextlib.contextmanager
-    def open(self, phase: Phase, start: int) -> Iterator[Callable[[], Data]]:
-        data = self.data if phase.stage.uses_outliers else self.data._replace(outliers=None)
-        yield lambda: data
+@contextlib.contextmanager
+def resident(data: Data, phase: Phase, start: int) -> Iterator[Callable[[], Data]]:
+    """Whole sets, which have been copied to every device once."""
+    yield lambda: data if phase.stage.uses_outliers else data._replace(outliers=None)
 
 
-@dataclasses.dataclass(frozen=True)
-class Streamed:
+@contextlib.contextmanager
+def streamed(
+    settings: TrainingSettings, sets: list[ImageSet], devices: Jit, phase: Phase, start: int
+) -> Iterator[Callable[[], Data]]:
     """One batch for each step, of which each host decodes only its own rows."""
+    from cocl_jax.data.pipeline.streaming import Stream  # grain is slow to import
 
-    decoder: decoding.Decoder
-    random_crop: bool
-    seed: int
-    train: ImageSet
-    outliers: ImageSet
-    devices: Jit
+    steps, host = range(start, phase.stop), (jax.process_index(), jax.process_count())
+    how, seed = (settings.decoder, settings.feed.augmentation.crop == "resized"), settings.sets.seed
+    known = Stream(sets[0], "training", *how, 2 * seed)
+    others = Stream(sets[1], "outlier", *how, 2 * seed + 1)
+    batches = known.batches(steps, phase.batch_size, phase.stage.views, *host)
+    outliers = others.batches(steps, phase.outlier_batch_size, 1, *host)
 
-    @contextlib.contextmanager
-    def open(self, phase: Phase, start: int) -> Iterator[Callable[[], Data]]:
-        from cocl_jax.data.pipeline.streaming import Stream  # grain is slow to import
+    def next_batch() -> Data:
+        own: Any = *next(batches), next(outliers)[0] if phase.stage.uses_outliers else None
+        return devices.shard(Data(*own))
 
-        stream = functools.partial(Stream, decoder=self.decoder, random_crop=self.random_crop)
-        steps, host = range(start, phase.stop), (jax.process_index(), jax.process_count())
-        known = stream(self.train, "training", seed=2 * self.seed)
-        batches = [known.batches(steps, phase.batch_size, phase.stage.views, *host)]
-        if self.outliers and phase.stage.uses_outliers:
-            outliers = stream(self.outliers, "outlier", seed=2 * self.seed + 1)
-            batches.append(outliers.batches(steps, phase.outlier_batch_size, 1, *host))
-
-        def next_batch() -> Data:
-            images, labels = next(batches[0])
-            outliers = next(batches[1])[0] if batches[1:] else None
-            return self.devices.shard(Data(images, labels, outliers))  # type: ignore[arg-type]
-
-        try:
-            yield next_batch
-        finally:
-            for generator in batches:
-                generator.close()
+    with contextlib.closing(batches), contextlib.closing(outliers):
+        yield next_batch

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import math
 import threading
 import time
@@ -14,14 +15,13 @@ import numpy as np
 from tqdm import tqdm
 
 from cocl_jax.classifier.encoder import Encoder
-from cocl_jax.classifier.head import Head, build_head
+from cocl_jax.classifier.head import build_head
 from cocl_jax.data import datasets, manifest, splits
-from cocl_jax.data.image_set import ImageSet
 from cocl_jax.errors import UserError, log
 from cocl_jax.metrics import ood_metrics, rate_by_group
 from cocl_jax.runs.checkpoints import weights_in
 from cocl_jax.runs.history import History, Line
-from cocl_jax.runs.settings import TrainingSettings, TrainSettings
+from cocl_jax.runs.settings import TrainingSettings
 from cocl_jax.support import hosts, partition, progress
 from cocl_jax.support.compiling import arrived
 from cocl_jax.training import feeds, plan, states
@@ -30,6 +30,7 @@ from cocl_jax.training.step import Data, State, Step
 _SECONDS_BETWEEN_FLUSHES = 5
 _PROFILED_LOOKS = range(1, 4)  # the first one compiles
 _SAMPLE = 2000
+_REMEDY = "Any earlier checkpoint is kept. Lower train.learning_rate, and use a new --workdir."
 
 
 def steps_between_looks(platform: str) -> int:
@@ -58,16 +59,13 @@ def advance(
         if broken := [name for name, value in sums.items() if not math.isfinite(value)]:
             number = int(step.devices.fetch(state.step)) - (len(results) - 1 - index)
             terms = [name for name in broken if name not in ("loss", "gradient_norm")] or broken
-            raise UserError(
-                f"{' and '.join(terms)} turned NaN or infinite at step {number}. Any earlier "
-                "checkpoint is kept. Lower train.learning_rate, and use a new --workdir."
-            )
+            cause = f"{' and '.join(terms)} turned NaN or infinite at step {number}."
+            raise UserError(f"{cause} {_REMEDY}")
     return state, {name: sum(float(sums[name]) for sums in results) for name in results[0]}
 
 
 @dataclasses.dataclass
 class Loop:
-    settings: TrainSettings
     save: Callable[[int, dict[str, Any]], None]  # of the step, and a checkpoint's arrays
     history: History | None  # only the first host has one
     bar: tqdm
@@ -79,7 +77,7 @@ class Loop:
         self, step: Step, state: State, feed: Callable[[], Data], stop: int
     ) -> tuple[int, dict[str, Any]]:
         """Trains until step `stop` or a request to stop, and returns what it saved last."""
-        settings, number = self.settings, int(state.step)
+        settings, number = step.phase.settings, int(state.step)
         stride = steps_between_looks(step.devices.platform)
         compiled, state = step.compiled, step.devices.replicate(state)
         periods = [settings.log_every, settings.validate_every if self.validate else stop]
@@ -126,56 +124,37 @@ class Loop:
     def _save(self, number: int, state: State) -> dict[str, Any]:
         arrays = states.to_arrays(state)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(arrays)):
-            raise UserError(
-                f"The weights turned NaN or infinite by step {number}. Any earlier checkpoint is "
-                "kept. Lower train.learning_rate, and use a new --workdir."
-            )
+            raise UserError(f"The weights turned NaN or infinite by step {number}. {_REMEDY}")
         self.save(number, arrays)
         return arrays
 
 
-class Validator:
-    """Decodes its images once, and compiles once. It uses the method's score before any fit."""
-
-    def __init__(self, encoder: Encoder, head: Head, known: ImageSet, unknown: ImageSet) -> None:
-        def load(images: ImageSet) -> tuple[np.ndarray, ImageSet]:
-            pixels, readable = feeds.load(encoder.decoder, images, "validation", np.asarray)
-            return pixels[hosts.my_rows(len(pixels))], readable
-
-        each = max(1, _SAMPLE // len(known.class_names))
-        self._known, readable = load(known.take(partition.rows_of_each_class(known.labels, each)))
-        self._labels, self._counts = readable.labels, encoder.class_counts
-        self._unknown = load(splits.at_most(unknown, _SAMPLE))[0] if unknown else None
-        self._encoder, self._head = encoder, head
-
-    def __call__(self, arrays: dict[str, Any]) -> Line:
-        encoder = dataclasses.replace(self._encoder, weights=weights_in(arrays))
-
-        def judge(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            decision, _ = self._head.compiled(encoder.batched(in_bulk=True)(pixels))
-            return hosts.concatenate(decision.label), hosts.concatenate(decision.ood_score)
-
-        labels, scores = judge(self._known)
-        accuracy = rate_by_group(labels == self._labels, self._labels, self._counts)
-        line = {f"accuracy_{group}": rate for group, rate in accuracy.items() if rate is not None}
-        if self._unknown is not None:
-            unknown = judge(self._unknown)[1]
-            if np.isfinite(scores).all() and np.isfinite(unknown).all():
-                line["auroc"] = ood_metrics(scores, unknown).auroc
-        log.info("Validation: %s.", ", ".join(f"{key} {x:.1f}" for key, x in line.items()))
-        return {f"validation/{key}": x for key, x in line.items()}
-
-
 def validator(
     settings: TrainingSettings, data: manifest.Dataset, blank: Encoder, steps: int
-) -> Validator | None:
-    """None if the run is too short for validation, or has nothing held out."""
+) -> Callable[[dict[str, Any]], Line] | None:
+    """It judges a checkpoint's arrays by the method's score. None if nothing is held out."""
     if not 0 < settings.train.validate_every <= steps:
         return None
     if not (held_out := datasets.validation_known(settings.sets, data)):
         log.info("No images are held out, so there is no validation. Set data.validation.")
         return None
     own = settings.changed({"eval.head": "network", "eval.score": "method"})
-    head = build_head(own, blank.class_counts)
-    unknown = datasets.validation_unknown(settings.sets, data)
-    return Validator(blank, head, held_out, unknown)
+    head, each = build_head(own, blank.class_counts), max(1, _SAMPLE // len(held_out.class_names))
+    load = functools.partial(feeds.load, blank.decoder, role="validation", encode=np.asarray)
+    known, readable = load(held_out.take(partition.rows_of_each_class(held_out.labels, each)))
+    others = splits.at_most(datasets.validation_unknown(settings.sets, data), _SAMPLE)
+    sets = [known, load(others)[0]] if others else [known]
+
+    def validate(arrays: dict[str, Any]) -> Line:
+        encode = dataclasses.replace(blank, weights=weights_in(arrays)).batched(in_bulk=True)
+        mine = [head.compiled(encode(x[hosts.my_rows(len(x))]))[0] for x in sets]
+        scores = [hosts.concatenate(decision.ood_score) for decision in mine]
+        is_right = hosts.concatenate(mine[0].label) == readable.labels
+        accuracy = rate_by_group(is_right, readable.labels, blank.class_counts)
+        line = {f"accuracy_{group}": rate for group, rate in accuracy.items() if rate is not None}
+        if others and np.isfinite(np.concatenate(scores)).all():
+            line["auroc"] = ood_metrics(*scores).auroc
+        log.info("Validation: %s.", ", ".join(f"{key} {x:.1f}" for key, x in line.items()))
+        return {f"validation/{key}": x for key, x in line.items()}
+
+    return validate

@@ -32,13 +32,10 @@ def _require_shapes(found: Any, expected: Any) -> None:
             raise ValueError(f"it gives the shape {np.shape(x)} in place of {shape}")
 
 
-def _attempt(settings: TrainingSettings, step: Step) -> None:
-    phase, counts, key, side = (
-        step.phase,
-        step.drawn_counts,
-        jax.random.key(0),
-        settings.decoder.size,
-    )
+def attempt(settings: TrainingSettings, step: Step) -> None:
+    """For `jax.eval_shape`, with a `step` on one device."""
+    phase, counts = step.phase, step.drawn_counts
+    key, side = jax.random.key(0), settings.decoder.size
     x = jnp.zeros((phase.images_per_step, side, side, 3))
     labels = jnp.zeros(phase.stage.views * phase.batch_size, int)
     with _expecting(settings.model.name, "map (images, train) to (N, D) features"):
@@ -61,8 +58,3 @@ def _attempt(settings: TrainingSettings, step: Step) -> None:
         _require_shapes([terms["loss"], *terms.values()], [()] * (1 + len(terms)))
         logits = settings.method.calibrate(outputs.logits, counts)  # type: ignore[union-attr]
         _require_shapes([settings.method.score(logits, counts)], [(len(x),)])
-
-
-def check(settings: TrainingSettings, step: Step) -> None:
-    """`step` is for one device."""
-    jax.eval_shape(lambda: _attempt(settings, step))

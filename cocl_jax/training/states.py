@@ -65,13 +65,11 @@ def to_arrays(state: State) -> dict[str, Any]:
     leaves = {f"{index:04}": leaf for index, leaf in enumerate(jax.tree.leaves(state.optimizer))}
     arrays = {"variables": state.variables, "optimizer": leaves} | state.kept
     if average := optax.tree_utils.tree_get(state.optimizer, "average"):  # of a user's optimiser
-        params = state.variables["params"]
-        arrays["average"] = jax.tree.map(_unless_masked, params, average)
+        params = state.variables["params"]  # it has no arrays for those that are frozen
+        arrays["average"] = jax.tree.map(
+            lambda x, y: y if hasattr(y, "shape") else x, params, average
+        )
     return arrays
-
-
-def _unless_masked(parameter: Array, average: Any) -> Array:
-    return parameter if isinstance(average, optax.MaskedNode) else average
 
 
 def kept_in(arrays: dict[str, Any]) -> dict[str, Any]:
@@ -112,14 +110,10 @@ def data_shapes(step: Step, state: State, known: int, outliers: int, repeats: bo
         outlier_axes = [phase.outlier_batch_size, 1]
     elif not step.augmentation:
         row = jax.eval_shape(functools.partial(unaugmented, step.network), state.variables, row)
-    rows = [step.drawn_counts.sum()] if repeats and step.resident else None
-    fields: list[Any] = [
-        ShapeDtypeStruct((*known_axes, *row.shape[1:]), row.dtype),
-        ShapeDtypeStruct(known_axes[:1], np.int32),
-        ShapeDtypeStruct((*outlier_axes, *row.shape[1:]), row.dtype),
-        rows and ShapeDtypeStruct(rows, np.int32),
-    ]
-    data = Data(*fields)
+    sides = known_axes, outlier_axes
+    images, others = (ShapeDtypeStruct((*axes, *row.shape[1:]), row.dtype) for axes in sides)
+    rows = np.empty(step.drawn_counts.sum(), np.int32) if repeats and step.resident else None
+    data = Data(images, np.empty(known_axes[0], np.int32), others, rows)  # type: ignore[arg-type]
     data = data if phase.stage.uses_outliers else data._replace(outliers=None)
     return step.devices.shapes(data) if step.resident else step.devices.shapes(data, parallel.AXIS)
 

@@ -72,13 +72,8 @@ class Data(NamedTuple):
 
 def unaugmented(network: Network, variables: Variables, pixels: Array) -> Array:
     """The frozen stages' output for uint8 images, as a cache of it holds it."""
-    return network.encode(variables, pixels / 255, network.settings.frozen_stages).astype(
-        jnp.float16
-    )
-
-
-def _constant_unless(is_trained: bool, parameter: Array) -> Array:
-    return parameter if is_trained else jax.lax.stop_gradient(parameter)
+    stop = network.settings.frozen_stages
+    return network.encode(variables, pixels / 255, stop).astype(jnp.float16)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -185,8 +180,10 @@ class Step:
         options: Any = {"mutable": ["batch_stats"], "rngs": rngs}
 
         def loss(params: Any) -> tuple[Array, Any]:
-            is_trained = plan.trained(self.phase, self.network.trains, params)
-            params = jax.tree.map(_constant_unless, is_trained, params)
+            trained = plan.trained(self.phase, self.network.trains, params)
+            params = jax.tree.map(
+                lambda x, on: x if on else jax.lax.stop_gradient(x), params, trained
+            )
             variables = state.variables | {"params": params}
             outputs, changed = self.network.apply(variables, x, train, start, **options)
             terms, kept = self.terms(state.kept, params, outputs, targets, key)

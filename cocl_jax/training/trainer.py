@@ -23,8 +23,7 @@ from cocl_jax.runs.history import History
 from cocl_jax.runs.settings import TrainingSettings
 from cocl_jax.support import hosts, partition, progress, python_files
 from cocl_jax.support.compiling import in_32_bits, in_background
-from cocl_jax.training import feeds, own_code, parallel, plan, states
-from cocl_jax.training.loop import Loop, validator
+from cocl_jax.training import feeds, loop, own_code, parallel, plan, states
 from cocl_jax.training.step import Data, State, Step, unaugmented
 
 _IMAGES_FOR_A_MEAN = 20
@@ -61,9 +60,8 @@ class Trainer:
         if python_files.own_code(config.flatten(settings.config)):
             alone, counts = parallel.spread("jit", jax.local_devices()[:1]), data.train.counts()
             for phase in self._plan(counts)[0]:
-                own_code.check(
-                    settings, build_step(settings, phase, counts, alone, network=network)
-                )
+                step = build_step(settings, phase, counts, alone, network=network)
+                jax.eval_shape(functools.partial(own_code.attempt, settings, step))
         self.devices = parallel.spread(settings.parallel)
         self.route = feeds.route_for(settings, network, len(data.train) + len(self.outliers))
         self._compiling: list[futures.Future] = []
@@ -105,15 +103,15 @@ class Trainer:
         variables = {collection: {"backbone": x} for collection, x in backbone.items()}
         return Batched(jitted(encode), variables, images_per_device(self.settings.decoder.size))
 
-    def _load(self) -> tuple[feeds.Resident | feeds.Streamed, np.ndarray]:
+    def _load(self) -> tuple[functools.partial, np.ndarray]:
         """The feed, and the number of readable images in each class."""
         train, outliers = self.data.train, self.outliers
-        feed, decoder, seed = self.settings.feed, self.settings.decoder, self.settings.sets.seed
+        feed, decoder = self.settings.feed, self.settings.decoder
         if not self.route.is_resident:
-            drawn = train.take(splits.balanced_rows(train.labels, feed.balance))
-            is_resized = feed.augmentation.crop == "resized"
-            streamed = feeds.Streamed(decoder, is_resized, seed, drawn, outliers, self.devices)
-            return streamed, train.counts()
+            sets = [train.take(splits.balanced_rows(train.labels, feed.balance)), outliers]
+            return functools.partial(
+                feeds.streamed, self.settings, sets, self.devices
+            ), train.counts()
         encode: feeds.Encode = np.asarray
         if self.run.backbone and not self.route.is_augmented:
             encode = self._frozen_stages(self.run.backbone)
@@ -122,7 +120,7 @@ class Trainer:
         outlier_images = feeds.load(decoder, outliers, "outlier", encode)[0] if outliers else None
         rows = splits.balanced_rows(train.labels, feed.balance) if feed.balance else None
         data = self.devices.replicate(Data(images, train.labels, outlier_images, rows))  # type: ignore[arg-type]
-        return feeds.Resident(data), train.counts()
+        return functools.partial(feeds.resident, data), train.counts()
 
     def _encoder(self, counts: np.ndarray, arrays: Any, step: int = 0) -> Encoder:
         weights, settings = checkpoints.weights_in(arrays), self.settings
@@ -169,8 +167,7 @@ class Trainer:
         if not self.run.stored:  # or else its config stays as it is until there is more to save
             record()
         self._announce(counts, number, last)
-        blank = self._encoder(counts, {})
-        validate = validator(self.settings, self.data, blank, last)
+        validate = loop.validator(self.settings, self.data, self._encoder(counts, {}), last)
         with contextlib.ExitStack() as stack:
             history = None
             if path and hosts.is_first():
@@ -184,15 +181,14 @@ class Trainer:
                     saver(step, arrays)
                 record()
 
-            profile_dir = self.run.profile_dir
-            loop = Loop(self.settings.train, save, history, bar, stop, profile_dir, validate)
+            driver = loop.Loop(save, history, bar, stop, self.run.profile_dir, validate)
             for phase in phases:
                 if number < (end := min(phase.stop, last)):
                     arrays = arrays or {"variables": self._initial_variables(counts)}
                     step = self._step(phase, counts)
                     state = self._enter(counts, step, number, arrays)
-                    with feed.open(phase, number) as next_data:
-                        number, arrays = loop.run_phase(step, state, next_data, end)
+                    with feed(phase, number) as next_data:
+                        number, arrays = driver.run_phase(step, state, next_data, end)
                     if hosts.any_host(stop.is_set())[0]:
                         log.info("Saved step %d. The same command continues from it.", number)
                         raise folder.Stopped

@@ -21,9 +21,7 @@ class Split(NamedTuple):
     labels: np.ndarray
 
 
-class Cifar(NamedTuple):
-    class_names: list[str]
-    splits: dict[str, Split]
+Cifar = tuple[list[str], dict[str, Split]]  # the classes' names, and the splits
 
 
 class _Layout(NamedTuple):
@@ -114,7 +112,7 @@ def _from_parquet(files: Mapping[str, bytes], classes: int) -> Cifar:
         splits["train"] = _in_published_order(splits["train"])
     features = json.loads(table.schema.metadata[b"huggingface"])["info"]["features"]
     # Hugging Face's CIFAR-100 misspells one class.
-    return Cifar(["crab" if x == "cra" else x for x in features[label]["names"]], splits)
+    return ["crab" if x == "cra" else x for x in features[label]["names"]], splits
 
 
 def read(files: Mapping[str, bytes], classes: int) -> Cifar:
@@ -137,4 +135,4 @@ def read(files: Mapping[str, bytes], classes: int) -> Cifar:
         split: Split(*map(np.concatenate, zip(*map(batch, batches), strict=True)))
         for split, batches in layout.batches.items()
     }
-    return Cifar(names, splits)
+    return names, splits

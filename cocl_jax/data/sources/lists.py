@@ -82,12 +82,10 @@ def images_of(table: str, rows: Sequence[Row], refs: Sequence[ImageRef | None]) 
     examples = [image_set.cropped(ref, row.box) for row, ref in zip(rows, refs, strict=True) if ref]
     images = ImageSet.of(examples, [row.label for row in rows])
     has_roles = any(row.role for row in rows)
-    images = images.grouped(
-        [None if x.group and labels.is_missing(x.group) else x.group for x in rows]
-    )
+    groups = [None if x.group and labels.is_missing(x.group) else x.group for x in rows]
     roles = np.array([row.role or "" for row in rows]) if has_roles else None
     is_known = np.array([row.is_known for row in rows], bool)
-    return dataclasses.replace(images, is_known=is_known, roles=roles)
+    return dataclasses.replace(images.grouped(groups), is_known=is_known, roles=roles)
 
 
 def _roots(path: epath.Path, data_dir: str) -> list[str]:
@@ -148,14 +146,10 @@ def read_parquet(file: ImageRef, reading: rows.ReadOptions) -> ImageSet | rows.P
     refs = [ImageRef(f"{file.name}[{row}]", store, row) for row in range(len(table))]
     if any(name == "objects" or name.startswith("bbox") for name in table.column_names):
         others = table.drop_columns(holders).to_pylist()
+        records = (row | {"path": f"{n}.png"} for n, row in enumerate(others))
+        by_row = dataclasses.replace(reading, path_column="path")
         with tables.naming(file.name):
-            numbered = (
-                (n + 1, {"path": f"{n}.png"} | {k: x for k, x in row.items() if k != "path"})
-                for n, row in enumerate(others)
-            )
-            parsed = annotations.of_records(
-                numbered, dataclasses.replace(reading, path_column="path")
-            )
+            parsed = annotations.of_records(enumerate(records, start=1), by_row)
         own = [refs[int(x.path.removesuffix(".png"))] for x in parsed.rows]
         return images_of(file.name, parsed.rows, own)
     wanted = [columns.plain(reading.label_column)] if reading.label_column else columns.LABELS

@@ -29,6 +29,8 @@ from cocl_jax.support import buckets, cache
 Example = dict[str, Any]
 _SMALL_IMAGE = tfds.features.Tensor(shape=(32, 32, 3), dtype=np.uint8, encoding="bytes")
 _INFO = "dataset_info.json"
+gcs_utils._is_gcs_disabled = True  # or tensorflow-datasets would ask Google's servers
+visibility.set_availables([visibility.DatasetType.TFDS_PUBLIC])
 _LOCAL_ONLY = tfds.download.DownloadConfig(try_download_gcs=False)
 
 
@@ -69,8 +71,8 @@ class CoclCifar10(Builder):
 
     def splits(self) -> dict[str, Iterable[Example]]:
         try:
-            copy = cifar.read({path.name: x for path, x in _members(self.file)}, self.num_classes)
-            self.info.features["label"].names = copy.class_names
+            files = {path.name: x for path, x in _members(self.file)}
+            self.info.features["label"].names, splits = cifar.read(files, self.num_classes)
         except Exception as error:  # a damaged file can make a parser raise nearly anything
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
             raise UserError(
@@ -79,7 +81,7 @@ class CoclCifar10(Builder):
             ) from error
         return {
             name: ({"image": x, "label": int(y)} for x, y in zip(*split, strict=True))
-            for name, split in copy.splits.items()
+            for name, split in splits.items()
         }
 
 
@@ -160,11 +162,6 @@ def _read(builder: Any, name: str, split: str, preferred: str) -> ImageSet:
     return images.take(np.argsort(ids, kind="stable"))
 
 
-def _stay_offline() -> None:
-    gcs_utils._is_gcs_disabled = True
-    visibility.set_availables([visibility.DatasetType.TFDS_PUBLIC])
-
-
 def _own_copy(name: str, data_dir: str) -> Path | None:
     """The official file in `data.dir`, or CIFAR in another form there."""
     download, folder = downloads.DOWNLOADS[name], epath.Path(data_dir)
@@ -209,7 +206,6 @@ def _upload(folder: Path, place: epath.Path) -> None:
 
 def prepare(name: str, data_dir: str, may_download: bool) -> Any:
     """Does nothing if the set is prepared. An interruption leaves nothing that looks prepared."""
-    _stay_offline()
     is_remote, kind = buckets.is_remote(data_dir), BUILDERS[name]
     place = epath.Path(data_dir) / "tfds" / kind.name / str(kind.VERSION)
     if not (place / _INFO).exists():
@@ -231,7 +227,6 @@ def read_builtin(source: str, preferred_split: str, data_dir: str, may_download:
 
 def read_tfds(source: str, preferred_split: str, data_dir: str) -> ImageSet:
     """`NAME[:SPLIT]`, from `data.dir` or from tensorflow-datasets' own folder."""
-    _stay_offline()
     name, _, split = source.partition(":")
     home = os.environ.get("TFDS_DATA_DIR", os.path.expanduser("~/tensorflow_datasets"))
     roots = [epath.Path(data_dir) / "tfds", epath.Path(data_dir), epath.Path(home)]
