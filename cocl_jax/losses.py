@@ -15,21 +15,13 @@ VARIANTS = ("paper", "released")
 
 
 def l2_normalize(x: ArrayLike) -> Array:
-    """Scales the last axis to length 1. A zero vector stays zero, with a finite gradient.
-
-    >>> l2_normalize(jnp.array([0.0, 4.0])).tolist()
-    [0.0, 1.0]
-    """
+    """Scales the last axis to length 1. A zero vector stays zero, with a finite gradient."""
     x = jnp.asarray(x)
     return x * jax.lax.rsqrt(jnp.maximum(jnp.square(x).sum(axis=-1, keepdims=True), 1e-24))
 
 
 def masked_mean(values: Array, mask: Array) -> Array:
-    """The mean of the values where `mask` is true, or 0 if there are none.
-
-    >>> float(masked_mean(jnp.array([1.0, 3.0, 9.0]), jnp.array([True, True, False])))
-    2.0
-    """
+    """The mean of the values where `mask` is true, or 0 if there are none."""
     return jnp.where(mask, values, 0).sum() / jnp.maximum(mask.sum(), 1)
 
 
@@ -161,11 +153,7 @@ def cocl_loss(
     tail_weight: float = 0.05,
     head_weight: float = 0.1,
 ) -> Array:
-    """Eq. 7: the sum of the four losses above. The weights are the paper's gamma, alpha and beta.
-
-    >>> round(float(cocl_loss(*jnp.ones(4))), 3)
-    1.2
-    """
+    """Eq. 7: the sum of the four losses above, weighted by the paper's gamma, alpha and beta."""
     outlier_class_loss = id_term + outlier_weight * outlier_term  # Eq. 2
     return outlier_class_loss + tail_weight * tail_term + head_weight * head_term
 

@@ -85,12 +85,10 @@ def wilson(rate: float, count: float) -> list[float]:
     return (100 * ends.clip(0, 1)).tolist()
 
 
-def effective_count(
-    labels: np.ndarray, groups: np.ndarray | None, class_weights: np.ndarray
-) -> float:
+def effective_count(labels: np.ndarray, groups: np.ndarray | None, shares: np.ndarray) -> float:
     """The independent images that a weighted mean of class rates is worth. A group is one."""
-    units = partition.groups_by_class(labels, groups, len(class_weights))
-    weights = class_weights[units > 0]
+    units = partition.groups_by_class(labels, groups, len(shares))
+    weights = shares[units > 0]
     return float(weights.sum() ** 2 / (weights**2 / units[units > 0]).sum())
 
 

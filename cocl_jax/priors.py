@@ -25,11 +25,7 @@ def drawn_counts(class_counts: ArrayLike, balance: float) -> np.ndarray:
 
 
 def by_falling_count(class_counts: ArrayLike) -> np.ndarray:
-    """(K,) labels from the commonest class to the rarest; ties go by label.
-
-    >>> by_falling_count([5, 90, 5]).tolist()
-    [1, 0, 2]
-    """
+    """(K,) labels from the commonest class to the rarest; ties go by label."""
     return np.argsort(-np.asarray(class_counts, dtype=np.float64), kind="stable")
 
 

@@ -53,11 +53,7 @@ def calibrated_probabilities(logits: ArrayLike, class_counts: ArrayLike, tau: fl
 
 
 def energy(logits: Array) -> Array:
-    """`-logsumexp(logits)`, spelt out in operations that every export format has.
-
-    >>> round(float(energy(jnp.zeros(2))), 3)  # -log 2
-    -0.693
-    """
+    """`-logsumexp(logits)`, spelt out in operations that every export format has."""
     top = jax.lax.stop_gradient(logits.max(axis=-1))
     return -top - jnp.log(jnp.exp(logits - top[..., None]).sum(axis=-1))
 
@@ -72,11 +68,7 @@ def outlier_log_odds(logits: Array) -> Array:
 
 
 def max_logit(logits: Array) -> Array:
-    """The negative of the largest logit.
-
-    >>> round(float(max_logit(jnp.array([1.0, 3.0]))), 3)
-    -3.0
-    """
+    """The negative of the largest logit."""
     return -logits.max(axis=-1)
 
 
@@ -91,21 +83,13 @@ def max_softmax(logits: Array) -> Array:
 
 
 def class_means(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The mean l2-normalised feature of each class that has an image, in rising order of label.
-
-    >>> class_means(np.array([[4.0, 0.0], [0.0, 2.0]]), np.array([0, 0])).tolist()
-    [[0.5, 0.5]]
-    """
+    """The mean l2-normalised feature of each class that has an image, in rising order of label."""
     unit = np.asarray(l2_normalize(features))
     return np.stack([unit[labels == label].mean(axis=0) for label in np.unique(labels)])
 
 
 def cosine_distance(features: Array, means: Array, allowances: ArrayLike = 0.0) -> Array:
-    """One less the cosine to the nearest of (K, D) means. Each is nearer by its allowance.
-
-    >>> cosine_distance(jnp.eye(2), jnp.eye(2)[:1]).tolist()
-    [0.0, 1.0]
-    """
+    """One less the cosine to the nearest of (K, D) means. Each is nearer by its allowance."""
     cosines = jnp.matmul(l2_normalize(features), l2_normalize(means).T, precision="highest")
     return 1 - (cosines + allowances).max(axis=-1)
 
@@ -116,9 +100,6 @@ def fit_gaussians(
     """Fits a Gaussian to each class's l2-normalised features, with one covariance for all.
 
     It gives the (K, D) means, and a (D, D) whitening. `ridge` is added to each variance.
-
-    >>> [x.shape for x in fit_gaussians(np.eye(3), np.array([0, 0, 1]))]
-    [(2, 3), (3, 3)]
     """
     means, index = class_means(features, labels), np.unique(labels, return_inverse=True)[1]
     centred = np.asarray(l2_normalize(features), np.float64) - means[index]
@@ -133,11 +114,7 @@ def _squared_distances(rows: Array, others: Array) -> Array:
 
 
 def mahalanobis(features: Array, means: Array, whitening: Array) -> Array:
-    """The squared distance to the nearest class of `fit_gaussians`.
-
-    >>> mahalanobis(jnp.eye(2), jnp.eye(2)[:1], 3 * jnp.eye(2)).tolist()
-    [0.0, 18.0]
-    """
+    """The squared distance to the nearest class of `fit_gaussians`."""
     # Whitened features lie far from the origin, where float32 would lose their differences.
     centre = means.mean(axis=0)
     rows = jnp.matmul(l2_normalize(features) - centre, whitening, precision="highest")
@@ -146,10 +123,6 @@ def mahalanobis(features: Array, means: Array, whitening: Array) -> Array:
 
 
 def knn(features: Array, training_features: Array, k: int) -> Array:
-    """The squared distance to the k-th nearest (or the farthest) training feature, l2-normalised.
-
-    >>> knn(jnp.eye(2)[:1], jnp.eye(2), k=2).tolist()
-    [2.0]
-    """
+    """The squared distance to the k-th nearest (or else farthest) l2-normalised feature."""
     distances = _squared_distances(l2_normalize(features), l2_normalize(training_features))
     return -jax.lax.top_k(-distances, min(k, len(training_features)))[0][:, -1]

@@ -35,7 +35,7 @@ def test_the_cache_is_closed_to_others_and_theirs_is_not_used(folder, monkeypatc
 
 def test_features_keep_to_their_limit_and_a_look_up_writes_nothing(folder, monkeypatch):
     monkeypatch.setenv("COCL_FEATURE_CACHE_MEGABYTES", "1")
-    store, file = cache.Store("features", cache.megabytes("COCL_FEATURE_CACHE_MEGABYTES", 2048)), folder / "features.sqlite"
+    store, file = feature_cache.open_store(), folder / "features.sqlite"
     assert store.get([b"0 0"]) == {} and not file.exists()
     for batch in range(20):
         store.put({b"%d %d" % (batch, n): bytes(1536) for n in range(100)})

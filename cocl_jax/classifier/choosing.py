@@ -41,9 +41,7 @@ def cross_validated(features: np.ndarray, labels: np.ndarray, groups: np.ndarray
     return float(weights @ (logits.argmax(axis=1) == truth) + auroc) / 2
 
 
-def _of_each(
-    encoder: FeatureEncoder, images: ImageSet
-) -> tuple[ImageSet, dict[Member, np.ndarray]]:
+def _apart(encoder: FeatureEncoder, images: ImageSet) -> tuple[ImageSet, dict[Member, np.ndarray]]:
     """The readable images, and their features from each encoder with each number of views."""
     apart = dataclasses.replace(encoder, keeps_views_apart=True)
     images, outputs = apart.extract(images, "training")
@@ -61,7 +59,7 @@ def choose(encoder: FeatureEncoder, train: ImageSet, finds_groups: bool) -> str:
     each = np.clip(_SAMPLE // len(train.class_names), _FEWEST_OF_A_CLASS, _MOST_OF_A_CLASS)
     rows = np.sort(partition.rows_of_each_class(train.labels, each))
     sample = train.take(rows[: 2 * _SAMPLE])  # of very many classes, the first will do
-    images, features = _of_each(encoder, sample)
+    images, features = _apart(encoder, sample)
     labels, groups = np.unique(images.labels, return_inverse=True)[1], images.groups
     if finds_groups and not images.group_names:
         groups = folds.groups_of(next(iter(features.values())), labels, groups)

@@ -41,12 +41,6 @@ def _bank_of(patches: np.ndarray, classes: int) -> Bank:
     return Bank(z[kept].astype(np.float16), usual.astype(np.float32))
 
 
-def _heat(patches: np.ndarray, known: Bank) -> np.ndarray:
-    """(rows, columns) cosine distances, in units of the usual, and lightly smoothed."""
-    distances = 1 - (unit(patches) @ known.patches.astype(np.float32).T).max(axis=-1)
-    return gaussian_filter(distances.clip(0) / known.usual, len(distances) / 11, mode="nearest")
-
-
 class Neighbor(NamedTuple):
     """A training image.
 
@@ -149,7 +143,9 @@ class Explainer:
         own = encoder.patches(encoder.decoder.resized(raw)[None])
         assert own is not None
         size = image_io.size_of(raw, encoder.decoder.pixel_rules)
-        return _laid_over(_heat(own[0], known), size, encoder.decoder.rule)
+        distances = 1 - (unit(own[0]) @ known.patches.astype(np.float32).T).max(axis=-1)
+        heat = gaussian_filter(distances.clip(0) / known.usual, len(distances) / 11, mode="nearest")
+        return _laid_over(heat, size, encoder.decoder.rule)
 
     def __call__(self, refs: list[image_set.ImageRef]) -> Iterator[Explanation]:
         model, rest = self._model, iter(refs)

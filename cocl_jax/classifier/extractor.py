@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -104,10 +103,9 @@ def jitted(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options=compiler_options(jax.default_backend()))
 
 
-def _batch(rows: np.ndarray, start: int, size: int) -> np.ndarray:
-    part = np.asarray(rows[start : start + size])
-    missing = [(0, size - len(part))] + [(0, 0)] * (part.ndim - 1)
-    return part if len(part) == size else np.pad(part, missing)
+def _padded(rows: np.ndarray, size: int) -> np.ndarray:
+    missing = [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+    return rows if len(rows) == size else np.pad(rows, missing)
 
 
 class Batched:
@@ -134,7 +132,9 @@ class Batched:
         count, results = len(jax.tree.leaves(rows)[0]), list[Any]()
         size = self._rows.num_devices if count == 1 else self.size  # someone waits for one image
         for start in range(0, max(count, 1), size):
-            batch = jax.tree.map(functools.partial(_batch, start=start, size=size), rows)
+            batch = jax.tree.map(
+                lambda x, at=start: _padded(np.asarray(x[at : at + size]), size), rows
+            )
             inputs = arrived((self._constants, jax.device_put(batch, self._rows)))
             results.append(self._function(*inputs))
             if len(results) > 1:  # only now, so that the device has its next batch

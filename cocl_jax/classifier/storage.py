@@ -28,12 +28,6 @@ from cocl_jax.runs.settings import DEFAULTS, PATH_KEYS, Settings
 from cocl_jax.support.python_files import Named
 
 
-def _head_arrays(head: Head) -> dict[str, Any]:
-    assert head.calibration
-    learned = "head" if isinstance(head.learned, Discriminant) else "method"
-    return vars(head.calibration) | {learned: head.learned, "detector": head.detector.arrays}
-
-
 def _fitted(head: Head, arrays: Mapping[str, Any]) -> Head:
     calibration = Calibration(
         Reference(**arrays["reference"]),
@@ -93,11 +87,13 @@ def load_network(
 
 
 def write(model: Model, file: IO[bytes]) -> None:
-    banks = enumerate(model.banks.items())
+    banks, head = enumerate(model.banks.items()), model.head
+    learned = "head" if isinstance(head.learned, Discriminant) else "method"
     arrays = {
         "weights": model.encoder.weights,
         "step": model.encoder.step,
-        "fitted": _head_arrays(model.head),
+        "fitted": vars(model.calibration)
+        | {learned: head.learned, "detector": head.detector.arrays},
         "learnt": model.learnt and model.learnt.arrays,
         "examples": model.kept and model.kept._replace(summary=Json(model.kept.summary)),  # type: ignore[arg-type]
         "banks": {str(n): bank._asdict() | {"name": Json(name)} for n, (name, bank) in banks},

@@ -99,10 +99,8 @@ def sweep(flags: Namespace) -> None:
     comparison = Comparison(study, workdir, flags.baseline or study.rows[0], flags.overwrite)
     work = sweeps.shard_of(study, flags.shard)
     if flags.dry_run:
-        rows = [
-            [name, sweeps.status(workdir, name, cells), "; ".join(cell.row for cell in cells)]
-            for name, cells in work.items()
-        ]
+        names = {name: "; ".join(cell.row for cell in cells) for name, cells in work.items()}
+        rows = [[name, sweeps.status(workdir, name, work[name]), names[name]] for name in work]
         _show(Table(f"{len(rows)} runs in {workdir}", ["Run", "State", "Rows"], rows))
         return
     comparison.outputs()  # a refusal must come before the work

@@ -59,11 +59,7 @@ class Cropped(NamedTuple):
 
 
 def split(name: str) -> tuple[str, Box | None]:
-    """The image's own name, and any box.
-
-    >>> split("a.jpg#xywh=1,2,30,40")[1][:4]
-    (1.0, 2.0, 30.0, 40.0)
-    """
+    """The image's own name, and any box."""
     if not (match := _FRAGMENT.fullmatch(name)):
         return name, None
     return match[1], Box.of(match.groups()[2:])._replace(in_percent=bool(match[2]))

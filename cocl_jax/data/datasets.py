@@ -113,12 +113,6 @@ def _open_training(data: SetSettings) -> dict[str, ImageSet]:
     return {"train": images} | held_out
 
 
-def _open_outliers(data: SetSettings) -> ImageSet:
-    outliers = data.sources.open(data.outliers, "train") if data.outliers else NOTHING
-    outliers = splits.at_most(outliers, data.max_outliers or len(outliers), data.seed)
-    return corrections.to_outliers(outliers, data.corrected, data.sources)
-
-
 def with_classes(
     images: ImageSet, names: tuple[str, ...], renamed: Mapping[str, str], source: str
 ) -> ImageSet:
@@ -142,7 +136,9 @@ def open_given(data: SetSettings) -> dict[str, ImageSet]:
             if role == "train":
                 opened |= _open_training(data)
             elif role == "outliers":
-                opened[role] = _open_outliers(data)
+                found = data.sources.open(data.outliers, "train") if data.outliers else NOTHING
+                found = splits.at_most(found, data.max_outliers or len(found), data.seed)
+                opened[role] = corrections.to_outliers(found, data.corrected, data.sources)
             else:
                 opened[role] = open_labelled(data, role)
         except MissingData as error:

@@ -64,7 +64,7 @@ def _glanced(images: ImageSet) -> tuple[list[ImageRef], list[ImageRef]]:
 
 def span_of(images: ImageSet, pixel_rules: image_io.PixelRules) -> tuple[float, float] | None:
     """One range for all of a set's deep images. None if a sample of the set has no such image."""
-    extremes = functools.partial(image_io.extremes, pixel_rules=pixel_rules)
+    extremes = functools.partial(image_io.extremes, rules=pixel_rules)
     refs, sample = _glanced(images)
     if not any(isinstance(attempt(x, extremes), tuple) for x in sample):
         return None

@@ -19,22 +19,17 @@ FEWEST = 19  # with fewer held-out photos, none can be among the oddest 5%
 _LARGEST_SHARE = 0.5
 
 
-def _below(name: str, roots: Sequence[str]) -> str:
-    name = name.replace(os.sep, "/")
-    starts = (root.replace(os.sep, "/").rstrip("/") + "/" for root in roots)
-    return next((name.removeprefix(x) for x in starts if name.startswith(x)), name)
-
-
-def by_pattern(
-    images: ImageSet, pattern: str, sources: Sequence[str], must_match: bool
-) -> ImageSet:
-    """`pattern` is searched in each path below its source, or below a list's folder."""
-    roots = [*sources, *map(os.path.dirname, sources)]
+def by_pattern(images: ImageSet, pattern: str, tops: Sequence[str], must_match: bool) -> ImageSet:
+    """`pattern` is searched in each path below `tops`: its source, or a list's folder."""
+    folders = [*tops, *map(os.path.dirname, tops)]
+    roots = "|".join(re.escape(x.replace(os.sep, "/").rstrip("/") + "/") for x in folders)
     try:
         search = re.compile(comparable(pattern)).search
     except re.error as error:
         raise UserError(f"The groups' pattern is not a regular expression ({error}).") from error
-    paths = [comparable(_below(ref.name, roots)) for ref in images.refs]
+    paths = [
+        comparable(re.sub(f"^({roots})", "", ref.name.replace(os.sep, "/"))) for ref in images.refs
+    ]
     names = [match and match[min(1, match.re.groups)] for match in map(search, paths)]
     if must_match and not any(names):
         raise UserError(f"The groups' pattern matches no path, such as {paths[0]}. Correct it.")
@@ -126,9 +121,7 @@ def _readable_photos(sets: dict[str, ImageSet], decoder: decoding.Decoder) -> di
     return readable
 
 
-def _split(
-    train: ImageSet, given: ImageSet, test_share: float, data: SetSettings
-) -> list[ImageSet]:
+def _split(train: ImageSet, given: ImageSet, to_test: float, data: SetSettings) -> list[ImageSet]:
     """The test, calibration and training parts.
 
     The second adds to the calibration images that are `given`, unless those are enough. It grows
@@ -140,7 +133,7 @@ def _split(
     if not lacking and len(given) >= share * len(train):
         share = 0
     while True:
-        parts = splits.stratified(train, [test_share, share], data.seed)
+        parts = splits.stratified(train, [to_test, share], data.seed)
         if parts[1].photo_count() >= lacking or share >= _LARGEST_SHARE:
             return parts
         share = min(max(1.1 * share, lacking / len(train)), _LARGEST_SHARE)

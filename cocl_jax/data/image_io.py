@@ -120,14 +120,14 @@ def _values(image: Image.Image) -> np.ndarray:
     return values
 
 
-def _open(raw: Raw, pixel_rules: PixelRules) -> Image.Image | Bands:
+def _open(raw: Raw, rules: PixelRules) -> Image.Image | Bands:
     """An ordinary picture, not yet decoded, or else all the values of a scientific one."""
-    file = raw if isinstance(raw, bytes) and pixel_rules.bands is not None else b""
+    file = raw if isinstance(raw, bytes) and rules.bands is not None else b""
     if found := bands.of_tiff(file):
         return found
     image = open_lazily(raw)
     values = bands.deep_colour(file, image) if file else None
-    if values is None and not (image.mode.startswith(("I", "F")) or pixel_rules.bands):
+    if values is None and not (image.mode.startswith(("I", "F")) or rules.bands):
         return image
     image.load()  # which turns a TIFF, and takes its tag away
     if values is None:
@@ -140,12 +140,12 @@ def _open(raw: Raw, pixel_rules: PixelRules) -> Image.Image | Bands:
     return Bands(values, 3, has_alpha, no_data, _orientation(image), image.info.get("icc_profile"))
 
 
-def extremes(raw: Raw, pixel_rules: PixelRules) -> tuple[float, float] | None:
+def extremes(raw: Raw, rules: PixelRules) -> tuple[float, float] | None:
     """A deep image's darkest and brightest values, but for a few dead or hot pixels."""
-    opened = _open(raw.whole if isinstance(raw, Cropped) else raw, pixel_rules)
+    opened = _open(raw.whole if isinstance(raw, Cropped) else raw, rules)
     if not isinstance(opened, Bands) or opened.values.dtype in (np.uint8, bool):
         return None
-    chosen, (height, width, _) = opened.chosen(pixel_rules.bands or ()), opened.values.shape
+    chosen, (height, width, _) = opened.chosen(rules.bands or ()), opened.values.shape
     step = 1 + width * height // 2**22
     samples = [x.reshape(-1, len(chosen))[::step].copy() for _, x in opened.strips(chosen)]
     values = np.concatenate(samples)
@@ -154,9 +154,9 @@ def extremes(raw: Raw, pixel_rules: PixelRules) -> tuple[float, float] | None:
     return (low, high) if low < high else (low, low + 1)
 
 
-def unused_bands(raw: Raw, pixel_rules: PixelRules) -> str | None:
+def unused_bands(raw: Raw, rules: PixelRules) -> str | None:
     """Which of its pages and bands are used, if that is not all of them."""
-    opened = _open(raw.whole if isinstance(raw, Cropped) else raw, pixel_rules)
+    opened = _open(raw.whole if isinstance(raw, Cropped) else raw, rules)
     if not isinstance(opened, Bands):
         if opened.mode not in ("RGBA", "LA"):
             return None
@@ -193,14 +193,14 @@ def _require_scale(found: Bands, chosen: list[int], span: tuple[float, float]) -
         )
 
 
-def _eight_bit(found: Bands, pixel_rules: PixelRules) -> Image.Image:
+def _eight_bit(found: Bands, rules: PixelRules) -> Image.Image:
     """What has no data is transparent."""
-    values, chosen = found.values, found.chosen(pixel_rules.bands or ())
-    span = (values.dtype not in (np.uint8, bool) and pixel_rules.span) or _full_range(values)
-    if span and span is pixel_rules.span:
+    values, chosen = found.values, found.chosen(rules.bands or ())
+    span = (values.dtype not in (np.uint8, bool) and rules.span) or _full_range(values)
+    if span and span is rules.span:
         _require_scale(found, chosen, span)
     pixels = np.zeros((*values.shape[:2], 1 if len(chosen) == 1 else 3), np.uint8)
-    alpha = None if pixel_rules.bands else _alpha(found)
+    alpha = None if rules.bands else _alpha(found)
     opacity = np.full(values.shape[:2], 255, np.uint8)
     for rows, strip in found.strips(chosen):
         if alpha is not None:
@@ -211,18 +211,18 @@ def _eight_bit(found: Bands, pixel_rules: PixelRules) -> Image.Image:
         strip = np.nan_to_num((strip - span[0]) / (span[1] - span[0]) if span else strip)
         pixels[rows, :, : len(chosen)] = to_uint8(strip.clip(0, 1) if span else strip)
     image = Image.fromarray(pixels[..., 0] if len(chosen) == 1 else pixels)
-    if pixel_rules.bands is not None and opacity.min() < 255:
+    if rules.bands is not None and opacity.min() < 255:
         image.putalpha(Image.fromarray(opacity))
     return image
 
 
 def _opaque(
-    image: Image.Image, pixel_rules: PixelRules, profile: bytes | None, is_alpha: bool
+    image: Image.Image, rules: PixelRules, profile: bytes | None, is_alpha: bool
 ) -> Image.Image:
     """In sRGB. Unless `is_alpha`, a band that is called transparency may be something else."""
     alpha = None
     if image.has_transparency_data:
-        is_alpha |= pixel_rules.bands is None or image.mode not in ("RGBA", "LA")
+        is_alpha |= rules.bands is None or image.mode not in ("RGBA", "LA")
         layer = image if image.mode in ("RGBA", "LA") else image.convert("RGBA")
         image, alpha = layer.convert("L" if layer.mode == "LA" else "RGB"), layer.getchannel("A")
         if not is_alpha:
@@ -231,42 +231,40 @@ def _opaque(
             is_alpha = bands.is_transparency(*sample)
     elif image.mode == "P":
         image = image.convert("RGB")
-    if pixel_rules.color_profiles and not pixel_rules.bands:
+    if rules.color_profiles and not rules.bands:
         image = bands.to_srgb(image, profile)
-    if alpha and is_alpha and pixel_rules.has_ground:
+    if alpha and is_alpha and rules.has_ground:
         ground = Image.new("RGB", image.size, GROUND)
         ground.paste(image, mask=alpha)
         return ground
     return image if image.mode in ("L", "RGB") else image.convert("RGB")
 
 
-def shown(
-    raw: Raw, pixel_rules: PixelRules = _USUAL, scale: float = 0, side: int = 0
-) -> Image.Image:
+def shown(raw: Raw, rules: PixelRules = _USUAL, scale: float = 0, side: int = 0) -> Image.Image:
     """As a viewer shows it, in the mode RGB, or L if it is grey.
 
     A JPEG decodes much faster at 1/2, 1/4 or 1/8 of its size. Given the `scale` or the `side`
     that is enough, it may be as small as that.
     """
     if isinstance(raw, Cropped):
-        return raw.box.cut(shown(raw.whole, pixel_rules))
-    if isinstance(opened := _open(raw, pixel_rules), Bands):
-        image = _opaque(_eight_bit(opened, pixel_rules), pixel_rules, opened.profile, True)
+        return raw.box.cut(shown(raw.whole, rules))
+    if isinstance(opened := _open(raw, rules), Bands):
+        image = _opaque(_eight_bit(opened, rules), rules, opened.profile, True)
         turn = _TURNS.get(opened.orientation)
     else:
         if (scale or side) and _is_jpeg(raw):
             width, height = (max(side, math.ceil(scale * x)) for x in opened.size)
             opened.draft(None, (width, height))
         opened.load()  # which turns a TIFF, and takes its tag away
-        image = _opaque(opened, pixel_rules, opened.info.get("icc_profile"), False)
+        image = _opaque(opened, rules, opened.info.get("icc_profile"), False)
         turn = _TURNS.get(_orientation(opened))
     return image if turn is None else image.transpose(turn)
 
 
-def size_of(raw: Raw, pixel_rules: PixelRules = _USUAL) -> tuple[int, int]:
+def size_of(raw: Raw, rules: PixelRules = _USUAL) -> tuple[int, int]:
     """Once it is upright. Of a JPEG, only the header is read."""
     if not _is_jpeg(raw):
-        return shown(raw, pixel_rules).size
+        return shown(raw, rules).size
     width, height = (image := open_lazily(raw)).size
     return (height, width) if _orientation(image) in (5, 6, 7, 8) else (width, height)
 
@@ -312,12 +310,12 @@ def _random_extent(width: int, height: int, rng: np.random.Generator) -> tuple[f
 
 
 def random_resized_crop(
-    raw: Raw, size: int, rng: np.random.Generator, pixel_rules: PixelRules = _USUAL
+    raw: Raw, size: int, rng: np.random.Generator, rules: PixelRules = _USUAL
 ) -> np.ndarray:
-    whole = None if _is_jpeg(raw) else shown(raw, pixel_rules)
+    whole = None if _is_jpeg(raw) else shown(raw, rules)
     width, height = whole.size if whole else size_of(raw)
     across, down = _random_extent(width, height, rng)
-    image = whole or shown(raw, pixel_rules, size / min(across * width, down * height))
+    image = whole or shown(raw, rules, size / min(across * width, down * height))
     left, top = rng.uniform(0, 1 - across), rng.uniform(0, 1 - down)
     width, height = image.size
     box = (left * width, top * height, min(left + across, 1) * width, min(top + down, 1) * height)

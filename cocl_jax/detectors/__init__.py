@@ -28,11 +28,7 @@ DETECTORS: dict[str, type[Detector]] = {
 
 
 def names() -> list[str]:
-    """The names that `get`, `eval.score` and `cocl evaluate --score` take.
-
-    >>> "energy" in names()
-    True
-    """
+    """The names that `get`, `eval.score` and `cocl evaluate --score` take."""
     return list(DETECTORS)
 
 

@@ -22,6 +22,10 @@ _SOURCES += ("classifier/extractor.py", "encoders/**/*.*", "support/compiling.py
 _LIBRARIES = ("pillow", "jaxlib")
 
 
+def open_store() -> cache.Store:
+    return cache.Store("features", cache.megabytes("COCL_FEATURE_CACHE_MEGABYTES", 2048))
+
+
 def identity(model: ModelSettings, variables: Variables) -> str:
     """Changes with anything that changes the features of some pixels."""
     files = sorted(x for pattern in _SOURCES for x in _PACKAGE.glob(pattern) if x.suffix != ".pyc")
@@ -59,8 +63,7 @@ def features(
     with ThreadPoolExecutor(decoding.thread_count(decoder.threads)) as pool:
         keys = [*pool.map(keys_of, refs, contents.hashes(refs))]
     readable = {own: ref for own, ref in zip(keys, refs, strict=True) if not isinstance(own, str)}
-    store = cache.Store("features", cache.megabytes("COCL_FEATURE_CACHE_MEGABYTES", 2048))
-    errors: dict[tuple[bytes, ...], str] = {}
+    store, errors = open_store(), dict[tuple[bytes, ...], str]()
     stored = store.get([key for own in readable for key in own])
     found = {key: np.frombuffer(x, np.float32) for key, x in stored.items()}
     new = {own: ref for own, ref in readable.items() if not all(key in found for key in own)}

@@ -67,15 +67,13 @@ def _reader(url: str) -> Callable[[int, int], bytes]:
     return read
 
 
-def _fetch_part(
-    repository: str, revision: str, name: str, unwanted: str, may_download: bool
-) -> str:
+def _fetch_part(repository: str, revision: str, name: str, unwanted: str, online: bool) -> str:
     """A file in this user's cache. It is named by its source, its commit and its own SHA-256."""
     import huggingface_hub as hub
 
     folder = cache.cache_folder("weights")
     source = hashlib.sha256(ascii((repository, revision, name, unwanted)).encode()).hexdigest()[:16]
-    is_online = may_download and not hub.is_offline_mode()
+    is_online = online and not hub.is_offline_mode()
     commit = revision if len(revision) == 40 else "*"
     if is_online and commit == "*":
         url = hub.hf_hub_url(repository, name, revision=revision or None)

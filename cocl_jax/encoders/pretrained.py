@@ -39,10 +39,7 @@ def require_fit(variables: Variables, model: ModelSettings) -> None:
     backbone = backbones.portable(model)
     x = np.zeros((1, model.image_size, model.image_size, 3), np.float32)
     blank = jax.eval_shape(lambda: backbone.init(jax.random.key(0), x, False, 0, None))
-    ours, theirs = (
-        {name: x.shape for name, x in flatten_dict(tree, sep="/").items()}
-        for tree in (blank, variables)
-    )
+    ours, theirs = (flatten_dict(jax.tree.map(np.shape, x), sep="/") for x in (blank, variables))
     problems = {
         "it has no": sorted(theirs.keys() - ours.keys()),
         "they lack": sorted(ours.keys() - theirs.keys()),

@@ -49,12 +49,6 @@ def _detection(*place: str) -> dict[str, tuple[str, ...]]:
     return {title: (*place, key) for key, title in summary.DETECTION_COLUMNS.items()}
 
 
-def _look_up(metrics: Any, place: tuple[str, ...]) -> float | None:
-    for key in place:
-        metrics = (metrics or {}).get(key)
-    return metrics
-
-
 def _with_spread(centre: float | None, spread: float | None, sign: str = "") -> str:
     if centre is None:
         return "-"
@@ -81,7 +75,9 @@ class Comparison:
         return found
 
     def values(self, row: str, place: tuple[str, ...]) -> dict[int, float]:
-        found = {seed: _look_up(metrics, place) for seed, metrics in self.results[row].items()}
+        found: dict[int, Any] = self.results[row]
+        for key in place:
+            found = {seed: (x or {}).get(key) for seed, x in found.items()}
         return {seed: value for seed, value in found.items() if value is not None}
 
     def _lead(self, row: str, place: tuple[str, ...]) -> tuple[float | None, float | None]:

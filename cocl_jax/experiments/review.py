@@ -1,7 +1,7 @@
 """Reviews a run's verdicts on new images, and its training labels."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -48,9 +48,7 @@ def _unbiased(classifier: Classifier, train: EncodedSet) -> tuple[EncodedSet, st
     return untrained.extract(train.images, "training"), None
 
 
-def _wrong_labels(
-    train: EncodedSet, earlier: Mapping[str, corrections.Correction]
-) -> list[Finding]:
+def _wrong_labels(train: EncodedSet, earlier: corrections.Corrections) -> list[Finding]:
     images, features = train.images, train.outputs.features
     settled = corrections.matching(images, earlier)
     present, labels = np.unique(images.labels, return_inverse=True)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cocl_jax.classifier.model import Prediction
 from cocl_jax.classifier.reopened import Reopened
 from cocl_jax.data import contents, datasets, manifest
 from cocl_jax.data.image_set import NOTHING, ImageSet, comparable, join
@@ -97,12 +96,6 @@ def _disputed(images: ImageSet, is_known: np.ndarray, runs: Sequence[Reopened]) 
     return np.where(is_known, ~is_shared, np.isin(folders, [*known_to_any - shared]))
 
 
-def _outcomes(rows: list[Prediction], truths: np.ndarray) -> Outcomes:
-    is_right = np.array([comparable(x.label or "") for x in rows], object) == truths
-    is_unknown, scores = zip(*((x.is_unknown, x.ood_score) for x in rows), strict=True)
-    return Outcomes(is_right, np.array(is_unknown), np.array(scores))
-
-
 def _cell(figure: Figure, is_first: bool) -> str:
     if is_first:
         return f"{figure.value:.1f}"
@@ -151,7 +144,11 @@ def compare(
     if (kept & is_known).sum() < 10:
         raise UserError(f"Under ten test images are left. {' '.join(notes)} Give --test=SOURCE.")
     truths = np.array([comparable(x or "") for x in images.classes()], object)
-    outcomes = [_outcomes([*itertools.compress(x, kept)], truths[kept]) for x in rows]
+    outcomes = []
+    for own in rows:
+        each = [(comparable(x.label or ""), x.is_unknown, x.ood_score) for x in own]
+        called, *rest = map(np.array, zip(*itertools.compress(each, kept), strict=True))
+        outcomes.append(Outcomes(called == truths[kept], *rest))
     labels = np.where(is_known, np.unique(truths, return_inverse=True)[1], -1)[kept]
     groups = np.arange(len(images)) if images.groups is None else images.groups
     found = paired_bootstrap(outcomes, labels, groups[kept])

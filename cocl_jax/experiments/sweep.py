@@ -57,6 +57,9 @@ class Cell:
     training: ConfigDict  # without what only acts at test time
 
 
+Work = dict[str, list[Cell]]  # by the name of their training
+
+
 def _training_of(config: ConfigDict, base: ConfigDict) -> ConfigDict:
     method = methods.build(config.method).as_trained()
     names = {kind: name for name, kind in methods.METHODS.items()}
@@ -112,12 +115,12 @@ def result(workdir: epath.Path, cell: Cell) -> Metrics | None:
         raise UserError(f"{file} is damaged. Delete it, and the sweep makes it again.") from error
 
 
-def shard_of(study: Study, shard: str) -> dict[str, list[Cell]]:
+def shard_of(study: Study, shard: str) -> Work:
     """The trainings of machine I out of N. They do not depend on what has finished."""
     match = re.fullmatch(r"(\d+)/(\d+)", shard)
     if not match or int(match[1]) >= int(match[2]):
         raise UserError(f"--shard cannot be {shard}. Write I/N with I below N, such as 0/4.")
-    by_training: dict[str, list[Cell]] = {}
+    by_training: Work = {}
     for cell in study.cells:
         by_training.setdefault(name_of(cell.training), []).append(cell)
     return dict(list(by_training.items())[int(match[1]) :: int(match[2])])
@@ -141,7 +144,7 @@ def _rescore(path: epath.Path, cell: Cell) -> Metrics:
     return steps.evaluate(steps.fit(encoder, head, data, run.settings), data).metrics
 
 
-def _data_of(cell: Cell, known: dict[manifest.SetSettings, str]) -> str:
+def _data_of(cell: Cell, known: dict) -> str:
     """A hash of every image that bears on the cell's result."""
     data = Settings.of(configs.pin_paths(configs.resolve(cell.config, {"seed": 0}))).sets
     data = dataclasses.replace(data, uses_outliers=False)  # so that the methods share the work
@@ -155,9 +158,7 @@ def _data_of(cell: Cell, known: dict[manifest.SetSettings, str]) -> str:
     return known[data]
 
 
-def _require_fresh(
-    workdir: epath.Path, name: str, cell: Cell, known: dict[manifest.SetSettings, str]
-) -> None:
+def _require_fresh(workdir: epath.Path, name: str, cell: Cell, known: dict) -> None:
     if result(workdir, cell) is None:
         return
     file, found = _result_file(workdir, cell), _data_of(cell, known)
@@ -186,9 +187,7 @@ def _folder_of(workdir: epath.Path, name: str, config: ConfigDict) -> epath.Path
     return own
 
 
-def run(
-    work: dict[str, list[Cell]], workdir: epath.Path, stopper: Stopper, overwrite: bool
-) -> bool:
+def run(work: Work, workdir: epath.Path, stopper: Stopper, overwrite: bool) -> bool:
     """Returns False if it was asked to stop."""
     fingerprints: dict[manifest.SetSettings, str] = {}
     for name, cells in work.items():

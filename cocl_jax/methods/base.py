@@ -35,10 +35,8 @@ def updated_means(running: Running, features: Array, labels: Array) -> Running:
     return {"means": running["means"] + moves, "seen": seen}
 
 
-def means_of_unit_features(
-    running: Running, features: Array, labels: Array
-) -> tuple[Running, Array]:
-    running = updated_means(running, l2_normalize(features), labels)
+def means_of_unit_features(running: Running, x: Array, labels: Array) -> tuple[Running, Array]:
+    running = updated_means(running, l2_normalize(x), labels)
     return running, running["means"]
 
 
@@ -106,9 +104,7 @@ class Stage:
 
     def __post_init__(self) -> None:
         if self.share <= 0:
-            raise UserError(
-                "A stage has no share of the run. Set method.fine_tune_share in 0 to 1."
-            )
+            raise UserError("A stage is empty. method.fine_tune_share must lie between 0 and 1.")
 
 
 @dataclasses.dataclass(frozen=True)

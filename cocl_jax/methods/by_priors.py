@@ -29,10 +29,8 @@ class Adjusted(Method):
             raise UserError("method.label_smoothing must be at least 0, and below 1.")
 
     def loss(self, batch: Batch) -> Terms:
-        known, outliers = (
-            scores.calibrated_logits(side.logits, batch.class_counts, tau=-1)
-            for side in (batch.known, batch.outliers)
-        )
+        known = scores.calibrated_logits(batch.known.logits, batch.class_counts, tau=-1)
+        outliers = scores.calibrated_logits(batch.outliers.logits, batch.class_counts, tau=-1)
         id_term = losses.id_loss(known, batch.labels)
         if self.label_smoothing:
             # Towards the prior: an even share, once adjusted, would let rare classes win outright.

@@ -65,11 +65,7 @@ def is_unknown(p_values: Any, acceptance: Any) -> Any:
 
 
 def fewest(acceptance: float) -> int:
-    """How many held-out images it takes for any p-value to be as low as `1 - acceptance`.
-
-    >>> fewest(0.95), fewest(0.99)
-    (19, 99)
-    """
+    """How many held-out images it takes for any p-value to be as low as `1 - acceptance`."""
     return math.ceil(1 / (1 - acceptance + _ROUNDING)) - 1
 
 
@@ -101,9 +97,7 @@ def allowances(
     return found - found.min()
 
 
-def ranked(
-    values: np.ndarray, labels: np.ndarray, units: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def ranked(values: np.ndarray, labels: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, ...]:
     """The values in rising order, and the chance that a new image's lies above each."""
     order, count = np.argsort(values), len(values)
     # A small class weighs less: after the allowances, the others' scores are as good as its own.

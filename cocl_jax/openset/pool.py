@@ -119,7 +119,6 @@ def _evidence(pool: np.ndarray, known: _Known, nodes: np.ndarray, turns: int) ->
             if not turn:
                 ends = np.argpartition(-similarities[len(fixed) :], _CLOSEST)[:, :_CLOSEST]
                 closest[rows] = np.append(np.full(len(fixed), -1), rows)[ends]
-
     return _Evidence(of_pool, of_held_out, closest, is_accepted)
 
 

@@ -106,9 +106,7 @@ def page(sets: dict[str, ImageSet], decoder: decoding.Decoder) -> bytes:
     return pages.render("check", classes=classes, layout=sets["train"].layout)
 
 
-def examine(
-    sets: dict[str, ImageSet], decoder: decoding.Decoder
-) -> tuple[list[str], list[Finding]]:
+def examine(sets: dict[str, ImageSet], decoder: decoding.Decoder) -> tuple[list, list[Finding]]:
     """What is worth knowing, and what is wrong."""
     members = [
         (role, name, ref.name)

@@ -70,13 +70,10 @@ def explanation_page(title: str, model: Model, explained: list[Any], notes: list
     for ref, (row, near, heatmap) in explained:
         for name in {x.path for x in near} - neighbors.keys():
             neighbors[name] = (own := kept.get(name)) and pages.address(own, 128, pixel_rules)
-        photo = {
-            "row": row,
-            "image": pages.address(ref, _SIDE, pixel_rules),
-            "overlay": None if heatmap is None else _overlay(heatmap),
-            "is_marked": heatmap is not None and heatmap.max() > 1,
-            "classes": [(name, [*x]) for name, x in itertools.groupby(near, lambda x: x.label)],
-        }
+        photo = {"row": row, "image": pages.address(ref, _SIDE, pixel_rules)}
+        photo["classes"] = [(name, [*x]) for name, x in itertools.groupby(near, lambda x: x.label)]
+        if heatmap is not None:
+            photo |= {"overlay": _overlay(heatmap), "is_marked": heatmap.max() > 1}
         photos.append(photo)
     if not all(neighbors.values()):
         notes = [*notes, "Some training photos are not at hand. Save a model with --thumbnails."]

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -18,22 +19,12 @@ from cocl_jax.runs.history import Line
 
 COLORS = {"head": "#0072b2", "medium": "#009e73", "tail": "#d55e00", "OOD": "#777777"}
 _LABELS = {"head": "common classes", "tail": "rare classes", "OOD": "unknown"}
-_STYLE: dict[Any, Any] = {
-    "svg.fonttype": "none",  # the browser has fonts for every script
-    "font.family": "sans-serif",
-    "font.size": 10,
-    "text.parse_math": False,  # a class may be called $5
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-    "legend.fontsize": 9,
-}
 _NAMED_TICKS = 20
 
 
 def render(draw: Callable[[Axes], None], height: float = 3.3, width: float = 4.4) -> str:
     """A figure as the address of an SVG image."""
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(fname=Path(__file__).with_suffix(".mplstyle")):
         figure, buffer = Figure((width, height)), io.BytesIO()
         draw(figure.subplots())
         # The image grows around its labels, so that no name is cut off.

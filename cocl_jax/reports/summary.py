@@ -78,11 +78,8 @@ def openood(metrics: Metrics) -> Table | None:
     """Of the OOD sets whose names begin with `near_` or `far_`."""
     means = {f"{side} mean": metrics[side] for side in ("near", "far") if side in metrics}
     sets = {name: x for name, x in metrics["ood"].items() if name.startswith(("near_", "far_"))}
-    accuracy = percent(metrics["accuracy"]["all"])
-    rows = [
-        [name, percent(x["fpr95_ood_positive"]), percent(x["auroc"]), accuracy]
-        for name, x in (sets | means).items()
-    ]
+    keys, accuracy = ("fpr95_ood_positive", "auroc"), percent(metrics["accuracy"]["all"])
+    rows = [[name, *(percent(x[k]) for k in keys), accuracy] for name, x in (sets | means).items()]
     note = "OpenOOD's FPR95 is the share of known images rejected when 95% of OOD images are."
     header = ["OOD set", "FPR95 (OpenOOD)", "AUROC", "Accuracy"]
     return Table("By OpenOOD's conventions (%)", header, rows, (note,)) if rows else None

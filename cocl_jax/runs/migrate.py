@@ -247,9 +247,7 @@ def _kept(arrays: dict[str, Any]) -> dict[str, Any]:
     return {name: arrays[name] for name in ("examples", "banks") if name in arrays}
 
 
-def _with_metrics(
-    arrays: dict[str, Any], metrics: Any, values: Mapping[str, Any]
-) -> dict[str, Any]:
+def _with_metrics(arrays: dict[str, Any], metrics: Any, values: dict[str, Any]) -> dict[str, Any]:
     """Unless they are another model's, which an evaluation could store in a run."""
     has_pool = "examples" in arrays and len(arrays["examples"]["unlabeled"]["names"]) > 0
     ours = arrays["step"], values["eval.score"], round(100 * values["eval.acceptance"], 6), has_pool

@@ -36,8 +36,7 @@ class Batcher:
 
     def __init__(self, work: Callable[[np.ndarray], list[Any]], size: int) -> None:
         self._work, self._size = work, size
-        self._waiting: collections.deque[tuple[np.ndarray, asyncio.Future[Any]]]
-        self._waiting = collections.deque()
+        self._waiting = collections.deque[tuple[np.ndarray, asyncio.Future[Any]]]()
         self._worker: asyncio.Task[None] | None = None
 
     async def __call__(self, pixels: np.ndarray) -> Any:
@@ -203,13 +202,8 @@ def build(
     async def health() -> Health:
         """Says that the server is up, and whether its latest images have drifted."""
         found = watch.drift()
-        return Health(
-            status="ok",
-            waiting=len(waiting),
-            predicted=watch.count,
-            drift=found and found.is_found,
-            drift_p_value=found and found.p_value,
-        )
+        drift = {"drift": found and found.is_found, "drift_p_value": found and found.p_value}
+        return Health(status="ok", waiting=len(waiting), predicted=watch.count, **drift)
 
     @app.get("/model")
     async def model() -> Description:

@@ -122,9 +122,8 @@ class Store:
             )
             rows = ((key, _checksum(key, value) + value) for key, value in values.items())
             db.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?)", rows)
-            used = "SELECT page_size * (page_count - freelist_count) FROM " + ", ".join(
-                f"pragma_{name}" for name in ("page_size", "page_count", "freelist_count")
-            )
+            pragmas = "pragma_page_size, pragma_page_count, pragma_freelist_count"
+            used = f"SELECT page_size * (page_count - freelist_count) FROM {pragmas}"
             oldest = "DELETE FROM entries WHERE rowid < (SELECT min(rowid) FROM entries) + 64"
             while db.execute(used).fetchone()[0] > self._room and db.execute(oldest).rowcount:
                 pass

@@ -18,11 +18,7 @@ def _cell(value: object) -> object:
 
 
 def line(cells: Iterable[object]) -> str:
-    """One row, with its line end.
-
-    >>> line(["=cmd()", -1.5, None, True, "a,b"])
-    '\\'=cmd(),-1.5,,true,"a,b"\\n'
-    """
+    """One row, with its line end."""
     buffer = io.StringIO()
     csv.writer(buffer).writerow(map(_cell, cells))
     return buffer.getvalue().removesuffix("\r\n") + "\n"

@@ -38,9 +38,9 @@ def steps_between_looks(platform: str) -> int:
     return 1 if platform == "cpu" else 50
 
 
-def _line(step: Step, number: int, sums: collections.Counter, steps: int, seconds: float) -> Line:
+def _line(phase: plan.Phase, number: int, sums: dict, steps: int, seconds: float) -> Line:
     """Of the history: the means of the last `steps`, and the learning rate of the very last."""
-    phase, means = step.phase, {name: total / steps for name, total in sums.items()}
+    means = {name: total / steps for name, total in sums.items()}
     rate = float(plan.schedule(phase)(np.int32(number - 1 - phase.start)))
     line = {"step": number, "epoch": number / phase.steps_per_epoch, "learning_rate": rate}
     return line | means | {"images_per_second": round(steps * phase.images_per_step / seconds, 1)}
@@ -103,9 +103,8 @@ class Loop:
                 stopping, saving = hosts.any_host(self.stop_requested.is_set(), overdue)
                 ending = stopping or number == stop
                 if ending or any(number % period == 0 for period in periods):
-                    line = _line(
-                        step, number, totals, number - logged, time.monotonic() - logged_at
-                    )
+                    seconds = time.monotonic() - logged_at
+                    line = _line(step.phase, number, totals, number - logged, seconds)
                     if self.validate and (number == stop or number % settings.validate_every == 0):
                         line |= self.validate(states.to_arrays(step.devices.fetch(state)))
                     if self.history:

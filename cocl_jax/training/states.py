@@ -65,10 +65,8 @@ def to_arrays(state: State) -> dict[str, Any]:
     leaves = {f"{index:04}": leaf for index, leaf in enumerate(jax.tree.leaves(state.optimizer))}
     arrays = {"variables": state.variables, "optimizer": leaves} | state.kept
     if average := optax.tree_utils.tree_get(state.optimizer, "average"):  # of a user's optimiser
-        params = state.variables["params"]  # it has no arrays for those that are frozen
-        arrays["average"] = jax.tree.map(
-            lambda x, y: y if hasattr(y, "shape") else x, params, average
-        )
+        own = state.variables["params"]  # it has no arrays for those that are frozen
+        arrays["average"] = jax.tree.map(lambda x, y: y if hasattr(y, "shape") else x, own, average)
     return arrays
 
 

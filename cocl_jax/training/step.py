@@ -176,14 +176,12 @@ class Step:
         """The gradients, the loss terms, any new batch statistics, and the new `state.kept`."""
         train, start = not self.phase.stage.freezes_statistics, self.network.settings.frozen_stages
 
+        moves = plan.trained(self.phase, self.network.trains, state.variables["params"])
         rngs = {"dropout": jax.random.fold_in(key, 1)}  # for a user's own backbone
         options: Any = {"mutable": ["batch_stats"], "rngs": rngs}
 
         def loss(params: Any) -> tuple[Array, Any]:
-            trained = plan.trained(self.phase, self.network.trains, params)
-            params = jax.tree.map(
-                lambda x, on: x if on else jax.lax.stop_gradient(x), params, trained
-            )
+            params = jax.tree.map(lambda x, y: x if y else jax.lax.stop_gradient(x), params, moves)
             variables = state.variables | {"params": params}
             outputs, changed = self.network.apply(variables, x, train, start, **options)
             terms, kept = self.terms(state.kept, params, outputs, targets, key)

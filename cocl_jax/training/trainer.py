@@ -1,9 +1,9 @@
 """Trains an encoder, and keeps its checkpoints in the run folder."""
 
 import contextlib
-import functools
 import threading
 from concurrent import futures
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -61,7 +61,7 @@ class Trainer:
             alone, counts = parallel.spread("jit", jax.local_devices()[:1]), data.train.counts()
             for phase in self._plan(counts)[0]:
                 step = build_step(settings, phase, counts, alone, network=network)
-                jax.eval_shape(functools.partial(own_code.attempt, settings, step))
+                jax.eval_shape(partial(own_code.attempt, settings, step))
         self.devices = parallel.spread(settings.parallel)
         self.route = feeds.route_for(settings, network, len(data.train) + len(self.outliers))
         self._compiling: list[futures.Future] = []
@@ -78,12 +78,10 @@ class Trainer:
         states.compile_step(step, state, data)
         return step
 
-    def _drawn(self) -> Variables:
-        return states.initial_variables(self.network, self.settings.sets.seed, self.run.backbone)
-
     def _compile_scoring(self) -> Variables:
         """It needs variables, and so draws those that training starts from."""
-        encoder = self._encoder(self.data.train.counts(), {"variables": (drawn := self._drawn())})
+        drawn = states.initial_variables(self.network, self.settings.sets.seed, self.run.backbone)
+        encoder = self._encoder(self.data.train.counts(), {"variables": drawn})
         encoder.batched(in_bulk=True).compile(self.settings.decoder.blank(1)[0])
         return drawn
 
@@ -99,19 +97,17 @@ class Trainer:
 
     def _frozen_stages(self, backbone: Variables) -> feeds.Encode:
         """They give an unaugmented image the same output every time, so they need run only once."""
-        encode = functools.partial(unaugmented, self.network.placed(local_placement()))
+        encode = partial(unaugmented, self.network.placed(local_placement()))
         variables = {collection: {"backbone": x} for collection, x in backbone.items()}
         return Batched(jitted(encode), variables, images_per_device(self.settings.decoder.size))
 
-    def _load(self) -> tuple[functools.partial, np.ndarray]:
+    def _load(self) -> tuple[partial, np.ndarray]:
         """The feed, and the number of readable images in each class."""
         train, outliers = self.data.train, self.outliers
         feed, decoder = self.settings.feed, self.settings.decoder
         if not self.route.is_resident:
             sets = [train.take(splits.balanced_rows(train.labels, feed.balance)), outliers]
-            return functools.partial(
-                feeds.streamed, self.settings, sets, self.devices
-            ), train.counts()
+            return partial(feeds.streamed, self.settings, sets, self.devices), train.counts()
         encode: feeds.Encode = np.asarray
         if self.run.backbone and not self.route.is_augmented:
             encode = self._frozen_stages(self.run.backbone)
@@ -120,7 +116,7 @@ class Trainer:
         outlier_images = feeds.load(decoder, outliers, "outlier", encode)[0] if outliers else None
         rows = splits.balanced_rows(train.labels, feed.balance) if feed.balance else None
         data = self.devices.replicate(Data(images, train.labels, outlier_images, rows))  # type: ignore[arg-type]
-        return functools.partial(feeds.resident, data), train.counts()
+        return partial(feeds.resident, data), train.counts()
 
     def _encoder(self, counts: np.ndarray, arrays: Any, step: int = 0) -> Encoder:
         weights, settings = checkpoints.weights_in(arrays), self.settings
@@ -163,7 +159,7 @@ class Trainer:
     def _go_on(self, number: int, arrays: Any, stop: threading.Event) -> Encoder:
         (feed, counts), path = self._load(), self.run.path
         phases, last = self._plan(counts)
-        record = functools.cache(lambda: self.run.write(self.data, counts))
+        record = cache(lambda: self.run.write(self.data, counts))
         if not self.run.stored:  # or else its config stays as it is until there is more to save
             record()
         self._announce(counts, number, last)
@@ -195,7 +191,10 @@ class Trainer:
         return self._encoder(counts, arrays, number)
 
     def _initial_variables(self, counts: np.ndarray) -> Variables:
-        variables = self._compiling[1].result() if self._compiling else self._drawn()
+        start = self.network, self.settings.sets.seed, self.run.backbone
+        variables = (
+            self._compiling[1].result() if self._compiling else states.initial_variables(*start)
+        )
         if self.settings.model.classifier == "cosine" and self.run.backbone:  # from the class means
             train, layer = self.data.train, variables["params"]["classifier"]
             sample = train.take(partition.rows_of_each_class(train.labels, _IMAGES_FOR_A_MEAN))

@@ -107,11 +107,6 @@ def _read_zip(path: Path) -> trees.Listing:
     return index.listing(store)
 
 
-def _link_target(member: tarfile.TarInfo) -> str:
-    folder = posixpath.dirname(member.name) if member.issym() else ""
-    return posixpath.normpath(posixpath.join(folder, member.linkname))
-
-
 def _read_tar(path: Path) -> trees.Listing:
     with path.open("rb") as packed:
         magic = packed.read(8)
@@ -131,7 +126,8 @@ def _read_tar(path: Path) -> trees.Listing:
                 if codec and trees.is_read(parts):
                     shutil.copyfileobj(archive.extractfile(member), file)
             elif parts and trees.is_read(parts) and (member.islnk() or member.issym()):
-                links[parts] = _link_target(member)
+                folder = posixpath.dirname(member.name) if member.issym() else ""
+                links[parts] = posixpath.normpath(posixpath.join(folder, member.linkname))
     file.flush()
     index.entries += [(parts, spans[target]) for parts, target in links.items() if target in spans]
     if lost := ["/".join(parts) for parts, target in links.items() if target not in spans]:

@@ -51,11 +51,6 @@ def _split(rows: np.ndarray, labels: np.ndarray) -> Split:
     return Split(rows.reshape(len(labels), 3, 32, 32).transpose(0, 2, 3, 1), labels.astype(int))
 
 
-def _binary_batch(content: bytes, label_bytes: int) -> Split:
-    records = np.frombuffer(content, np.uint8).reshape(-1, label_bytes + _PIXELS)
-    return _split(records[:, label_bytes:], records[:, label_bytes - 1])
-
-
 def _constants(content: bytes) -> list[object]:
     """The numbers and strings of a pickle, in order. It is only read: nothing in it is run."""
     found: list[object] = []
@@ -127,9 +122,10 @@ def read(files: Mapping[str, bytes], classes: int) -> Cifar:
         return _from_parquet(files, classes)
 
     def batch(name: str) -> Split:
-        if layout.names_text in files:
-            return _binary_batch(files[f"{name}.bin"], layout.label_bytes)
-        return _pickled_batch(files[name], layout.label)
+        if layout.names_text not in files:
+            return _pickled_batch(files[name], layout.label)
+        rows = np.frombuffer(files[f"{name}.bin"], "u1").reshape(-1, layout.label_bytes + _PIXELS)
+        return _split(rows[:, -_PIXELS:], rows[:, layout.label_bytes - 1])
 
     splits = {
         split: Split(*map(np.concatenate, zip(*map(batch, batches), strict=True)))

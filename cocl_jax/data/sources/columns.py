@@ -11,6 +11,7 @@ from cocl_jax.data.sources import rows
 from cocl_jax.data.sources.rows import Parsed, ReadOptions, is_plain, names_image, role_of, row_of
 from cocl_jax.errors import UserError, some, suggest, unique
 
+Columns = list[tuple[str, ...]]  # the cells of each
 _SIZES = (("width", "height"), ("w", "h"))
 _CORNERS = [("xmin", "ymin", "xmax", "ymax"), ("minx", "miny", "maxx", "maxy")]
 _CORNERS += [("x1", "y1", "x2", "y2"), ("x0", "y0", "x1", "y1"), ("xtl", "ytl", "xbr", "ybr")]
@@ -153,7 +154,7 @@ def _one_hot(columns: dict[str, Sequence[str]], numbers: Sequence[int]) -> list[
     return labels
 
 
-def _path_column(header: Sequence[str], columns: list[tuple[str, ...]]) -> int:
+def _path_column(header: Sequence[str], columns: Columns) -> int:
     named = matching(header, PATHS)
     with_images = [n for n, cells in enumerate(columns) if any(map(names_image, cells[:20]))]
     found = [n for n in named if n in with_images] or with_images or named
@@ -162,9 +163,7 @@ def _path_column(header: Sequence[str], columns: list[tuple[str, ...]]) -> int:
     return found[0]
 
 
-def _split_column(
-    header: Sequence[str], columns: list[tuple[str, ...]]
-) -> tuple[int | None, list[str] | None]:
+def _split_column(header: Sequence[str], columns: Columns) -> tuple[int | None, list[str] | None]:
     """Under one of its usual names, or any column that holds nothing but names of splits."""
     for each in matching(header, _SPLITS):
         if roles := _roles(header[each], columns[each]):
@@ -177,7 +176,7 @@ def _split_column(
 
 
 def _label_column(
-    header: Sequence[str], columns: list[tuple[str, ...]], others: list[int], path: int
+    header: Sequence[str], columns: Columns, others: list[int], path: int
 ) -> list[int]:
     """With no name to go by: the likeliest column and then its rivals, or none."""
     if header or len(others) < 2:

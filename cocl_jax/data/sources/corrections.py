@@ -19,6 +19,7 @@ from cocl_jax.errors import UserError, log, some, suggest
 from cocl_jax.support import buckets
 
 ACTIONS = ("label", "outlier", "exclude")
+_GUARD = re.compile(r"^'(?=\s*[=+@-])")  # it keeps a spreadsheet from running a cell
 _OF_ONE_FOLDER = 3  # fewer may be strays
 
 
@@ -29,14 +30,12 @@ class Correction(NamedTuple):
     md5: str = ""  # of the image, so that the row finds it wherever it has moved
 
 
+Corrections = Mapping[str, Correction]  # by `key_of` the path
+
+
 def key_of(path: str) -> str:
     """The same however a file is reached, and however its accents are spelt."""
     return comparable(path if buckets.is_remote(path) else os.path.realpath(path))
-
-
-def _unguarded(cell: str) -> str:
-    """Without the apostrophe that keeps a spreadsheet from running it."""
-    return re.sub(r"^'(?=\s*[=+@-])", "", cell.strip())
 
 
 def parse(text: str, folder: str) -> list[Correction]:
@@ -47,7 +46,7 @@ def parse(text: str, folder: str) -> list[Correction]:
         return next(found, None)
 
     guarded = tables.cells_of(text, lambda x: header_row(x) is not None)
-    table = [[*map(_unguarded, x)] for x in guarded]
+    table = [[_GUARD.sub("", cell.strip()) for cell in cells] for cells in guarded]
     names = [[cell.lower() for cell in cells] for cells in table]
     if (first := header_row(table)) is None:
         raise UserError("it has no header. Name the columns path, action and label.")
@@ -132,7 +131,7 @@ def _open(rows: list[Correction], sources: Sources) -> list[ImageRef]:
     return [refs[key_of(row.path)] for row in rows]
 
 
-def matching(images: ImageSet, corrections: Mapping[str, Correction]) -> list[Correction | None]:
+def matching(images: ImageSet, corrections: Corrections) -> list[Correction | None]:
     """Each image's last correction, by its path or by its content.
 
     To leave one file out is no reason to leave out its copy, unless that is the same file moved.
@@ -154,14 +153,14 @@ def matching(images: ImageSet, corrections: Mapping[str, Correction]) -> list[Co
     return found
 
 
-def without(images: ImageSet, corrections: Mapping[str, Correction]) -> ImageSet:
+def without(images: ImageSet, corrections: Corrections) -> ImageSet:
     """The images that no row is about."""
     if not corrections:
         return images
     return images.take(np.array([row is None for row in matching(images, corrections)], bool))
 
 
-def as_labels(refs: list[ImageRef], corrections: Mapping[str, Correction]) -> tuple[list, dict]:
+def as_labels(refs: list[ImageRef], corrections: Corrections) -> tuple[list, dict]:
     """The images that are not left out, and by row their labels: None for an outlier."""
     rows = matching(ImageSet.of(refs), corrections)
     used = {x for row in rows if row for x in (row.path, row.md5) if x}
@@ -174,13 +173,13 @@ def as_labels(refs: list[ImageRef], corrections: Mapping[str, Correction]) -> tu
     return [ref for ref, _ in kept], {n: x.label or None for n, (_, x) in enumerate(kept) if x}
 
 
-def _last_of_each(corrections: Mapping[str, Correction], action: str) -> list[Correction]:
+def _last_of_each(corrections: Corrections, action: str) -> list[Correction]:
     """One row for each picture, if the last word on it is this action."""
     rows = {row.md5 or row.path: row for row in corrections.values() if row.action != "exclude"}
     return [row for row in rows.values() if row.action == action]
 
 
-def held_out(images: ImageSet, corrections: Mapping[str, Correction], name: str) -> ImageSet:
+def held_out(images: ImageSet, corrections: Corrections, name: str) -> ImageSet:
     """What a correction names is trained on or unwanted, so it cannot be tested on."""
     kept = without(images, corrections)
     if not kept:
@@ -190,9 +189,7 @@ def held_out(images: ImageSet, corrections: Mapping[str, Correction], name: str)
     return kept
 
 
-def now_known(
-    everything: ImageSet, rest: ImageSet, corrections: Mapping[str, Correction]
-) -> np.ndarray:
+def now_known(everything: ImageSet, rest: ImageSet, corrections: Corrections) -> np.ndarray:
     """A mask of the `rest` of an OOD set that may be of a class which the corrections name.
 
     Those are the folders from which several images were given one class, or that have its name.
@@ -209,9 +206,7 @@ def now_known(
     return np.array([x in folders or plain(os.path.basename(x)) in labels for x in own])
 
 
-def to_training(
-    images: ImageSet, corrections: Mapping[str, Correction], sources: Sources
-) -> ImageSet:
+def to_training(images: ImageSet, corrections: Corrections, sources: Sources) -> ImageSet:
     if not corrections:
         return images
     spelt = {comparable(name): name for name in images.class_names}
@@ -255,8 +250,6 @@ def _require_found(excluded: list[Correction], kept: ImageSet) -> None:
         log.warning("%s is to be left out, but is no file or training image.", row.path)
 
 
-def to_outliers(
-    images: ImageSet, corrections: Mapping[str, Correction], sources: Sources
-) -> ImageSet:
+def to_outliers(images: ImageSet, corrections: Corrections, sources: Sources) -> ImageSet:
     rows, kept = _last_of_each(corrections, "outlier"), without(images, corrections)
     return image_set.join([kept, ImageSet.of(_open(rows, sources))]) if rows else kept

@@ -124,9 +124,7 @@ def _is_export(table: ImageRef) -> bool:
     return b"<annotations" in content or (b'"annotations"' in content and b'"image' in content)
 
 
-def _labelling(
-    listing: Listing, reading: ReadOptions, is_needed: bool = True
-) -> dict[Parts, Parsed]:
+def _labelling(listing: Listing, reading: ReadOptions, needed: bool = True) -> dict[Parts, Parsed]:
     """The tables that give images their classes. They are not needed if the folders do."""
     found, problems = {}, []
     suffixes = (*tables.SUFFIXES, ".parquet")
@@ -138,7 +136,7 @@ def _labelling(
         except UserError as error:
             is_table = ref.name.lower().endswith((".csv", ".tsv", ".jsonl", ".parquet"))
             is_json = ref.name.lower().endswith(".json")
-            if _is_export(ref) or ((is_table or is_json) and is_needed):
+            if _is_export(ref) or ((is_table or is_json) and needed):
                 problems.append((parts, error))
             elif is_table and "no cell names an image" not in str(error):
                 log.warning("%s The folders give the classes.", error)
@@ -150,11 +148,11 @@ def _labelling(
     for parts, problem in problems:  # a split must not go missing unnoticed
         if not found or _role_of_table(parts):
             raise problem
-    if not is_needed:
+    if not needed:
         found = {k: x for k, x in found.items() if x.certainty != "guess"}
     places = Counter((parts[:-1], _role_of_table(parts)) for parts in found)
     if max(places.values(), default=0) > 1 or len({_role_of_table(x) is None for x in found}) > 1:
-        other = "" if is_needed else " For the folders' classes, set data.class_level=1."
+        other = "" if needed else " For the folders' classes, set data.class_level=1."
         raise UserError(
             f"{listing.name} has several tables of labels: {some(map('/'.join, found), 5)}. Give "
             f"the right one in its place, as data.train.{other}"
@@ -227,7 +225,7 @@ def _disagreement(by_folders: ImageSet, by_tables: ImageSet) -> tuple[list[str],
 
 def _beside_tables(images: ImageSet, listing: Listing, reading: ReadOptions) -> ImageSet:
     """The folders give classes, and a table may too. They could be sites, or it could be old."""
-    if not (found := _labelling(listing, reading, is_needed=False)):
+    if not (found := _labelling(listing, reading, needed=False)):
         return images
     index = lists.Index(listing)
 

@@ -88,14 +88,11 @@ def images_of(table: str, rows: Sequence[Row], refs: Sequence[ImageRef | None]) 
     return dataclasses.replace(images.grouped(groups), is_known=is_known, roles=roles)
 
 
-def _roots(path: epath.Path, data_dir: str) -> list[str]:
+def _find(path: epath.Path, parsed: Parsed, data_dir: str) -> list[ImageRef | None]:
+    files, folder, rows = Files(), str(path.parent), parsed.rows
     above = epath.Path(buckets.absolute(str(path))).parents
     beside = [str(x.parent / name) for x in above for name in _IMAGE_FOLDERS.get(x.name, ())]
-    return [str(path.parent), data_dir, *beside]
-
-
-def _find(path: epath.Path, parsed: Parsed, data_dir: str) -> list[ImageRef | None]:
-    roots, files, folder, rows = _roots(path, data_dir), Files(), str(path.parent), parsed.rows
+    roots = [folder, data_dir, *beside]
 
     def direct(name: str) -> ImageRef | None:
         if not names_image(name) or name.startswith(("http://", "https://")):

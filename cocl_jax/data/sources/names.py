@@ -132,7 +132,8 @@ class Sources:
             buckets.filesystem(self.data_dir)
         if kind == "tfds":
             return prepared.read_tfds(rest, split, self.data_dir)
-        return prepared.read_builtin(part, split, self.data_dir, self.may_download)
+        builder = prepared.prepare(kind, self.data_dir, self.may_download)
+        return prepared.read(builder, kind, rest, split)
 
     def _open_path(self, part: str) -> ImageSet:
         whole, box = boxes.split(part)

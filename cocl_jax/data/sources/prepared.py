@@ -143,7 +143,7 @@ class _Records:
             return self.source[key]["image"]
 
 
-def _read(builder: Any, name: str, split: str, preferred: str) -> ImageSet:
+def read(builder: Any, name: str, split: str, preferred: str) -> ImageSet:
     splits = [*builder.info.splits]
     split = split or next((x for x in (preferred, "validation") if x in splits), splits[0])
     require_choice(f"The split of {name}", split.partition("[")[0], splits)
@@ -220,23 +220,15 @@ def prepare(name: str, data_dir: str, may_download: bool) -> Any:
     return tfds.builder_from_directory(buckets.on_disk(place))
 
 
-def read_builtin(source: str, preferred_split: str, data_dir: str, may_download: bool) -> ImageSet:
-    name, _, split = source.partition(":")
-    return _read(prepare(name, data_dir, may_download), name, split, preferred_split)
-
-
 def read_tfds(source: str, preferred_split: str, data_dir: str) -> ImageSet:
     """`NAME[:SPLIT]`, from `data.dir` or from tensorflow-datasets' own folder."""
     name, _, split = source.partition(":")
     home = os.environ.get("TFDS_DATA_DIR", os.path.expanduser("~/tensorflow_datasets"))
     roots = [epath.Path(data_dir) / "tfds", epath.Path(data_dir), epath.Path(home)]
-    found = [
-        info.parent
-        for root in roots
-        for pattern in ("*/dataset_info.json", "*/*/dataset_info.json")
-        for info in ((root / name).glob(pattern) if (root / name).is_dir() else ())
-        if tfds.core.Version.is_valid(info.parent.name)
-    ]
+    infos = (
+        x for root in roots for at in ("*", "*/*") for x in (root / name).glob(f"{at}/{_INFO}")
+    )
+    found = [info.parent for info in infos if tfds.core.Version.is_valid(info.parent.name)]
     if not found:
         raise MissingData(
             f"tfds:{name} is not prepared in {roots[0]} or {home}. Run: "
@@ -249,4 +241,4 @@ def read_tfds(source: str, preferred_split: str, data_dir: str) -> ImageSet:
     builder = tfds.builder_from_directory(buckets.on_disk(newest))
     if builder.info.file_format not in tfds.core.FileFormat.with_random_access():
         raise UserError(f"Rebuild tfds:{name} with --file_format=array_record, for random access.")
-    return _read(builder, f"tfds:{name}", split, preferred_split)
+    return read(builder, f"tfds:{name}", split, preferred_split)

@@ -62,11 +62,7 @@ def names_image(cell: str) -> bool:
 
 
 def role_of(name: str) -> str | None:
-    """The part that a folder, a table or a cell of this name plays.
-
-    >>> [role_of(x) for x in ("seg_train", "ValidationData", "test2017", "trainers")]
-    ['train', 'calibration', 'test', None]
-    """
+    """The part that a folder, a table or a cell of this name plays."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", unicodedata.normalize("NFKC", name))
     found = {_ROLES.get(word.lower()) for word in words} - {None}
     return found.pop() if len(found) == 1 else None

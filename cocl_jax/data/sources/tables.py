@@ -238,10 +238,8 @@ def naming(file: str) -> Iterator[None]:
     except _FAULTS as error:
         said = " ".join(str(error).split())
         cause = f"{said} is missing" if isinstance(error, KeyError) else said
-        raise UserError(
-            f"Cannot read {file}: it is damaged, or no list of images ({cause[:120]}). "
-            "Export it again."
-        ) from error
+        message = f"Cannot read {file}: it is damaged, or no list of images ({cause[:120]})."
+        raise UserError(f"{message} Export it again.") from error
 
 
 def parse(name: str, content: bytes, reading: ReadOptions = _DEFAULT) -> Parsed:

@@ -50,10 +50,8 @@ def entry(
         if side % variant.patch and side // variant.patch != variant.grid:
             nearest = max(1, round(side / variant.patch)) * variant.patch
             key = "model.input_size" if resized else "data.image_size"
-            raise UserError(
-                f"{model.name} needs a {key} that is a multiple of {variant.patch}, such as "
-                f"{nearest}."
-            )
+            remedy = f"a multiple of {variant.patch}, such as {nearest}"
+            raise UserError(f"{model.name} needs a {key} that is {remedy}.")
         dtype = product_dtype(model.dtype, placement.platform)
         suits = model.cpu_convolution and placement[:2] == ("cpu", 1) and dtype != np.float32
         kernels = suits and variant.suits_kernels and library.load("transformer")

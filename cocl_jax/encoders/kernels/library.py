@@ -36,6 +36,7 @@ _CONVOLUTION = "convolution_forward", "convolution_kernel_gradient"
 _BATCH_NORM = "batch_norm_forward", "batch_norm_backward"
 _HANDLERS = {"convolution": _CONVOLUTION + _BATCH_NORM, "transformer": ("transformer_block",)}
 LANES = 16  # of the widest vector
+Pair = tuple[Array, Array]
 
 
 def _open(name: str, folder: Path) -> ctypes.CDLL:
@@ -126,7 +127,7 @@ def _like(x: Array) -> ShapeDtypeStruct:
 @functools.partial(jax.custom_vjp, nondiff_argnums=(4, 5))
 def convolve(
     x: Array, kernel: Array, shift: Array | None, addend: Array | None, stride: int, relu: bool
-) -> tuple[Array, Array]:
+) -> Pair:
     """The convolution with an HWIO kernel, plus `shift` and `addend`, then any ReLU; and `x`.
 
     If `x` has another use, give it this result: the kernel then adds up the two gradients.
@@ -137,7 +138,7 @@ def convolve(
     return call("convolution_forward", results, x, kernel, shift, addend, **options)[0], x
 
 
-def _convolve_forward(*arguments: Any) -> tuple[tuple[Array, Array], tuple]:
+def _convolve_forward(*arguments: Any) -> tuple[Pair, tuple]:
     *primals, stride, relu = arguments
     x, kernel, shift, addend = custom_vjp_primal_tree_values(primals)
     y, _ = convolve(x, kernel, shift, addend, stride, relu)
@@ -160,9 +161,7 @@ def _convolve_backward(stride: int, relu: bool, kept: tuple, gradients: tuple) -
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
-def batch_norm(
-    x: Array, scale: Array, bias: Array, addend: Array | None, relu: bool
-) -> tuple[Array, Array]:
+def batch_norm(x: Array, scale: Array, bias: Array, addend: Array | None, relu: bool) -> Pair:
     """BatchNorm plus `addend`, then any ReLU; and the mean and variance, which have no gradient."""
     results = [_like(x), ShapeDtypeStruct((2, len(scale)), jnp.float32)]
     options: dict[str, Any] = {"epsilon": np.float32(EPSILON), "relu": relu}
@@ -172,12 +171,12 @@ def batch_norm(
 
 def _batch_norm_forward(
     x: Array, scale: Array, bias: Array, addend: Array | None, relu: bool
-) -> tuple[tuple[Array, Array], tuple]:
+) -> tuple[Pair, tuple]:
     y, moments = batch_norm(x, scale, bias, addend, relu)
     return (y, moments), (x, scale, moments, y if relu else None, None if addend is None else ())
 
 
-def _batch_norm_backward(relu: bool, kept: tuple, gradients: tuple[Array, Array]) -> tuple:
+def _batch_norm_backward(relu: bool, kept: tuple, gradients: Pair) -> tuple:
     x, scale, moments, y, addend = kept
     has_addend = addend is not None
     dx, daddend, (dscale, dbias) = call(
