@@ -28,7 +28,7 @@ def main(train: str, test: str, ood: str) -> None:
     encode = Batched(
         jitted(lambda variables, x: network.apply(variables, x / 255).features),
         states.initial_variables(network, 0, backbone),
-        images_per_device(settings.decoder.size),
+        images_per_device(settings.model),
     )
     sets = datasets.open_given(settings.sets) | {"ood": settings.sets.sources.open(ood)}
     x, y = {}, {}

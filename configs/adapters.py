@@ -22,7 +22,7 @@ _RECIPE = {
     "data.color_jitter": False,
     "data.balance": 0.0,
     "train.epochs": 3,
-    "train.min_steps": 120,
+    "train.min_steps": 200,
     "train.batch_size": 64,
     "train.outlier_batch_size": 8,
     "train.optimizer": "adamw",
@@ -34,14 +34,14 @@ _RECIPE = {
 }
 
 
-def get_config(name: str = "custom") -> ConfigDict:
+def get_config(name: str = "photos") -> ConfigDict:
     config = base_config(name)
-    if config.data.image_size < 112:  # small images are stored and augmented as they are
-        config.model.input_size = 112
-    elif not config.eval.paper_test:
-        config.data.image_size = 168
     if not config.train.epochs:  # a trained network cannot be judged out of fold
-        config.data.test_share, config.data.calibration_share = 0.2, 0.15
+        config.data.test_share = config.data.calibration_share = 0.15
     config.method = {}
     config.update_from_flattened_dict(_RECIPE)
+    if config.data.image_size < 112:  # small images are stored and augmented as they are
+        config.model.input_size = 112
+    elif not config.eval.paper_test:  # a user's photos, in about the same memory
+        config.data.image_size, config.train.batch_size = 168, 32
     return config

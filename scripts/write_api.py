@@ -50,7 +50,14 @@ MEMBERS = {
     Method: [name for name, x in vars(Method).items() if name[0] != "_" and callable(x)],
 }
 SECTIONS = {
-    "Training": ("fit", "train_and_evaluate", "compare", "base_config", "UserError"),
+    "Training": (
+        "fit",
+        "train_and_evaluate",
+        "compare",
+        "load_network",
+        "base_config",
+        "UserError",
+    ),
     "Predicting": ("Classifier", "Prediction", "Explanation", "Neighbor", "Drift", "CostCurve"),
     "The steps of train.py": ("main", *(f"steps.{x}" for x in STEPS)),
     "Embeddings": ("OpenSetClassifier",),

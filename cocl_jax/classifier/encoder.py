@@ -87,12 +87,12 @@ class Encoder:
 
     @functools.cached_property
     def _batched(self) -> Batched:
-        size = images_per_device(self.decoder.size)
+        size = images_per_device(self.network.settings)
         return Batched(_shared(self.placed(local_placement())), self.weights, size)
 
     def batched(self, in_bulk: bool) -> Batched:
         """`in_bulk` is for whole sets, which suit a larger batch."""
-        return self._batched.resized(images_per_device(self.decoder.size, in_bulk))
+        return self._batched.resized(images_per_device(self.network.settings, in_bulk))
 
     def _forward(self, pixels: np.ndarray, in_bulk: bool = False) -> Extracted:
         outputs = self.batched(in_bulk)(pixels)
@@ -226,7 +226,7 @@ class FeatureEncoder(Encoder):
         return Encoder.patches(next(iter(self.members.values())), pixels)
 
     def _batches(self, refs: Iterable[ImageRef], in_bulk: bool) -> Iterator[Encoded]:
-        size = rows_per_call(images_per_device(self.decoder.size) * jax.local_device_count())
+        size = rows_per_call(images_per_device(self.network.settings) * jax.local_device_count())
         computations: dict[str, Any] = {}
         for own, n in self._views():
             computations[f"{own._identity}, view {n}"] = functools.partial(own._of_view, n)

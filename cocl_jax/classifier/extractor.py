@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cocl_jax.data.image_set import ImageSet
-from cocl_jax.encoders.backbones.base import Placement, Variables
+from cocl_jax.encoders.backbones.base import ModelSettings, Placement, Variables
 from cocl_jax.encoders.network import Network
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Method
@@ -91,12 +91,13 @@ def local_placement() -> Placement:
     return Placement(jax.default_backend(), jax.local_device_count())
 
 
-def images_per_device(image_size: int, in_bulk: bool = False) -> int:
+def images_per_device(model: ModelSettings, in_bulk: bool = False) -> int:
     """A CPU also does larger batches faster, but a few images would wait for all the padding."""
+    area = (model.input_size or model.image_size) ** 2
     if jax.default_backend() != "cpu":
-        return min(max(64, 2**19 // image_size**2), 512)
+        return min(max(64, 2**19 // area), 512)
     pixels, most = (2**20, 1024) if in_bulk else (2**16, 512)
-    return min(max(16, pixels // image_size**2), most)
+    return min(max(16, pixels // area), most)
 
 
 def jitted(function: Callable[..., Any]) -> Any:

@@ -180,14 +180,11 @@ class Manifest:
     def _is_labelled(self) -> np.ndarray:
         return (self.columns["split"] == "train") | self.columns["split_off"].astype(bool)
 
-    def _where(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: x[rows] for name, x in self.columns.items()}
-
     def hashes(self, split: str) -> list[str]:
         return self.columns["md5"][self.columns["split"] == split].tolist()
 
     def _images(self, rows: np.ndarray, finder: Finder, class_names: tuple[str, ...]) -> ImageSet:
-        own = self._where(rows)
+        own = {name: x[rows] for name, x in self.columns.items()}
         names = np.where(own["box"] == "", own["path"], own["path"] + "#" + own["box"])
         images = ImageSet.of(finder.refs(names, own["md5"]), own["label"].tolist(), class_names)
         groups = None if None in own["group"] else own["group"].astype(np.int64)
@@ -209,7 +206,7 @@ class Manifest:
         places = collections.defaultdict(collections.deque)  # type: ignore[var-annotated]
         for row, example in enumerate(zip(images.hashes, images.classes(), strict=True)):
             places[example].append(row)
-        own = self._where(self._is_labelled)
+        own = {name: x[self._is_labelled] for name, x in self.columns.items()}
         examples = zip(own["md5"], own["label"], strict=True)
         rows = np.array([places[x].popleft() if places[x] else -1 for x in examples])
         if len(rows) != len(images) or (rows < 0).any():

@@ -120,9 +120,8 @@ def examine(sets: dict[str, ImageSet], decoder: decoding.Decoder) -> tuple[list,
         for role, x in sets.items()
     ]
     found = near_copies.find(join(known), decoder.pixel_rules)
-    errors = found.errors
     findings = []
-    if broken := [f"{m[2]}: {error}" for m, error in zip(members, errors, strict=True) if error]:
+    if broken := [f"{m[2]}: {x}" for m, x in zip(members, found.errors, strict=True) if x]:
         advice = "Replace or remove them; training leaves them out."
         findings.append(Finding("Unreadable files", advice, broken))
     findings += _repeats([[members[row] for row in rows] for rows in _members(found.copies)])

@@ -103,7 +103,6 @@ def _content(review: Review) -> dict[str, Any]:
         return [{"path": x.image.name, "label": x.label, "suggested": x.suggested} for x in found]
 
     digests = zip(correctable, contents.hashes(correctable), strict=True)
-
     identity = review.run, review.class_names, *(x.image.name for x in asked)
     # Lists of pairs, since a class may be called __proto__.
     return {

@@ -138,11 +138,8 @@ def accuracy(metrics: Metrics) -> Table:
         [name, *(_with_interval(metrics[key][x], counts.get(x, 0)) for x in _RATES)]
         for key, name in rows.items()
     ]
-    notes = [_coverage(metrics)]
-    notes.append(
-        "Class-balanced gives each class the same weight. Head, medium and tail are the common, "
-        "middling and rare classes."
-    )
+    notes = [_coverage(metrics), "Class-balanced gives each class the same weight."]
+    notes[1] += " Head, medium and tail are the common, middling and rare classes."
     if untested:
         notes.append(
             f"No image of {some(untested, 5)} could be tested, so these figures say nothing of "

@@ -177,7 +177,7 @@ def build(
         outputs, count = classifier.encoder.of_pixels(pixels), len(pixels)
         return [*classifier.rows(Encoded([""] * count, [None] * count, outputs))]
 
-    size = min(images_per_device(settings.decoder.size), 16)
+    size = min(images_per_device(settings.model), 16)
     for count in (1, size):  # so that no request waits for the compiler
         predict_batch(settings.decoder.blank(count))
     batcher, decoding_one = Batcher(predict_batch, size), asyncio.Lock()  # which bounds the memory

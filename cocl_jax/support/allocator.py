@@ -12,6 +12,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
 _KEEPING = {_M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: -1}
 # Where glibc's own settings end up in a process that has used large arrays.
 _USUAL = {_M_MMAP_MAX: 2**16, _M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}
+_IS_GLIBC = platform.libc_ver()[0] == "glibc"
 _lock, _users = threading.RLock(), [0]
 
 
@@ -27,7 +28,7 @@ def keep_freed_memory(in_every_thread: bool = True) -> None:
     Large buffers are kept for other threads only if all share one arena, for which the threads of
     XLA's compiler then queue.
     """
-    if platform.libc_ver()[0] != "glibc":
+    if not _IS_GLIBC:
         return
     _users[0] += 1
     _set(_KEEPING | ({_M_ARENA_MAX: 1} if in_every_thread else {}))
@@ -40,11 +41,16 @@ def keep_freed_memory(in_every_thread: bool = True) -> None:
         libc.free(ctypes.c_void_p(gap))
 
 
+def release_freed_memory() -> None:
+    if _IS_GLIBC:
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @contextlib.contextmanager
 def keeping_freed_memory(backend: str) -> Iterator[None]:
     """For one call from Python, unless the user has tuned the allocator."""
     is_tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
-    if backend != "cpu" or is_tuned or platform.libc_ver()[0] != "glibc":
+    if backend != "cpu" or is_tuned or not _IS_GLIBC:
         yield
         return
     with _lock:
@@ -57,4 +63,4 @@ def keeping_freed_memory(backend: str) -> Iterator[None]:
             _users[0] -= 1
             if not _users[0]:
                 _set(_USUAL)
-                ctypes.CDLL(None).malloc_trim(0)
+                release_freed_memory()

@@ -22,7 +22,7 @@ from cocl_jax.metrics import ood_metrics, rate_by_group
 from cocl_jax.runs.checkpoints import weights_in
 from cocl_jax.runs.history import History, Line
 from cocl_jax.runs.settings import TrainingSettings
-from cocl_jax.support import hosts, partition, progress
+from cocl_jax.support import allocator, hosts, partition, progress
 from cocl_jax.support.compiling import arrived
 from cocl_jax.training import feeds, plan, states
 from cocl_jax.training.step import Data, State, Step
@@ -93,6 +93,8 @@ class Loop:
                 count = min(stride, stop - number, *(n - number % n for n in periods))
                 with contextlib.nullcontext() if looks else progress.clock("Compiling"):
                     state, sums = advance(step, compiled, state, feed, count)
+                if looks < 2:  # an early step's buffer may leave a gap too small for the next one's
+                    allocator.release_freed_memory()
                 number, looks = number + count, looks + 1
                 totals.update(sums)
                 self.bar.set_postfix(loss=f"{sums['loss'] / count:.3f}", refresh=False)

@@ -50,9 +50,8 @@ def attempt(settings: TrainingSettings, step: Step) -> None:
     expected = "map (key, images, labels) to such images, and a list of (labels, share) pairs"
     with _expecting(phase.settings.transform, expected):
         images, targets = step.transformed(key, x, [(labels, 1)])
-        _require_shapes([images], [x.shape])
-        for pair in targets:
-            _require_shapes(pair, [labels.shape, ()])
+        found = [images, *(part for pair in targets for part in pair)]
+        _require_shapes(found, [x.shape, *[labels.shape, ()] * len(targets)])
     with _expecting(settings.method_name, 'give a dict of numbers, with "loss", and (N,) scores'):
         terms = step.terms(state.kept, params, outputs, targets, key)[0]  # type: ignore[arg-type]
         _require_shapes([terms["loss"], *terms.values()], [()] * (1 + len(terms)))

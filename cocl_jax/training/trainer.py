@@ -99,7 +99,7 @@ class Trainer:
         """They give an unaugmented image the same output every time, so they need run only once."""
         encode = partial(unaugmented, self.network.placed(local_placement()))
         variables = {collection: {"backbone": x} for collection, x in backbone.items()}
-        return Batched(jitted(encode), variables, images_per_device(self.settings.decoder.size))
+        return Batched(jitted(encode), variables, images_per_device(self.settings.model))
 
     def _load(self) -> tuple[partial, np.ndarray]:
         """The feed, and the number of readable images in each class."""
