@@ -134,7 +134,7 @@ def test_cifar_as_people_have_it(tmp_path, folder):
 def test_hugging_faces_cifar_100_gets_the_publishers_names(monkeypatch):
     names = ["couch", "cra", "crocodile"]
     monkeypatch.setattr(official, "class_names", lambda _: names)
-    found = cifar.read(official.parquet_files(100), 100).class_names
+    found = cifar.read(official.parquet_files(100), 100)[0]
     assert found == ["couch", "crab", "crocodile"]
 
 
@@ -148,7 +148,7 @@ def test_a_pickle_of_python_2_as_cifar_is_published():
     batch = b"\x80\2}q\1(U\4dataq\2" + array + b"U\x0bfine_labelsq\x08]q\t(K\x13K\x1deu."
     assert pickle.loads(batch, encoding="latin1")["data"].shape == (2, 3072)
     files = official.torchvision_files(100) | {"train": batch}
-    images, labels = cifar.read(files, 100).splits["train"]
+    images, labels = cifar.read(files, 100)[1]["train"]
     np.testing.assert_array_equal(images, IMAGES[:2])
     assert labels.tolist() == [19, 29]
 

@@ -213,7 +213,7 @@ def test_stablehlo_agrees_with_predict(birds, tmp_path):
 
 
 def test_a_wrong_export_is_not_kept(trained, tmp_path, monkeypatch):
-    def wrong(function, size, notes):
+    def wrong(function, model):
         return b"", lambda pixels: jax.jit(function)(pixels[:, ::-1] // 2)
 
     monkeypatch.setattr(export, "_stablehlo", wrong)

@@ -43,8 +43,8 @@ def _dot(axes: str, x: Array, y: Array, dtype: Any = jnp.float32) -> Array:
 
 
 def _transposed(x: Array) -> Array:
-    """Written out row by row. A CPU would multiply a transposed view in float32."""
-    return jax.lax.optimization_barrier(x.T.ravel()).reshape(x.shape[::-1])
+    """Written out, as the reshape makes it. A CPU would multiply a transposed view in float32."""
+    return jax.lax.optimization_barrier(x.T[None]).reshape(x.shape[::-1])
 
 
 @jax.custom_vjp

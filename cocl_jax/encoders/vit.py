@@ -220,7 +220,7 @@ class VisionTransformer(nn.Module):
             if stage == 0:
                 if self.size not in (0, x.shape[1]):
                     resize = bicubic_matrix(x.shape[1], self.size, antialias=True)
-                    x = jnp.einsum("xw,nywc->nyxc", resize, jnp.einsum("yh,nhwc->nywc", resize, x))
+                    x = (resize @ (x.transpose(0, 3, 1, 2) @ resize.T)).transpose(0, 2, 3, 1)
                 x = _embed(part("embedding", _new_embedding), x, variant)
             block = part(f"block{stage:02}", _new_block)
             is_last = stage == variant.depth - 1 and not (variant.pools or patches)
