@@ -1,8 +1,8 @@
 """Trains COCL and evaluates it: `python train.py --config=configs/cifar100lt.py`.
 
-`cocl train` runs this very function, and a copy of this file runs its own. For another method,
-write a class as in examples/logit_norm.py, and add `--config.method.name=FILE.py:CLASS`.
-docs/architecture.md explains the steps.
+`cocl train` runs this very function. You can copy this file, change it, and run the copy. For
+another method, write a class as in examples/logit_norm.py, and add
+`--config.method.name=FILE.py:CLASS`. docs/architecture.md explains the steps.
 """
 
 import sys

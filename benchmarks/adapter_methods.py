@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.photos import cocl
-from cocl_jax import Classifier, metrics, scores
+from cocl_jax import Classifier, detectors, metrics, scores
 from cocl_jax.data import splits
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.reports.tables import Table
@@ -25,16 +25,16 @@ SETS = {
 }
 # Each run's keys, and its rows with the strength of Eq. 8 in each.
 RUNS = {
-    "msp": ({"method.name": "msp"}, {"cross-entropy": 0, "the same, with Eq. 8": 1}),
-    "ocl": ({"method.name": "ocl"}, {"outlier class": 0, "the same, with Eq. 8": 1}),
+    "msp": ({"method.name": "msp"}, {"cross-entropy": 0, "cross-entropy with Eq. 8": 1}),
+    "ocl": ({"method.name": "ocl"}, {"outlier class": 0, "outlier class with Eq. 8": 1}),
     "cocl": (
         {"method.name": "cocl", "method.variant": "released"},
         {"COCL without Eq. 8": 0, "COCL": 1},
     ),
-    "adjusted": ({"data.outliers": ""}, {"logit adjustment in the loss": 0}),
-    "default": ({}, {"the same, with the outlier class": 0}),
+    "adjusted": ({"data.outliers": ""}, {"logit adjustment": 0}),
+    "default": ({}, {"logit adjustment and outlier class": 0}),
 }
-SCORES = {"energy": scores.energy, "max_logit": scores.max_logit, "msp": scores.max_softmax}
+SCORES = ("gen", "max_logit", "energy", "msp")
 
 
 @dataclasses.dataclass
@@ -57,8 +57,9 @@ def figures(found: Logits, counts: np.ndarray, tau: float, has_outliers: bool) -
     is_right = np.asarray(sides[0][:, : len(counts)].argmax(axis=1)) == found.labels
     accuracy = 100 * np.nanmean(metrics.mean_by_class(is_right, found.labels, len(counts)))
     values = [accuracy, metrics.rate_by_group(is_right, found.labels, counts)["tail"]]
-    for score in SCORES.values():
-        values.append(metrics.ood_metrics(*(score(x[:, : len(counts)]) for x in sides)).auroc)
+    for detector in map(detectors.get, SCORES):
+        own = (detector.score(None, x[:, : len(counts)]) for x in sides)
+        values.append(metrics.ood_metrics(*own).auroc)
     if has_outliers:
         values.append(metrics.ood_metrics(*map(scores.outlier_log_odds, sides)).auroc)
     return [f"{x:.1f}" for x in values] + ["-"] * (not has_outliers)

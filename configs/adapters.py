@@ -38,6 +38,8 @@ def get_config(name: str = "photos") -> ConfigDict:
     config = base_config(name)
     if not config.train.epochs:  # a trained network cannot be judged out of fold
         config.data.test_share = config.data.calibration_share = 0.15
+    elif config.eval.score == "method":  # it did best on images that are in no test set
+        config.eval.score = "gen"
     config.method = {}
     config.update_from_flattened_dict(_RECIPE)
     if config.data.image_size < 112:  # small images are stored and augmented as they are

@@ -62,6 +62,7 @@ def small(keys):
 @pytest.mark.parametrize("name", methods.METHODS)
 def test_with_any_method_only_adapters_and_heads_have_optimiser_state(small, name):
     settings = helpers.settings("adapters:cifar10lt", small | {"method.name": name})
+    assert settings.model.classifier == ("linear" if name == "patt" else "cosine")
     counts, devices = np.array([9, 5, 3, 2, 1]), parallel.spread("jit")
     for phase in plan.plan(settings.method, settings.train, 20):
         state = states.state_shapes(step := build_step(settings, phase, counts, devices))
@@ -128,6 +129,15 @@ def test_two_devices_train_the_same_adapters_with_a_transform(command, mode, tmp
     helpers.finish(helpers.start(*command, *flags, *two, devices=2))
     one, two = (helpers.state(tmp_path / name) for name in ("one", "two"))
     np.testing.assert_allclose(one, two, atol=2e-4, rtol=1e-3)
+
+
+def test_the_cpus_kernels_do_not_pass_over_adapters():
+    module, x = vit.VisionTransformer(vit.Variant(64, 1, 1, 256, 4, 2)), helpers.noise(2, 8, 8, 3)
+    params = adapters.added(module.init(jax.random.key(0), x, False)["params"], 2, seed=0)
+    params["block00"]["fc2"]["adapter_up"][:, ::2] = 1
+    found = module.clone(cpu_kernels=True).apply({"params": params}, x, False)
+    expected = module.apply({"params": adapters.folded(params)}, x, False)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 def test_adapters_need_a_pretrained_transformer():

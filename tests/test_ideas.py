@@ -86,6 +86,14 @@ def kept(tiny, tmp_path_factory):
     return folder / "run"
 
 
+@pytest.mark.slow
+def test_a_second_stage_starts_from_the_average_of_the_first(tiny, tmp_path):
+    flags = f"--config.train.optimizer={IDEAS}:averaged", "--config.method.name=pascl"
+    cocl("train", tiny, f"--workdir={tmp_path}", *flags)
+    first, last = (checkpoints.restore(epath.Path(tmp_path), x)[1] for x in (57, 60))
+    np.testing.assert_equal(last["detector"]["params"], first["average"])
+
+
 def test_a_kept_checkpoint_is_evaluated_and_the_run_stays_as_it_is(kept):
     assert helpers.saved_steps(kept) == [15, 30, 45, 60]
     first, *_, last = (line["batch_accuracy"] for line in helpers.history(kept))

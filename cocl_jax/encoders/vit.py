@@ -224,7 +224,7 @@ class VisionTransformer(nn.Module):
                 x = _embed(part("embedding", _new_embedding), x, variant)
             block = part(f"block{stage:02}", _new_block)
             is_last = stage == variant.depth - 1 and not (variant.pools or patches)
-            if self.cpu_kernels and not train:
+            if self.cpu_kernels and not train and "adapter_up" not in block["fc1"]:
                 x = _kernel_block(block, x, is_last)
             else:
                 x = _block(block, x, variant, self.dtype, is_last, self.fused)

@@ -96,6 +96,8 @@ class Settings:
         if not config.train.epochs:
             return Settings(config=config, sets=sets, **parts)
         method = methods.build(config.method)
+        if isinstance(method, methods.PATT):  # which rewrites the weights of a linear last layer
+            parts["model"] = dataclasses.replace(model, classifier="linear")
         uses_outliers = any(stage.uses_outliers for stage in method.stages()) or method.fits
         uses_outliers |= config.eval.head == "discriminant"
         parts["sets"] = dataclasses.replace(sets, must_hold_out=True, uses_outliers=uses_outliers)

@@ -39,11 +39,10 @@ def steps_between_looks(platform: str) -> int:
 
 
 def _line(phase: plan.Phase, number: int, sums: dict, steps: int, seconds: float) -> Line:
-    """Of the history: the means of the last `steps`, and the learning rate of the very last."""
-    means = {name: total / steps for name, total in sums.items()}
-    rate = float(plan.schedule(phase)(np.int32(number - 1 - phase.start)))
-    line = {"step": number, "epoch": number / phase.steps_per_epoch, "learning_rate": rate}
-    return line | means | {"images_per_second": round(steps * phase.images_per_step / seconds, 1)}
+    """Of the history, with the means of the last `steps`."""
+    line = {"step": number, "epoch": number / phase.steps_per_epoch}
+    line |= {name: total / steps for name, total in sums.items()}
+    return line | {"images_per_second": round(steps * phase.images_per_step / seconds, 1)}
 
 
 def advance(
@@ -78,7 +77,7 @@ class Loop:
     ) -> tuple[int, dict[str, Any]]:
         """Trains until step `stop` or a request to stop, and returns what it saved last."""
         settings, number = step.phase.settings, int(state.step)
-        stride = steps_between_looks(step.devices.platform)
+        stride, schedule = steps_between_looks(step.devices.platform), plan.schedule(step.phase)
         compiled, state = step.compiled, step.devices.replicate(state)
         periods = [settings.log_every, settings.validate_every if self.validate else stop]
         periods.append(keep_every := settings.keep_every or stop)
@@ -107,6 +106,7 @@ class Loop:
                 if ending or any(number % period == 0 for period in periods):
                     seconds = time.monotonic() - logged_at
                     line = _line(step.phase, number, totals, number - logged, seconds)
+                    line["learning_rate"] = float(schedule(np.int32(number - 1 - step.phase.start)))
                     if self.validate and (number == stop or number % settings.validate_every == 0):
                         line |= self.validate(states.to_arrays(step.devices.fetch(state)))
                     if self.history:

@@ -152,7 +152,8 @@ class Step:
         """The stage's loss on the whole batch, from this device's rows of output; and `kept`."""
         fields = [self.devices.separate(rows, self._sizes) for rows in outputs]
         known = Outputs(*(jnp.concatenate(parts[:-1]) for parts in fields))
-        means, labels = None, targets[0][0]
+        shares = jnp.array([share for _, share in targets], jnp.float32)
+        means, labels = None, jnp.stack([y for y, _ in targets])[shares.argmax()]
         if self.phase.stage.needs_class_means:
             running, means = self.phase.stage.update_means(kept["classes"], known.features, labels)
             kept = kept | {"classes": running}
@@ -167,7 +168,6 @@ class Step:
             class_means=means,
         )
         each = [self.phase.stage.loss(batch._replace(labels=y)) for y, _ in targets]
-        shares = jnp.array([share for _, share in targets], jnp.float32)
         return jax.tree.map(lambda *term: (jnp.stack(term, -1) * shares).sum(-1), *each), kept
 
     def gradients(

@@ -211,16 +211,17 @@ class Trainer:
             return states.begin_phase(step, seed, arrays["variables"], {})
         if number > step.phase.start:
             return states.from_arrays(step, seed, number, arrays)
-        kept = states.kept_in(arrays)
+        kept, variables = states.kept_in(arrays), arrays["variables"]
+        variables = variables | {"params": arrays.get("average", variables["params"])}
         if stage.keeps_detector:
-            kept["detector"] = jax.tree.map(np.copy, arrays["variables"])
+            kept["detector"] = jax.tree.map(np.copy, variables)
         if stage.needs_outlier_shares and self.outliers:
             sample = splits.at_most(self.outliers, splits.FOR_A_MEAN)
             logits = self._encoder(counts, arrays).extract(sample, "outlier").outputs.logits
             winners = logits.argmax(axis=1)
             shares = np.bincount(winners, minlength=len(counts)) / len(winners)
             kept["outlier_shares"] = shares.astype(np.float32)
-        return states.begin_phase(step, seed, arrays["variables"], kept)
+        return states.begin_phase(step, seed, variables, kept)
 
     def _announce(self, counts: np.ndarray, number: int, last: int) -> None:
         log.info(

@@ -39,13 +39,10 @@ _UNUSED = ("embeddings.mask_token", "classifier.", "pooler.", "text_model.", "lo
 def entry(
     variant: Variant, hub: str = "", size: int = 0, middle: bool = True, **preprocessing: Any
 ) -> Backbone:
-    """With a `size`, the network resizes every image to that.
-
-    Without `middle`, `model.middle_tokens` does not act on it.
-    """
+    """`size` is its own `model.input_size`. Without `middle`, it has no `model.middle_tokens`."""
 
     def build(model: ModelSettings, placement: Placement) -> VisionTransformer:
-        resized = size or model.input_size
+        resized = model.input_size or size
         side = resized or model.image_size
         if side % variant.patch and side // variant.patch != variant.grid:
             nearest = max(1, round(side / variant.patch)) * variant.patch
