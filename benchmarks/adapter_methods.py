@@ -31,8 +31,11 @@ RUNS = {
         {"method.name": "cocl", "method.variant": "released"},
         {"COCL without Eq. 8": 0, "COCL": 1},
     ),
-    "adjusted": ({"data.outliers": ""}, {"logit adjustment": 0}),
-    "default": ({}, {"logit adjustment and outlier class": 0}),
+    "adjusted": ({"method.name": "adjusted", "data.outliers": ""}, {"logit adjustment": 0}),
+    "both": (
+        {"method.name": "adjusted", "method.outlier_weight": 0.05},
+        {"logit adjustment and outlier class": 0},
+    ),
 }
 SCORES = ("gen", "max_logit", "energy", "msp")
 

@@ -17,8 +17,6 @@ _RECIPE = {
     "model.frozen_stages": 0,
     "model.adapter_rank": 16,
     "model.classifier": "cosine",
-    "method.name": "adjusted",
-    "method.outlier_weight": 0.05,
     "data.color_jitter": False,
     "data.balance": 0.0,
     "train.epochs": 3,
@@ -38,9 +36,10 @@ def get_config(name: str = "photos") -> ConfigDict:
     config = base_config(name)
     if not config.train.epochs:  # a trained network cannot be judged out of fold
         config.data.test_share = config.data.calibration_share = 0.15
-    elif config.eval.score == "method":  # it did best on images that are in no test set
+    elif config.eval.score == "method":
         config.eval.score = "gen"
-    config.method = {}
+    # That score and these losses did best on images that are in no test set.
+    config.method = {"name": "ocl", "tau": 1.0} if config.data.outliers else {"name": "adjusted"}
     config.update_from_flattened_dict(_RECIPE)
     if config.data.image_size < 112:  # small images are stored and augmented as they are
         config.model.input_size = 112
