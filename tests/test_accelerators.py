@@ -174,7 +174,7 @@ def test_an_accelerators_step_has_no_inner_loop_and_draws_what_a_cpus_does():
         "stablehlo.while"
         not in jax.export.export(inputs, platforms=["cuda"])(state, data).mlir_module()
     )
-    for ours, expected in zip(*map(jax.tree.leaves, found.values()), strict=True):
+    for ours, expected in zip(found["gpu"], found["cpu"], strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-5)
 
 

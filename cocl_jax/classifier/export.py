@@ -184,7 +184,7 @@ def _in_8_bits(model: Model) -> tuple[bytes, Function, Function]:
         )
     if model.examples.site is not None:
         raise UserError("A model that has moved to a new site cannot have --int8. Leave that out.")
-    shape, notes = (settings.decoder.size,) * 2 + (3,), metadata(model)
+    shape: tuple = (settings.decoder.size,) * 2 + (3,)
     one = _graph(lambda x: encode(x[None]).features[0], "image", shape, np.uint8, ["row"])
     encoder = _quantized(one)
     features = _finished(encoder, {})[1]
@@ -193,9 +193,9 @@ def _in_8_bits(model: Model) -> tuple[bytes, Function, Function]:
     refitted.require_verdicts()
     decide = _portable(refitted)[1]
 
-    shape = "batch", examples.train.features.shape[1]  # type: ignore[assignment]
+    shape = "batch", examples.train.features.shape[1]
     rest = _graph(lambda x: decide(Extracted(x)), "features", shape, np.float32, _outputs(model))
-    content, exported = _finished(_followed_by(encoder, rest), notes)
+    content, exported = _finished(_followed_by(encoder, rest), metadata(model))
     return content, exported, lambda pixels: jax.jit(decide)(Extracted(features(pixels)[0]))
 
 

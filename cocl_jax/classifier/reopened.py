@@ -109,8 +109,7 @@ class Reopened:
 
     def _labelled(self, role: str) -> ImageSet:
         data, stored = self.settings.sets, self.stored
-        images = datasets.open_labelled(data, role)
-        source = data.by_role[role]
+        images, source = datasets.open_labelled(data, role), data.by_role[role]
         images = datasets.with_classes(images, stored.class_names, stored.renamed, source)
         return contents.hashed(images)
 

@@ -28,20 +28,18 @@ _PASSING = re.compile(
 )
 
 
+# Orbax warns that it does as it was asked, which a notebook would show on every load.
+logging.getLogger("absl").addFilter(lambda x: "read only" not in str(x.msg).replace("_", " "))
+
+
 class _Manager(ocp.CheckpointManager):
     def reached_preemption(self, step: int) -> bool:
         """The training loop takes the signals, so JAX's service for them is off."""
         return False
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """Orbax warns that it does as it was asked, which a notebook would show on every load."""
-    return "read only" not in str(record.msg).replace("_", " ")
-
-
 def _manager(folder: epath.Path, read_only: bool, keep_every: int = 0) -> ocp.CheckpointManager:
     """It knows which saves are complete, on a disk and in a bucket. Every host must make one."""
-    logging.getLogger("absl").addFilter(_is_news)
     kept: list = [policies.LatestN(_KEPT), policies.EveryNSteps(keep_every or 2**31)]
     options = ocp.CheckpointManagerOptions(
         read_only=read_only,

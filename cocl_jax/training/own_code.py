@@ -47,9 +47,10 @@ def attempt(settings: TrainingSettings, step: Step) -> None:
         state = states.blank_state(step)
         updates = jax.tree.leaves(step.optimizer.update(params, state.optimizer, params)[0])
         _require_shapes(updates, map(np.shape, jax.tree.leaves(params)))
-    expected = "map (key, images, labels) to such images, and a list of (labels, share) pairs"
+    expected = "map (key, images, labels) to such images, and labels or [(labels, share), ...]"
     with _expecting(phase.settings.transform, expected):
-        images, targets = step.transformed(key, x, [(labels, 1)])
+        images, targets = step.transformed(key, x, labels)
+        targets = targets if isinstance(targets, list) else [(targets, 1)]
         found = [images, *(part for pair in targets for part in pair)]
         _require_shapes(found, [x.shape, *[labels.shape, ()] * len(targets)])
     with _expecting(settings.method_name, 'give a dict of numbers, with "loss", and (N,) scores'):

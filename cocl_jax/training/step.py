@@ -20,8 +20,8 @@ from cocl_jax.support.compiling import dtype_for, full_precision, same_on_any_co
 from cocl_jax.training import parallel, plan
 
 _ROUNDS = 48
-# The labels of a batch's known rows, with their share of the loss. Mixed images have several.
-Targets = list[tuple[Array, Any]]
+# The labels of a batch's known rows. Mixed images have several, each with its share of the loss.
+Targets = Array | list[tuple[Array, Any]]
 
 
 def _coin(values: Array, salt: Array) -> Array:
@@ -120,12 +120,12 @@ class Step:
             parts.append(outliers[my_rows(keys[1], len(outliers), self.phase.outlier_batch_size)])
         return parts, self.devices.whole(data.labels[rows])
 
-    def transformed(self, key: Array, x: Array, targets: Targets) -> tuple[Array, Targets]:
+    def transformed(self, key: Array, x: Array, labels: Array) -> tuple[Array, Any]:
         """A user's function sees the known images of the whole batch, on any number of devices."""
         if not (own := python_files.split(self.phase.settings.transform)):
-            return x, targets
+            return x, labels
         *views, outliers = self.devices.separate(x, self._sizes)
-        known, targets = python_files.function_of(*own)(key, jnp.concatenate(views), targets[0][0])
+        known, targets = python_files.function_of(*own)(key, jnp.concatenate(views), labels)
         parts = [*jnp.split(known, len(views)), outliers]
         return self.devices.join([self.devices.mine(x) for x in parts if len(x)]), targets
 
@@ -134,7 +134,7 @@ class Step:
         parts, labels = self.draw(state, data)
         step_key = jax.random.fold_in(jax.random.fold_in(state.key, 1), state.step)
         loss_key, *part_keys = jax.random.split(step_key, len(parts) + 1)
-        x, targets = self.devices.join(parts), [(jnp.tile(labels, self.phase.stage.views), 1)]
+        x, targets = self.devices.join(parts), jnp.tile(labels, self.phase.stage.views)
         if self.augmentation:
             keys = [jax.random.split(*pair) for pair in zip(part_keys, self._sizes, strict=False)]
             row_keys = self.devices.join([self.devices.mine(part) for part in keys])
@@ -152,6 +152,7 @@ class Step:
         """The stage's loss on the whole batch, from this device's rows of output; and `kept`."""
         fields = [self.devices.separate(rows, self._sizes) for rows in outputs]
         known = Outputs(*(jnp.concatenate(parts[:-1]) for parts in fields))
+        targets = targets if isinstance(targets, list) else [(targets, 1)]
         shares = jnp.array([share for _, share in targets], jnp.float32)
         means, labels = None, jnp.stack([y for y, _ in targets])[shares.argmax()]
         if self.phase.stage.needs_class_means:
@@ -175,7 +176,6 @@ class Step:
     ) -> tuple[Any, Terms, Any, dict[str, Any]]:
         """The gradients, the loss terms, any new batch statistics, and the new `state.kept`."""
         train, start = not self.phase.stage.freezes_statistics, self.network.settings.frozen_stages
-
         moves = plan.trained(self.phase, self.network.trains, state.variables["params"])
         rngs = {"dropout": jax.random.fold_in(key, 1)}  # for a user's own backbone
         options: Any = {"mutable": ["batch_stats"], "rngs": rngs}

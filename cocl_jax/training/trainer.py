@@ -131,6 +131,8 @@ class Trainer:
         """What the report should say about the training data."""
         count = len(self.outliers)
         notes = [f"Trained with {count} outliers." if count else "Trained without outliers."]
+        if self.run.backbone and self.settings.sets.paper_test:
+            notes.append("It was pretrained, so its figures are not comparable with the paper's.")
         if shortcut := shortcuts.find(self.data.train, self.outliers, self.settings.decoder):
             notes.append(str(shortcut))
             if shortcut.is_likely:
