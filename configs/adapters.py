@@ -38,7 +38,7 @@ def get_config(name: str = "photos") -> ConfigDict:
         config.data.test_share = config.data.calibration_share = 0.15
     elif config.eval.score == "method":
         config.eval.score = "gen"
-    # That score and these losses did best on images that are in no test set.
+    # That score and these losses were among the best on images that are in no test set.
     config.method = {"name": "ocl", "tau": 1.0} if config.data.outliers else {"name": "adjusted"}
     config.update_from_flattened_dict(_RECIPE)
     if config.data.image_size < 112:  # small images are stored and augmented as they are
