@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.metrics import average_precision_score, roc_auc_score
 
 from cocl_jax.errors import UserError
 from cocl_jax.priors import accuracy_groups
@@ -41,6 +40,8 @@ def ood_metrics(id_scores: ArrayLike, ood_scores: ArrayLike) -> OodMetrics:
     >>> round(metrics.ap_in, 1), metrics.ap_out
     (91.7, 50.0)
     """
+    from sklearn.metrics import average_precision_score, roc_auc_score  # slow to import
+
     known, unknown = (np.asarray(x, np.float64).ravel() for x in (id_scores, ood_scores))
     scores = np.concatenate([known, unknown])
     if not (len(known) and len(unknown) and np.isfinite(scores).all()):

@@ -20,7 +20,7 @@ def _by_likeness(model: Model, refs: list[ImageRef]) -> list[str]:
     """Near-identical frames of one folder, with no pause between. Their first names them."""
     features = np.concatenate([x.outputs.features for x in model.encoder.batches(refs)])
     scenes = folds.scenes(features, model.head.learned)
-    found = decoding.each(lambda ref: decoding.attempt(ref, near_copies.time_taken), refs)
+    found = decoding.each(near_copies.time_taken, refs)
     times = np.array([np.nan if isinstance(x, str) else x for x in found])
     folders = np.unique([os.path.dirname(ref.name) for ref in refs], return_inverse=True)[1]
     order = np.lexsort((times, scenes, folders))

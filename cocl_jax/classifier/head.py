@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from cocl_jax import detectors
-from cocl_jax.classifier.encoder import Encoder, FeatureEncoder
-from cocl_jax.classifier.extractor import Batched, Extracted, jitted
+from cocl_jax.classifier.encoder import Encoder, FeatureEncoder, rows_per_call
+from cocl_jax.classifier.extractor import Batched, Extracted, images_per_device, jitted
 from cocl_jax.detectors.of_logits import MethodScore
 from cocl_jax.errors import UserError
 from cocl_jax.methods.base import Method
@@ -44,6 +44,7 @@ class Head:
 
     class_counts: np.ndarray
     acceptance: float
+    batch_size: int  # the encoder's, so that each of its batches takes one call
     detector: detectors.Detector = dataclasses.field(default_factory=MethodScore)
     learned: Any = None  # arrays, which each type of head has its own of
     calibration: Calibration | None = None
@@ -107,7 +108,7 @@ class Head:
         def function(arrays: dict[str, Any], outputs: Extracted) -> Any:
             return dataclasses.replace(self, **arrays)(outputs)
 
-        return Batched(jitted(function), self.arrays, 32 if jax.default_backend() == "cpu" else 512)
+        return Batched(jitted(function), self.arrays, self.batch_size)
 
     def judge(self, outputs: Extracted) -> tuple[Decision, Logits]:
         """The same, compiled, for any number of rows."""
@@ -168,6 +169,7 @@ def build_head(settings: Settings, class_counts: np.ndarray) -> Head:
     for a discriminant. COCL's `calibrate` is `scores.calibrated_logits`, which is Eq. 8.
     """
     parts: Any = {"class_counts": class_counts, "acceptance": settings.eval.acceptance}
+    parts["batch_size"] = int(np.clip(rows_per_call(images_per_device(settings.model)), 32, 512))
     if settings.eval.head == "discriminant":
         return DiscriminantHead(**parts).with_score(settings.eval.score)
     drawn = settings.drawn_counts(class_counts)

@@ -56,7 +56,7 @@ def _cached(refs: Sequence[ImageRef]) -> list[bytes]:
     known = store.get([x for x in versions if x])
     found = [known.get(x or b"", b"") for x in versions]
     new = [row for row, x in enumerate(found) if not x]
-    for row, x in zip(new, decoding.each(_hash, [refs[row] for row in new]), strict=True):
+    for row, x in zip(new, decoding.in_threads(_hash, [refs[row] for row in new]), strict=True):
         found[row] = x
     if fresh := {version: found[row] for row in new if (version := versions[row]) and found[row]}:
         store.put(fresh)

@@ -9,12 +9,12 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from cocl_jax.data import image_io
-from cocl_jax.data.image_set import Files, ImageRef, ImageSet
+from cocl_jax.data.image_set import Files, ImageRef, ImageSet, InMemory
 from cocl_jax.errors import UserError, log, some
 from cocl_jax.support.keys import Use, key
 
@@ -37,22 +37,42 @@ def attempt(ref: ImageRef, decode: Callable[[image_io.Raw], _Result]) -> _Result
         return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
+def _is_tiny(raw: image_io.Raw) -> bool:
+    return isinstance(raw, bytes | np.ndarray) and memoryview(raw).nbytes <= _TINY_BYTES  # type: ignore[arg-type]
+
+
 def are_tiny(refs: Sequence[ImageRef]) -> bool:
     """Whether they are at hand in an archive or an array, and have a few thousand bytes."""
-    if isinstance(refs[0].store, Files) or isinstance(refs[-1].store, Files):
-        return False
-    sizes = (attempt(x, lambda raw: memoryview(raw).nbytes) for x in (refs[0], refs[-1]))  # type: ignore[arg-type]
-    return all(isinstance(size, int) and size <= _TINY_BYTES for size in sizes)
+    ends = refs[0], refs[-1]
+    return all(not isinstance(x.store, Files) and attempt(x, _is_tiny) is True for x in ends)
+
+
+def in_threads(work: Callable[[Any], _Result], items: Sequence, threads: int = 0) -> list[_Result]:
+    """Each thread is one task, since a task for each item would cost more than a small image."""
+    results: list[Any] = [None] * len(items)
+    waiting = enumerate(items)
+
+    def drain(_: int) -> None:
+        for row, item in waiting:
+            results[row] = work(item)
+
+    with ThreadPoolExecutor(count := thread_count(threads)) as pool:
+        list(pool.map(drain, range(min(count, len(items)))))
+    return results
 
 
 def each(
-    work: Callable[[ImageRef], _Result], refs: Sequence[ImageRef], threads: int = 0
-) -> list[_Result]:
-    """In threads, unless the images are so tiny that those would only queue for Python's lock."""
-    if len(refs) < 2 or are_tiny(refs):
-        return [*map(work, refs)]
-    with ThreadPoolExecutor(thread_count(threads)) as pool:
-        return [*pool.map(work, refs)]
+    decode: Callable[[image_io.Raw], _Result], refs: Sequence[ImageRef], threads: int = 0
+) -> list[_Result | str]:
+    """`attempt` of each. Threads only fetch a tiny one, or they would queue for Python's lock."""
+
+    def unless_tiny(raw: image_io.Raw) -> Any:
+        return ImageRef("", InMemory([raw]), 0) if _is_tiny(raw) else decode(raw)
+
+    found: Sequence[Any] = refs
+    if len(refs) > 1 and not are_tiny(refs):
+        found = in_threads(lambda ref: attempt(ref, unless_tiny), refs, threads)
+    return [attempt(x, decode) if isinstance(x, ImageRef) else x for x in found]
 
 
 def _glanced(images: ImageSet) -> tuple[list[ImageRef], list[ImageRef]]:
@@ -68,7 +88,7 @@ def span_of(images: ImageSet, pixel_rules: image_io.PixelRules) -> tuple[float, 
     refs, sample = _glanced(images)
     if not any(isinstance(attempt(x, extremes), tuple) for x in sample):
         return None
-    found = [x for x in each(lambda ref: attempt(ref, extremes), refs) if isinstance(x, tuple)]
+    found = [x for x in each(extremes, refs) if isinstance(x, tuple)]
     lows, highs = zip(*found, strict=True)
     low, high = np.quantile(lows, 0.2), np.quantile(highs, 0.8)
     reach = image_io.SCALE_REACH * (high - low)  # so that a few glaring frames do not set it
@@ -149,7 +169,7 @@ class Decoder:
                 yield waiting.result()
 
     def _decode(self, batch: list[ImageRef]) -> Decoded:
-        results = each(lambda ref: attempt(ref, self.resized), batch, self.threads)
+        results = each(self.resized, batch, self.threads)
         black = self.blank(1)[0]
         pixels = np.stack([black if isinstance(x, str) else x for x in results])
         errors = [x if isinstance(x, str) else None for x in results]

@@ -5,7 +5,7 @@ import functools
 import importlib.util
 import io
 import math
-import struct
+import re
 from typing import NamedTuple
 
 import imagecodecs
@@ -24,6 +24,9 @@ SUFFIXES += (".jp2", ".j2k", ".jpx", ".jpf", ".tga", ".pcx", ".pbm", ".pnm", ".q
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF", "JPEG2000", "PCX")
 _FORMATS += ("QOI", "TGA")  # type: ignore[assignment]
 _HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
+# 8-bit RGB with sides under 256, in one chunk with nothing beside it, as CIFAR's copies are.
+_BARE_PNG = re.compile(rb"(?s)\x89PNG.{8}IHDR(\0{3}.){2}\x08\x02\0{3}.{4}(?P<length>.{4})IDAT")
+_PNG_FRAME = 57  # the bytes around that chunk's pixels
 _TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -240,6 +243,15 @@ def _opaque(
     return image if image.mode in ("L", "RGB") else image.convert("RGB")
 
 
+def _decoded_if_bare(raw: Raw) -> Raw:
+    """Pillow would spend most of its time on a bare PNG in finding out that it is one."""
+    match = _BARE_PNG.match(raw) if isinstance(raw, bytes) else None
+    if match and int.from_bytes(match["length"]) + _PNG_FRAME == len(match.string):
+        with contextlib.suppress(imagecodecs.PngError):  # Pillow says better what is wrong
+            return imagecodecs.png_decode(match.string)
+    return raw
+
+
 def shown(raw: Raw, rules: PixelRules = _USUAL, scale: float = 0, side: int = 0) -> Image.Image:
     """As a viewer shows it, in the mode RGB, or L if it is grey.
 
@@ -248,7 +260,7 @@ def shown(raw: Raw, rules: PixelRules = _USUAL, scale: float = 0, side: int = 0)
     """
     if isinstance(raw, Cropped):
         return raw.box.cut(shown(raw.whole, rules))
-    if isinstance(opened := _open(raw, rules), Bands):
+    if isinstance(opened := _open(_decoded_if_bare(raw), rules), Bands):
         image = _opaque(_eight_bit(opened, rules), rules, opened.profile, True)
         turn = _TURNS.get(opened.orientation)
     else:
@@ -269,27 +281,14 @@ def size_of(raw: Raw, rules: PixelRules = _USUAL) -> tuple[int, int]:
     return (height, width) if _orientation(image) in (5, 6, 7, 8) else (width, height)
 
 
-def _is_bare_png(raw: bytes, size: int) -> bool:
-    """8-bit RGB of this size, in one chunk with nothing beside it, as CIFAR's copies are.
-
-    Pillow would spend most of its time on such a file in finding that out.
-    """
-    start = b"\x89PNG\r\n\x1a\n" + struct.pack(">I4sII5B", 13, b"IHDR", size, size, 8, 2, 0, 0, 0)
-    # Beside the pixels there are 57 bytes: that start, its checksum, the chunk's frame and the end.
-    chunk = struct.pack(">i4s", len(raw) - 57, b"IDAT")
-    return raw.startswith(start) and raw.startswith(chunk, len(start) + 4)
-
-
 def resized(
     raw: Raw, size: int, rule: str, interpolation: str = "bilinear", rules: PixelRules = _USUAL
 ) -> np.ndarray:
     """(size, size, 3) uint8: the one way that images are sized for evaluation and prediction."""
-    if rule == "squash" and not rules.bands:
-        if isinstance(raw, np.ndarray) and raw.shape == (size, size, 3):
-            return to_uint8(raw)
-        if isinstance(raw, bytes) and _is_bare_png(raw, size):
-            with contextlib.suppress(imagecodecs.PngError):  # Pillow says better what is wrong
-                return imagecodecs.png_decode(raw)
+    raw = _decoded_if_bare(raw)
+    is_sized = isinstance(raw, np.ndarray) and raw.shape == (size, size, 3)
+    if is_sized and rule == "squash" and not rules.bands:
+        return to_uint8(raw)  # type: ignore[arg-type]
     image, box = shown(raw, rules), None
     if side := min(image.size) * CROP_FRACTIONS[rule]:
         left, top = (image.width - side) / 2, (image.height - side) / 2

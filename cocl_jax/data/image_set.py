@@ -72,7 +72,7 @@ class Files:
             raise UserError("It is not an ordinary file.")
         if status.st_size > limits.FILE_BYTES:
             raise UserError("It is larger than the 1 GB limit for an image. Shrink it.")
-        with open(key, "rb") as file:
+        with open(key, "rb", buffering=0) as file:
             return file.read()
 
 

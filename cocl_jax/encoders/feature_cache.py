@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import importlib.metadata
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -60,8 +59,8 @@ def features(
             return own
         return tuple(hashlib.sha256(salt + bytes(own)).digest() for salt in salts)
 
-    with ThreadPoolExecutor(decoding.thread_count(decoder.threads)) as pool:
-        keys = [*pool.map(keys_of, refs, contents.hashes(refs))]
+    pairs = [*zip(refs, contents.hashes(refs), strict=True)]
+    keys = decoding.in_threads(lambda pair: keys_of(*pair), pairs, decoder.threads)
     readable = {own: ref for own, ref in zip(keys, refs, strict=True) if not isinstance(own, str)}
     store, errors = open_store(), dict[tuple[bytes, ...], str]()
     stored = store.get([key for own in readable for key in own])

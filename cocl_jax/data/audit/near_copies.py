@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -41,10 +40,9 @@ class Found(NamedTuple):
 
 def _decoded(images: image_set.ImageSet, decode: Callable[[image_io.Raw], Any]) -> Iterator[Any]:
     """What `decode` gives for each image, or as text why it cannot be read."""
-    attempt = functools.partial(decoding.attempt, decode=decode)
     with progress.bar("Looking for copies", len(images)) as bar:
         for start in range(0, len(images), 256):
-            yield from (results := decoding.each(attempt, images.refs[start : start + 256]))
+            yield from (results := decoding.each(decode, images.refs[start : start + 256]))
             bar.update(len(results))
 
 
