@@ -96,8 +96,7 @@ def images_per_device(model: ModelSettings, in_bulk: bool = False) -> int:
     area = (model.input_size or model.image_size) ** 2
     if jax.default_backend() != "cpu":
         return min(max(64, 2**19 // area), 512)
-    pixels, most = (2**20, 1024) if in_bulk else (2**16, 512)
-    return min(max(16, pixels // area), most)
+    return min(max(16, (2**20 if in_bulk else 2**16) // area), 256)
 
 
 def jitted(function: Callable[..., Any]) -> Any:

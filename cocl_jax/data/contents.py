@@ -50,8 +50,10 @@ def _version(ref: ImageRef) -> bytes | None:
 
 
 def _cached(refs: Sequence[ImageRef]) -> list[bytes]:
-    if hasattr(refs[0].store, "identity") or decoding.are_tiny(refs):  # faster than a look-up
+    if hasattr(refs[0].store, "identity"):
         return [*map(_hash, refs)]
+    if not buckets.is_remote(refs[0].name) and decoding.are_tiny(refs):  # faster than a look-up
+        return decoding.fetching(_hash, refs)
     store, versions = cache.Store(_CACHE, _MEGABYTES), [*map(_version, refs)]
     known = store.get([x for x in versions if x])
     found = [known.get(x or b"", b"") for x in versions]

@@ -42,9 +42,17 @@ def _is_tiny(raw: image_io.Raw) -> bool:
 
 
 def are_tiny(refs: Sequence[ImageRef]) -> bool:
-    """Whether they are at hand in an archive or an array, and have a few thousand bytes."""
-    ends = refs[0], refs[-1]
-    return all(not isinstance(x.store, Files) and attempt(x, _is_tiny) is True for x in ends)
+    """Whether they have a few thousand bytes, going by the first and the last."""
+    return all(attempt(x, _is_tiny) is True for x in (refs[0], refs[-1]))
+
+
+def fetching(
+    work: Callable[[ImageRef], _Result], refs: Sequence[ImageRef], threads: int = 0
+) -> list[_Result]:
+    """In threads, unless the images are tiny and at hand in an archive or an array."""
+    if len(refs) < 2 or (not isinstance(refs[0].store, Files) and are_tiny(refs)):
+        return [*map(work, refs)]
+    return in_threads(work, refs, threads)
 
 
 def in_threads(work: Callable[[Any], _Result], items: Sequence, threads: int = 0) -> list[_Result]:
@@ -69,9 +77,7 @@ def each(
     def unless_tiny(raw: image_io.Raw) -> Any:
         return ImageRef("", InMemory([raw]), 0) if _is_tiny(raw) else decode(raw)
 
-    found: Sequence[Any] = refs
-    if len(refs) > 1 and not are_tiny(refs):
-        found = in_threads(lambda ref: attempt(ref, unless_tiny), refs, threads)
+    found = fetching(lambda ref: attempt(ref, unless_tiny), refs, threads)
     return [attempt(x, decode) if isinstance(x, ImageRef) else x for x in found]
 
 

@@ -260,7 +260,10 @@ def shown(raw: Raw, rules: PixelRules = _USUAL, scale: float = 0, side: int = 0)
     """
     if isinstance(raw, Cropped):
         return raw.box.cut(shown(raw.whole, rules))
-    if isinstance(opened := _open(_decoded_if_bare(raw), rules), Bands):
+    raw = _decoded_if_bare(raw)
+    if isinstance(raw, np.ndarray) and raw.shape[2:] == (3,) and not rules.bands:
+        return open_lazily(raw)  # it has no tags, profile or transparency to look for
+    if isinstance(opened := _open(raw, rules), Bands):
         image = _opaque(_eight_bit(opened, rules), rules, opened.profile, True)
         turn = _TURNS.get(opened.orientation)
     else:
