@@ -5,7 +5,7 @@ import difflib
 import importlib.util
 import logging
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 log = logging.getLogger("cocl_jax")
@@ -23,10 +23,9 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"Choose from {', '.join(choices)}."
 
 
-def require_choice(key: str, value: str, known: Iterable[str]) -> None:
-    choices = list(known)
-    if value not in choices:
-        raise UserError(f"{key} cannot be {value!r}. {suggest(value, choices)}")
+def require_choice(key: str, value: str, known: Collection[str]) -> None:
+    if value not in known:
+        raise UserError(f"{key} cannot be {value!r}. {suggest(value, known)}")
 
 
 def require_extra(module: str, extra: str, purpose: str) -> None:

@@ -92,6 +92,14 @@ def test_help_needs_no_heavy_import_and_every_command_has_an_example():
         assert f"example:\n  cocl {name} " in parser.format_help()
 
 
+def test_prediction_imports_nothing_that_only_fits_trains_or_draws():
+    script = "import sys, cocl_jax.cli.serving; print(*sys.modules)"
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    imported = set(result.stdout.split())
+    assert "cocl_jax.cli.predictions" in imported, result.stderr
+    assert not imported & {"sklearn", "scipy.stats", "matplotlib", "orbax.checkpoint", "pandas"}
+
+
 @pytest.mark.slow
 def test_a_normal_run_prints_no_library_chatter(tiny, tmp_path):
     result = helpers.finish(

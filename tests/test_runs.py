@@ -1,6 +1,7 @@
 """A run folder is data, knows its images by content, and loses nothing."""
 
 import errno
+import hashlib
 import json
 import os
 import shutil
@@ -48,11 +49,12 @@ def test_an_image_replaced_by_one_of_its_size_is_noticed(keys, photos, tmp_path)
     )  # it kept its folds' scores
 
 
-def test_a_file_is_hashed_once(photos, monkeypatch):
-    images = Sources().open(str(photos / "ood"))
-    first = contents.hashes(images.refs)
+def test_a_file_that_is_not_tiny_is_hashed_once(tmp_path, monkeypatch):
+    (tmp_path / "a.png").write_bytes(content := bytes(5000))
+    images, expected = Sources().open(str(tmp_path)), [hashlib.md5(content).hexdigest()]
+    assert contents.hashes(images.refs) == expected
     monkeypatch.setattr(type(images.refs[0].store), "read", None)
-    assert contents.hashes(images.refs) == first
+    assert contents.hashes(images.refs) == expected
 
 
 @pytest.mark.slow

@@ -86,15 +86,18 @@ class Encoder:
         return self.method.adjust_classifier(layer)
 
     @functools.cached_property
-    def _batched(self) -> Batched:
-        size = images_per_device(self.network.settings)
-        return Batched(_shared(self.placed(local_placement())), self.weights, size)
+    def _batched(self) -> tuple[Batched, Batched]:
+        """For small batches and for large ones, on one copy of the weights."""
+        function, model = _shared(self.placed(local_placement())), self.network.settings
+        small = Batched(function, self.weights, images_per_device(model))
+        return small, Batched(function, small.constants, images_per_device(model, in_bulk=True))
 
     def batched(self, in_bulk: bool) -> Batched:
         """`in_bulk` is for whole sets, which suit a larger batch."""
-        return self._batched.resized(images_per_device(self.network.settings, in_bulk))
+        return self._batched[1 if in_bulk else 0]
 
-    def _forward(self, pixels: np.ndarray, in_bulk: bool = False) -> Extracted:
+    def of_pixels(self, pixels: np.ndarray, in_bulk: bool = False) -> Extracted:
+        """For uint8 images of the decoder's size."""
         outputs = self.batched(in_bulk)(pixels)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(outputs)):
             raise UserError(
@@ -103,10 +106,6 @@ class Encoder:
                 "longer, or with a larger batch or a lower train.learning_rate."
             )
         return outputs
-
-    def of_pixels(self, pixels: np.ndarray) -> Extracted:
-        """For uint8 images of the decoder's size."""
-        return self._forward(pixels)
 
     def nothing(self) -> Extracted:
         """The outputs of no image."""
@@ -123,7 +122,7 @@ class Encoder:
     def _batches(self, refs: Iterable[ImageRef], in_bulk: bool) -> Iterator[Encoded]:
         size = rows_per_call(self.batched(in_bulk).size)
         for names, pixels, errors in self.decoder.batches(refs, size):
-            yield Encoded(names, errors, self._forward(pixels, in_bulk))
+            yield Encoded(names, errors, self.of_pixels(pixels, in_bulk))
 
     def batches(self, refs: Iterable[ImageRef], in_bulk: bool = False) -> Iterator[Encoded]:
         with allocator.keeping_freed_memory(jax.default_backend()):
@@ -209,7 +208,7 @@ class FeatureEncoder(Encoder):
         return [(own, n) for member, own in self.members.items() for n in range(member.views)]
 
     def _of_view(self, number: int, pixels: np.ndarray) -> np.ndarray:
-        return self._forward(joined.view(pixels, number)).features
+        return super().of_pixels(joined.view(pixels, number)).features
 
     def _joined(self, of_each_view: Iterable[np.ndarray]) -> np.ndarray:
         rest = iter(of_each_view)
@@ -218,7 +217,7 @@ class FeatureEncoder(Encoder):
             return np.concatenate([*itertools.chain(*own)], axis=-1)
         return np.concatenate([np.mean(x, axis=0) for x in own], axis=-1)
 
-    def of_pixels(self, pixels: np.ndarray) -> Extracted:
+    def of_pixels(self, pixels: np.ndarray, in_bulk: bool = False) -> Extracted:
         """It passes the cache by."""
         return Extracted(self._joined(own._of_view(n, pixels) for own, n in self._views()))
 

@@ -1,6 +1,5 @@
 """From pixels to features and logits: pure functions, and their compiling for batches of rows."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -115,17 +114,12 @@ class Batched:
         mesh = Mesh(jax.local_devices(), ("rows",))
         self.size, self._function = per_device * mesh.size, function
         self._rows = NamedSharding(mesh, PartitionSpec("rows"))
-        self._constants = jax.device_put(constants, NamedSharding(mesh, PartitionSpec()))
-
-    def resized(self, per_device: int) -> "Batched":
-        other = copy.copy(self)
-        other.size = per_device * self._rows.num_devices
-        return other
+        self.constants = jax.device_put(constants, NamedSharding(mesh, PartitionSpec()))
 
     def compile(self, row: np.ndarray) -> None:
         """Ahead of the first call, for rows like this one."""
         batch = jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype, sharding=self._rows)
-        self._function.lower(self._constants, batch).compile()
+        self._function.lower(self.constants, batch).compile()
 
     @in_32_bits
     def __call__(self, rows: Any) -> Any:
@@ -135,7 +129,7 @@ class Batched:
             batch = jax.tree.map(
                 lambda x, at=start: _padded(np.asarray(x[at : at + size]), size), rows
             )
-            inputs = arrived((self._constants, jax.device_put(batch, self._rows)))
+            inputs = arrived((self.constants, jax.device_put(batch, self._rows)))
             results.append(self._function(*inputs))
             if len(results) > 1:  # only now, so that the device has its next batch
                 results[-2] = jax.device_get(results[-2])

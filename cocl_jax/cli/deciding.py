@@ -41,8 +41,8 @@ def threshold(flags: Namespace) -> None:
     said = decisions.sentences(curve, flags.miss_cost, flags.unknown_share)
     table = decisions.table(curve, classifier.settings.eval.acceptance)
     if outputs:
-        page = decisions.as_page(files.absolute(flags.workdir).name, curve, said, table)
-        outputs.write({path.name: page})
+        title = f"Threshold of {files.absolute(flags.workdir).name}"
+        outputs.write({path.name: decisions.as_page(title, curve, said, table)})
         said.append(f"Wrote {flags.output}.")
     print(table.as_text(), "", *said, sep="\n")
 

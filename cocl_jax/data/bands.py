@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import imagecodecs
 import numpy as np
 from PIL import Image, ImageCms
 
@@ -113,7 +114,6 @@ def deep_colour(raw: bytes, image: Image.Image) -> np.ndarray | None:
     is_png = image.format == "PNG" and raw[24] == 16
     if not (is_png or (image.format == "JPEG2000" and raw[raw.index(_CODESTREAM) + _BITS_AT] > 7)):
         return None
-    import imagecodecs
 
     require_room(pixels := image.width * image.height, 8 * pixels)
     return imagecodecs.png_decode(raw) if is_png else imagecodecs.jpeg2k_decode(raw)

@@ -16,7 +16,7 @@ import numpy as np
 from cocl_jax.data import boxes, decoding, image_io, splits
 from cocl_jax.data.audit import near_copies
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet
-from cocl_jax.support import buckets, cache, progress
+from cocl_jax.support import buckets, cache, compiling, progress
 
 _CACHE = "md5s"  # entries of another form need another name, since versions share the folder
 _MEGABYTES = 512  # some four million files
@@ -50,8 +50,6 @@ def _version(ref: ImageRef) -> bytes | None:
 
 
 def _cached(refs: Sequence[ImageRef]) -> list[bytes]:
-    if hasattr(refs[0].store, "identity"):
-        return [*map(_hash, refs)]
     if not buckets.is_remote(refs[0].name) and decoding.are_tiny(refs):  # faster than a look-up
         return decoding.fetching(_hash, refs)
     store, versions = cache.Store(_CACHE, _MEGABYTES), [*map(_version, refs)]
@@ -100,6 +98,9 @@ class Learnt:
     outlines: np.ndarray  # (M, 16), and the next: the two parts of that hash
     sums: np.ndarray
 
+    __getstate__ = compiling.fields_of
+    arrays = property(compiling.fields_of)
+
     @classmethod
     def of(cls, sets: Iterable[ImageSet], rules: image_io.PixelRules | None) -> "Learnt":
         """With no `rules` to decode them by, it knows only exact copies."""
@@ -113,13 +114,6 @@ class Learnt:
                 hashes = near_copies.outlines(x).astype("e"), _sums(x).astype("e")
                 parts.append(cls(none, sample.hashes, *hashes))
         return functools.reduce(cls.__add__, parts)
-
-    @property
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
-
-    def __getstate__(self) -> dict[str, np.ndarray]:
-        return self.arrays
 
     def __add__(self, other: "Learnt") -> "Learnt":
         return Learnt(*(np.concatenate([x, vars(other)[k]]) for k, x in self.arrays.items()))

@@ -65,7 +65,10 @@ def in_threads(work: Callable[[Any], _Result], items: Sequence, threads: int = 0
             results[row] = work(item)
 
     with ThreadPoolExecutor(count := thread_count(threads)) as pool:
-        list(pool.map(drain, range(min(count, len(items)))))
+        try:
+            list(pool.map(drain, range(min(count, len(items)))))
+        finally:
+            list(waiting)  # so that after Ctrl-C the threads find nothing more to do
     return results
 
 

@@ -14,7 +14,7 @@ from cocl_jax.errors import require_choice
 from cocl_jax.evaluation.evaluation import Metrics
 from cocl_jax.experiments import sweep
 from cocl_jax.experiments.sweep import STUDIES, Study, name_of, settings_of
-from cocl_jax.reports import plots, report, summary
+from cocl_jax.reports import pages, plots, report, summary
 from cocl_jax.reports.tables import Table
 from cocl_jax.runs import config as configs, files, migrate
 from cocl_jax.support import csv_text
@@ -186,12 +186,13 @@ class Comparison:
             address = plots.render(draw, height=0.9 + 0.26 * len(seeds))
             figures.append(report.Plot(title, "A dot for each seed, a bar at the mean.", address))
         runs = {f"{c.row}, seed {c.config.seed}": name_of(c.training) for c in self.study.cells}
-        pages = {title: f"runs/{name}/report.html" for title, name in runs.items()}
+        paths = {title: f"runs/{name}/report.html" for title, name in runs.items()}
         main, differences, *details = self.tables()
-        links = {title: f"../{at}" for title, at in pages.items() if (self.workdir / at).exists()}
+        links = {title: f"../{at}" for title, at in paths.items() if (self.workdir / at).exists()}
         content = {"tables": [main, differences], "plots": figures, "appendices": details}
         settings = configs.flatten(self.study.base)
-        return report.render(f"Study: {self.study.name}", links=links, settings=settings, **content)
+        title = f"Study: {self.study.name}"
+        return pages.render("report", title=title, links=links, settings=settings, **content)
 
     def outputs(self) -> files.Outputs:
         """Where the tables go, if they may."""

@@ -10,7 +10,7 @@ import json
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from etils import epath
 from ml_collections import ConfigDict
@@ -48,8 +48,7 @@ def name_of(config: ConfigDict, settings: Mapping[str, Any] | None = None) -> st
     return f"{Settings.of(config).method_name.rpartition(':')[2]}-{digest}-seed{config.seed}"
 
 
-@dataclasses.dataclass(frozen=True)
-class Cell:
+class Cell(NamedTuple):
     """One row with one seed."""
 
     row: str

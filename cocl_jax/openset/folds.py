@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
+from threadpoolctl import threadpool_limits
 
 from cocl_jax.openset import constants, discriminant, p_values
 from cocl_jax.support import partition
@@ -121,7 +122,6 @@ def split(labels: np.ndarray, groups: np.ndarray | None, count: int = 0) -> list
 
 def each(fit: Callable[[Any], _Result], turns: Sequence[Any], rows: int) -> list[_Result]:
     """`fit` of each turn. Small fits go side by side, since each would use its cores badly."""
-    from threadpoolctl import threadpool_limits
 
     if rows > _SMALL:
         return [*map(fit, turns)]

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from cocl_jax.errors import UserError
 from cocl_jax.openset import constants
@@ -52,7 +53,6 @@ class Reference(NamedTuple):
 
     def extrapolated(self, acceptance: float) -> float:
         """A limit beyond what the images reach: Student's prediction bound, or else the oddest."""
-        from scipy.special import stdtrit
 
         if (count := round(1 / self.levels.min()) - 1) < 2:
             raise UserError(f"{too_few(0, acceptance)} Give each class more than one row.")

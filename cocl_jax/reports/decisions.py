@@ -50,7 +50,7 @@ def as_page(title: str, curve: CostCurve, said: list[str], shown: tables.Table) 
 
     caption = "Where the curve is flat, the choice matters little."
     plot = report.Plot("Cost against acceptance", caption, plots.render(draw))
-    return report.render(f"Threshold of {title}", sentences=said, tables=[shown], plots=[plot])
+    return pages.render("report", title=title, sentences=said, tables=[shown], plots=[plot])
 
 
 def _overlay(heatmap: np.ndarray) -> str:

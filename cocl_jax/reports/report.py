@@ -36,10 +36,6 @@ class Thumbnail(NamedTuple):
     verdict: str
 
 
-def render(title: str, **content: Any) -> bytes:
-    return pages.render("report", title=title, **content)
-
-
 def _plot(title: str, draw: Any, *arguments: Any) -> Plot:
     """The page has its caption."""
     return Plot(title, "", plots.render(lambda axes: draw(axes, *arguments)))
@@ -210,8 +206,9 @@ def of_evaluation(
         figures.append(_plot("Validation", plots.validation, history))
     sentences = [summary.headline(metrics), summary.calibration_effect(metrics)]
     sentences += [*summary.trust(metrics), *notes]
-    return render(
-        title,
+    return pages.render(
+        "report",
+        title=title,
         answers=answers.of(metrics),
         sentences=filter(None, sentences),
         tables=[table for table in (*summary.tables(metrics), pairs) if table.rows],

@@ -4,13 +4,12 @@ import functools
 import hashlib
 import itertools
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cocl_jax.data import contents
+from cocl_jax.data import contents, decoding
 from cocl_jax.data.image_io import PixelRules
 from cocl_jax.data.image_set import ImageRef, ImageSet
 from cocl_jax.data.sources.corrections import Correction
@@ -63,13 +62,12 @@ def _shown_clusters(rejected: list[Finding]) -> list[list[Finding]]:
 def _addresses(refs: dict[str, ImageRef], pixel_rules: PixelRules) -> dict[str, str | None]:
     """As large as the page has room for."""
     side = 512 if len(refs) <= 300 else 256
-    with ThreadPoolExecutor() as pool:
-        while True:
-            address = functools.partial(pages.address, side=side, pixel_rules=pixel_rules)
-            found = [*pool.map(address, refs.values())]
-            if (size := sum(len(x or "") for x in found)) <= _IMAGE_BYTES:
-                return dict(zip(refs, found, strict=True))
-            side = int(0.9 * side * (_IMAGE_BYTES / size) ** 0.5)
+    while True:
+        address = functools.partial(pages.address, side=side, pixel_rules=pixel_rules)
+        found = decoding.in_threads(address, [*refs.values()])
+        if (size := sum(len(x or "") for x in found)) <= _IMAGE_BYTES:
+            return dict(zip(refs, found, strict=True))
+        side = int(0.9 * side * (_IMAGE_BYTES / size) ** 0.5)
 
 
 def _content(review: Review) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import IO, Any, ClassVar
 
 import filelock
+import psutil
 from etils import epath
 
 from cocl_jax.errors import UserError
@@ -46,21 +47,11 @@ def write_whole(path: epath.Path, content: bytes) -> None:
         file.write(content)
 
 
-def _is_running(process: int) -> bool:
-    if os.name == "nt":  # where a signal would end it; but there an open file cannot be deleted
-        return False
-    try:
-        os.kill(process, 0)
-    except ProcessLookupError:
-        return False
-    return True
-
-
 def _clear_partials(folder: Path, name: str) -> None:
     """Those that a killed command left."""
     for partial in folder.glob(f".{glob.escape(name)}.*.partial"):
         with contextlib.suppress(OSError, ValueError, OverflowError):
-            if not _is_running(int(partial.name.split(".")[-2])):
+            if not psutil.pid_exists(int(partial.name.split(".")[-2])):
                 partial.unlink()
 
 

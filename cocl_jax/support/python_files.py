@@ -9,7 +9,7 @@ import hashlib
 import os
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -38,7 +38,7 @@ def split(name: str) -> tuple[Path, str] | None:
     return (Path(file), member) if file.endswith(".py") else None
 
 
-def require_name(key: str, name: str, shipped: Iterable[str]) -> None:
+def require_name(key: str, name: str, shipped: Collection[str]) -> None:
     if name.endswith(".py"):
         kind = "function" if key in FUNCTION_KEYS else "class"
         raise UserError(f"{key} needs the {kind} as well as the file, as in {name}:{kind.upper()}.")

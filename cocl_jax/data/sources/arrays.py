@@ -1,12 +1,12 @@
 """Images in `.npy` and `.npz` files or in an array, and the paper's three sets of noise."""
 
-import dataclasses
 import itertools
 import mmap
 import zipfile
 import zlib
 from collections.abc import Collection
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -103,8 +103,7 @@ def read_arrays(path: Path) -> ImageSet:
     return from_array(loaded["images"], str(path), loaded.get("labels"))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Noise:
+class _Noise(NamedTuple):
     kind: str
     size: int
 

@@ -13,7 +13,7 @@ from etils import epath
 
 from cocl_jax.data import boxes, contents, image_io, image_set, limits
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, comparable, cropped
-from cocl_jax.data.sources import tables, trees
+from cocl_jax.data.sources import columns, tables, trees
 from cocl_jax.data.sources.names import Sources
 from cocl_jax.errors import UserError, log, some, suggest
 from cocl_jax.support import buckets
@@ -195,15 +195,13 @@ def now_known(everything: ImageSet, rest: ImageSet, corrections: Corrections) ->
     Those are the folders from which several images were given one class, or that have its name.
     """
 
-    def plain(name: str) -> str:
-        return re.sub(r"[\W_]+", "", comparable(name).casefold())
-
     pairs = zip(everything.refs, matching(everything, corrections), strict=True)
     named = Counter((os.path.dirname(ref.name), x.label) for ref, x in pairs if x and x.label)
     folders = {folder for (folder, _), count in named.items() if count >= _OF_ONE_FOLDER}
-    labels = {plain(x.label) for x in corrections.values()} - {""}
-    own = (os.path.dirname(ref.name) for ref in rest.refs)
-    return np.array([x in folders or plain(os.path.basename(x)) in labels for x in own])
+    labels = {columns.plain(comparable(x.label)) for x in corrections.values()} - {""}
+    own = [os.path.dirname(ref.name) for ref in rest.refs]
+    folders |= {x for x in set(own) if columns.plain(comparable(os.path.basename(x))) in labels}
+    return np.array([x in folders for x in own])
 
 
 def to_training(images: ImageSet, corrections: Corrections, sources: Sources) -> ImageSet:

@@ -126,7 +126,6 @@ def locate(path: epath.Path, parsed: Parsed, data_dir: str, allow_absent: bool) 
 
 def read_parquet(file: ImageRef, reading: rows.ReadOptions) -> ImageSet | rows.Parsed:
     """Its images, or its rows if it only names them. It is held in memory whole."""
-    import pyarrow
     import pyarrow.parquet
 
     try:

@@ -49,17 +49,15 @@ def _open(name: str, folder: Path) -> ctypes.CDLL:
     file = folder / f"{name}-{key.hexdigest()[:24]}.so"
     checksum = file.with_suffix(".sha256")  # loading a library that is cut off ends the process
 
-    def digest() -> bytes:
-        return hashlib.sha256(file.read_bytes()).digest()
-
     with filelock.FileLock(folder / ".lock"):
-        if not (file.exists() and checksum.exists() and checksum.read_bytes() == digest()):
+        is_built = file.exists() and checksum.exists()
+        if not (is_built and checksum.read_bytes().hex() == cache.digest_of(file)):
             log.info("Building the %s kernels for this processor.", name)
             cache.prune(folder, _MEGABYTES)
             source = f"-I{jax.ffi.include_dir()}", str(_FOLDER / f"{name}.cc")
             run([*command, *source, "-o", f"{file}.part"])
             os.replace(f"{file}.part", file)
-            checksum.write_bytes(digest())
+            checksum.write_bytes(bytes.fromhex(cache.digest_of(file)))
         return ctypes.CDLL(str(file))
 
 
