@@ -149,7 +149,7 @@ def fit_made_up(count: int, classes: int) -> None:
     """All that follows the network, as a run with no test set does it."""
     from cocl_jax import base_config, steps
     from cocl_jax.classifier.encoder import FeatureEncoder
-    from cocl_jax.classifier.extractor import Extracted
+    from cocl_jax.classifier.extractor import EncodedSet, Extracted
     from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
     from cocl_jax.experiments.outside import StoredOutputs
     from cocl_jax.reports import report
@@ -172,6 +172,9 @@ def fit_made_up(count: int, classes: int) -> None:
 
     class MadeUp(StoredOutputs):
         _EXTRACTOR = FeatureEncoder._EXTRACTOR
+
+        def extract_each(self, sets):  # with no copy, which would be the network's part
+            return [EncodedSet(own, Extracted(x[: len(own)])) for _, own in sets]
 
     encoder = MadeUp(
         None, {}, settings.decoder, images.counts(), parts={"train": Extracted(x)}, layer=None

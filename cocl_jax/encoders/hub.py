@@ -95,9 +95,8 @@ def _fetch_part(repository: str, revision: str, name: str, unwanted: str, online
 
 def _is_damaged(file: Path) -> bool:
     """The hub's cache links each large file to one that is named by its SHA-256."""
-    if not re.fullmatch("[0-9a-f]{64}", expected := file.resolve().name):
-        return False
-    return cache.digest_of(file) != expected
+    expected = file.resolve().name
+    return bool(re.fullmatch("[0-9a-f]{64}", expected)) and cache.digest_of(file) != expected
 
 
 def download(

@@ -6,7 +6,7 @@ import operator
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -51,8 +51,7 @@ class StoredOutputs(Encoder):
             yield Encoded([""] * len(rows), [None] * len(rows), outputs)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Reader:
+class _Reader(NamedTuple):
     arrays: Mapping[str, np.ndarray]
 
     def numbers(self, key: str, *shape: int | None) -> np.ndarray:

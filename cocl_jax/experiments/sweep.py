@@ -67,8 +67,7 @@ def _training_of(config: ConfigDict, base: ConfigDict) -> ConfigDict:
     return configs.resolve(nested, {"data.ood": base.data.ood})
 
 
-@dataclasses.dataclass(frozen=True)
-class Study:
+class Study(NamedTuple):
     name: str
     path: Path
     base: ConfigDict

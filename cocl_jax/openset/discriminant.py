@@ -29,7 +29,7 @@ def cosine_distances(x: np.ndarray) -> np.ndarray:
 
 
 def squared_distances(x: Any, means: Any) -> Any:
-    return abs(_squared(x) - 2 * x @ means.T + _squared(means).T)
+    return abs(_squared(x) - 2 * (x @ means.T) + _squared(means).T)
 
 
 def _likeness(z: Any, means: Any, spreads: Any) -> Any:
@@ -106,13 +106,14 @@ def _prototypes(z: np.ndarray) -> np.ndarray:
     return MiniBatchKMeans(_OUTLIER_PROTOTYPES, random_state=0).fit(z).cluster_centers_
 
 
-def distances(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distances(features: np.ndarray, labels: np.ndarray, means: np.ndarray) -> tuple[Any, Any]:
     """How far each row lies from the rest of its class, and each class's radius.
 
     The radius rests on quantiles, so that no single row can widen it.
     """
-    means, sizes = class_means(features, labels), np.bincount(labels)
-    squares = [_squared(features[b] - means[labels[b]])[:, 0] for b in blocks(len(labels))]
+    sizes = np.bincount(labels)
+    offsets = (features[b] - means[labels[b]] for b in blocks(len(labels)))
+    squares = [np.vecdot(x, x) for x in offsets]
     found = np.sqrt(np.concatenate(squares) * (sizes / np.maximum(sizes - 1, 1))[labels])
     usable = np.sort(found[sizes[labels] > 1])[:-1]
     if len(usable) < 3 or not (median := np.median(usable)):
@@ -156,7 +157,8 @@ def fit(
     deviation = np.sqrt(variance + 1e-6 * np.mean(variance) + 1e-20)
 
     def normalized(x: np.ndarray) -> np.ndarray:
-        return unit((x - mean) / deviation)
+        z = (x - mean) / deviation
+        return np.divide(z, np.sqrt(np.vecdot(z, z) + 1e-12)[:, None], out=z)
 
     means = class_means(features, labels, normalized)
     within = np.eye(width, dtype=features.dtype) * (1e-6 / width)  # classes of one image have none
@@ -175,6 +177,6 @@ def fit(
         others = np.vstack([others, (found - centre).astype(whitening.dtype) @ whitening])
         spreads = np.append(spreads, 1 + 1 / members)
     classes = (means - centre) @ whitening, 1 + 1 / sizes
-    far = raw_means - mean, distances(features, labels)[1]
+    far = raw_means - mean, distances(features, labels, raw_means)[1]
     parts = mean, deviation, centre, whitening, *classes, others, *far, spreads
     return Discriminant(*(np.ascontiguousarray(x, features.dtype) for x in parts))

@@ -40,45 +40,55 @@ def look_alikes(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return groups
 
 
-def _stands_apart(squares: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """Whether each row's cluster is tighter, against its surroundings, than chance makes one."""
-    is_own, others = own[:, None] == own, np.maximum(np.bincount(own)[own] - 1, 1)
-    inside = (squares * is_own).sum(axis=1) / others
-    outside = np.where(is_own, np.inf, squares).min(axis=1)
+def _tight_clusters(squares: np.ndarray, rows: np.ndarray, limit: float) -> np.ndarray:
+    """For each of these rows, the first of its cluster if that is tighter than chance makes one."""
+    tree = linkage(squareform(squares[np.ix_(rows, rows)], checks=False), "average")
+    own = fcluster(tree, limit, "distance") - 1
+    cluster_of = np.full(len(squares), -1)
+    cluster_of[rows] = own
+    is_own, others = own[:, None] == cluster_of, np.maximum(np.bincount(own)[own] - 1, 1)
+    inside = (squares[rows] * is_own).sum(axis=1) / others
+    outside = np.where(is_own, np.inf, squares[rows]).min(axis=1)
     gap = np.minimum(constants.PAIR_GAP ** (1 / others), constants.BURST_GAP)
-    return np.bincount(own, inside)[own] <= gap * np.bincount(own, outside)[own]
+    stands_apart = np.bincount(own, inside)[own] <= gap * np.bincount(own, outside)[own]
+    return np.where(stands_apart, rows[np.unique(own, return_index=True)[1]][own], rows)
+
+
+def _scenes_among(features: np.ndarray, head: Any, rows: np.ndarray) -> np.ndarray:
+    x = features[rows] / features.shape[1] ** 0.5
+    if isinstance(head, discriminant.Discriminant):  # normalising would draw far rows together
+        z = (x - x.mean(axis=0)) / head.deviation @ head.whitening
+    else:  # a whitening that was fitted on these rows would set them all equally far apart
+        z = (x - x.mean(axis=0)) / (features[rows].std(axis=0) + 1e-9)
+    squares, first = discriminant.squared_distances(z, z), rows.copy()
+    neighbor = min(_NEIGHBOR, len(rows) // 2)
+    limit = constants.NEAR_IDENTICAL * np.median(np.partition(squares, neighbor)[:, neighbor])
+    limit = min(limit, _WITHIN_A_CLASS * constants.OF_A_CLASS)
+    near = np.flatnonzero((squares <= limit).sum(axis=1) > 1)  # no other can join a cluster
+    if len(near) > 1:
+        first[near] = rows[_tight_clusters(squares, near, limit)]
+    return first
 
 
 def scenes(features: np.ndarray, head: Any = None) -> np.ndarray:
     """For each row, the first of those that are nearly identical to it, as a burst's frames are."""
-    first = np.arange(len(features))
+    rows = np.arange(len(features))
     if features.shape[1] < _MANY_DIMENSIONS or len(features) < 3:
-        return first
-    for rows in np.array_split(np.arange(len(first)), -(-len(first) // _AT_ONCE)):
-        x = features[rows] / features.shape[1] ** 0.5
-        if isinstance(head, discriminant.Discriminant):  # normalising would draw far rows together
-            z = (x - x.mean(axis=0)) / head.deviation @ head.whitening
-        else:  # a whitening that was fitted on these rows would set them all equally far apart
-            z = (x - x.mean(axis=0)) / (features[rows].std(axis=0) + 1e-9)
-        squares = discriminant.squared_distances(z, z)
-        neighbor = min(_NEIGHBOR, len(rows) // 2)
-        limit = constants.NEAR_IDENTICAL * np.median(np.partition(squares, neighbor)[:, neighbor])
-        tree = linkage(squareform(squares, checks=False), "average")
-        own = fcluster(tree, min(limit, _WITHIN_A_CLASS * constants.OF_A_CLASS), "distance")
-        firsts = rows[np.unique(own, return_index=True)[1]][own - 1]
-        first[rows] = np.where(_stands_apart(squares, own), firsts, rows)
-    return first
+        return rows
+    parts = np.array_split(rows, -(-len(rows) // _AT_ONCE))
+    return np.concatenate(each(lambda part: _scenes_among(features, head, part), parts, _AT_ONCE))
 
 
 def counted(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The rows to learn from: one of each scene, and none that lies far from every class."""
     # Less their class's mean, or a rare class would be one scene beside the others.
     means = discriminant.class_means(features, labels)
-    scene_of = scenes(features - means[labels])
+    scene_of = scenes(means[labels] - features)  # this way round, NumPy needs only one new array
     rows = np.sort(np.unique([scene_of, labels], axis=1, return_index=True)[1])
-    found, radii = discriminant.distances(features[rows], labels[rows])
-    medians = np.array([*map(np.median, partition.by_class(found, labels[rows]))])
-    far = rows[found > np.maximum(radii, 1.01 * medians)[labels[rows]]]  # so no class goes whole
+    x, y = (features, labels) if len(rows) == len(labels) else (features[rows], labels[rows])
+    found, radii = discriminant.distances(x, y, discriminant.class_means(x, y))
+    medians = np.array([*map(np.median, partition.by_class(found, y))])
+    far = rows[found > np.maximum(radii, 1.01 * medians)[y]]  # so that no class goes whole
     is_near = discriminant.squared_distances(features[far], means) <= radii**2
     is_near[range(len(far)), labels[far]] = False  # near another class, it is only mislabelled
     rows = np.setdiff1d(rows, far[~is_near.any(axis=1)])
@@ -123,7 +133,7 @@ def split(labels: np.ndarray, groups: np.ndarray | None, count: int = 0) -> list
 def each(fit: Callable[[Any], _Result], turns: Sequence[Any], rows: int) -> list[_Result]:
     """`fit` of each turn. Small fits go side by side, since each would use its cores badly."""
 
-    if rows > _SMALL:
+    if rows > _SMALL or len(turns) < 2:
         return [*map(fit, turns)]
     with threadpool_limits(1), ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
         return [*pool.map(fit, turns)]

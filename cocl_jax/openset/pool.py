@@ -60,7 +60,8 @@ class _Evidence(NamedTuple):
     of_pool: np.ndarray  # (2, N, turns)
     of_held_out: np.ndarray  # (2, M)
     closest: np.ndarray  # (N, _CLOSEST) rows of the pool, or -1 for a labelled one
-    is_accepted: np.ndarray  # (N,): by the head alone
+    best: np.ndarray  # (N,): the class, by the head alone
+    is_accepted: np.ndarray  # likewise
 
 
 def _shuffled(count: int) -> np.ndarray:
@@ -89,7 +90,7 @@ def _walk(similarities: np.ndarray, labelled: int, scores: np.ndarray) -> np.nda
 
 def _evidence(pool: np.ndarray, known: _Known, nodes: np.ndarray, turns: int) -> _Evidence:
     """`nodes` are the labelled rows in the graph. Each turn hides the labels of some folds."""
-    features, labels, folds, head, held_out = known
+    features, labels, fold_of, head, held_out = known
     counts, logits = np.bincount(labels), held_out.logits
     plain = p_values.Scores(-logits.max(axis=1), logits, held_out.labels, counts, held_out.groups)
     reference = p_values.fit(plain)
@@ -98,34 +99,44 @@ def _evidence(pool: np.ndarray, known: _Known, nodes: np.ndarray, turns: int) ->
         return -ndtri(reference.p_value(-logits.max(axis=1), logits).clip(0.003, 0.997))
 
     parts = np.array_split(_shuffled(len(pool)), -(-len(pool) // _UNLABELED_NODES))
-    scores = [normal_scores(head(pool[rows])[:, : len(counts)]) for rows in parts]
+    best, scores = np.zeros(len(pool), int), np.zeros(len(pool), np.float32)
+    for block in blocks(len(pool)):
+        own = head(pool[block])[:, : len(counts)]
+        best[block], scores[block] = own.argmax(axis=1), normal_scores(own)
     of_pool, of_held_out = np.zeros((2, len(pool), turns)), np.zeros((2, len(logits)))
-    closest, is_accepted = np.zeros((len(pool), _CLOSEST), int), np.zeros(len(pool), bool)
-    is_accepted[np.concatenate(parts)] = np.concatenate(scores) < ndtri(0.95)
-    for turn in range(turns):
-        is_hidden = (folds >= 0) & (folds % turns == turn)
+    closest = np.zeros((len(pool), _CLOSEST), int)
+
+    def take_turn(turn: int) -> None:
+        is_hidden = (fold_of >= 0) & (fold_of % turns == turn)
         is_hidden &= (np.bincount(labels[is_hidden], minlength=len(counts)) < counts)[labels]
         # The hidden rows stay out of the whitening too, which would draw them to their class.
         whitened = discriminant.fit(features[~is_hidden], labels[~is_hidden]).whitened
-        is_sent = folds[held_out.rows] % turns == turn
-        shown = np.setdiff1d(nodes, held_out.rows[is_sent])
+        is_sent = fold_of[held_out.rows] % turns == turn
+        shown, of_sent = np.setdiff1d(nodes, held_out.rows[is_sent]), normal_scores(logits[is_sent])
         fixed = unit(whitened(features[np.append(shown, held_out.rows[is_sent])]))
-        for rows, own in zip(parts, scores, strict=True):
+
+        def walk_among(rows: np.ndarray) -> np.ndarray:
             z = np.vstack([fixed, unit(whitened(pool[rows]))])
             similarities = z @ z.T
             np.fill_diagonal(similarities, -np.inf)
-            found = _walk(similarities, len(shown), np.append(normal_scores(logits[is_sent]), own))
-            of_held_out[:, is_sent], of_pool[:, rows, turn] = np.hsplit(found, [is_sent.sum()])
+            found = _walk(similarities, len(shown), np.append(of_sent, scores[rows]))
+            of_pool[:, rows, turn] = found[:, len(of_sent) :]
             if not turn:
                 ends = np.argpartition(-similarities[len(fixed) :], _CLOSEST)[:, :_CLOSEST]
                 closest[rows] = np.append(np.full(len(fixed), -1), rows)[ends]
-    return _Evidence(of_pool, of_held_out, closest, is_accepted)
+            return found[:, : len(of_sent)]
+
+        of_held_out[:, is_sent] = folds.each(walk_among, parts, _UNLABELED_NODES)[-1]
+
+    for turn in range(turns):
+        take_turn(turn)
+    return _Evidence(of_pool, of_held_out, closest, best, scores < ndtri(0.95))
 
 
 # Step 2: p-values, against the held-out rows.
 
 
-def _p_values(evidence: _Evidence, best: np.ndarray, known: _Known) -> np.ndarray:
+def _p_values(evidence: _Evidence, known: _Known) -> np.ndarray:
     """(N, turns + 1): in each turn, and then from the turns' mean evidence."""
     held_out, counts = known.held_out, np.bincount(known.labels)
     sizes = np.bincount(held_out.labels)[held_out.labels]
@@ -136,7 +147,7 @@ def _p_values(evidence: _Evidence, best: np.ndarray, known: _Known) -> np.ndarra
         own = evidence.of_held_out[kind] - allowances[held_out.logits.argmax(axis=1)]
         scale = weight / (np.cov(own, aweights=1 / sizes, ddof=0) ** 0.5 + 1e-6)
         usual += scale * own
-        new += scale * (evidence.of_pool[kind] - allowances[best, None])
+        new += scale * (evidence.of_pool[kind] - allowances[evidence.best, None])
     order = np.argsort(usual)
     ranks = np.searchsorted(np.sort(usual), np.c_[new, np.mean(new, axis=1)])
     below = np.append(0, np.cumsum(1 / (sizes[order] + constants.HALF_WEIGHT_GROUPS)))
@@ -166,14 +177,14 @@ def _in_clumps(is_odd: np.ndarray, clusters: np.ndarray, closest: np.ndarray) ->
     return is_odd & (sizes > 2) & (sums > constants.CLUMPING * sizes)
 
 
-def _strangers(pool: np.ndarray, p: np.ndarray, best: Any, evidence: Any, known: _Known) -> tuple:
+def _strangers(pool: np.ndarray, p: np.ndarray, evidence: _Evidence, known: _Known) -> tuple:
     """The fields `strange`, `clusters` and `is_shifted`."""
     from scipy.stats import false_discovery_control
 
     # Benjamini and Hochberg's test, so that a pool with no strangers gives none.
     is_odd = false_discovery_control(p.clip(0, 1)) <= constants.FALSE_DISCOVERIES
     clusters, is_shifted = np.full(len(pool), -1), np.zeros(len(pool), bool)
-    order = _shuffled(len(pool))
+    order, best = _shuffled(len(pool)), evidence.best
     rows = order[is_odd[order].any(axis=1)]
     if len(rows) > 1:
         clusters[rows] = _clustered(pool, rows, known.head)
@@ -193,18 +204,18 @@ def _sorted(pool: np.ndarray, known: _Known) -> Findings:
         nodes = partition.rows_of_each_class(known.labels, max(3, _LABELED_NODES // classes))
     known = known._replace(held_out=known.held_out.take(np.isin(known.held_out.rows, nodes)))
     labelled = unit(known.head.whitened(known.features[nodes]))
-    best, nearest = np.zeros((2, len(pool)), int)
-    for rows in blocks(len(pool)):
-        best[rows] = known.head(pool[rows])[:, :classes].argmax(axis=1)
-        nearest[rows] = nodes[(known.head.whitened(pool[rows]) @ labelled.T).argmax(axis=1)]
-
+    # One product then gives a row's likeness to each labelled one, where whitening it takes two.
+    likeness = known.head._replace(whitening=known.head.whitening @ labelled.T).whitened
+    nearest = nodes[np.concatenate([likeness(pool[b]).argmax(axis=1) for b in blocks(len(pool))])]
     turns = min(_TURNS, count)
     evidence = _evidence(pool, known, nodes, turns)
-    p = _p_values(evidence, best, known)[:, np.append(np.arange(count) % turns, -1)]
-    strange, clusters, is_shifted = _strangers(pool, p, best, evidence, known)
+    p = _p_values(evidence, known)[:, np.append(np.arange(count) % turns, -1)]
+    strange, clusters, is_shifted = _strangers(pool, p, evidence, known)
     # Step 4: the familiar rows. A held-out row must not be judged with the help of its near-copy.
     familiar = (p > constants.FAMILIAR) & (known.folds[nearest, None] != np.arange(count + 1))
-    return Findings(best, strange, familiar, clusters, is_shifted, np.ones(len(pool), bool))
+    return Findings(
+        evidence.best, strange, familiar, clusters, is_shifted, np.ones(len(pool), bool)
+    )
 
 
 def sort(pool: np.ndarray, rows: Labelled, head: Discriminant, held_out: HeldOut) -> Findings:

@@ -1,6 +1,7 @@
 """`report.html`: one page that needs no other file."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -73,18 +74,15 @@ def _detection_plots(found: Evaluation) -> Iterator[Plot]:
         yield _plot("Operating points", plots.operating_points, *known, unknown, acceptance)
 
 
-def _embeddings(scored: Scored) -> np.ndarray:
-    outputs = scored.outputs
-    return outputs.features if outputs.embeddings is None else outputs.embeddings
-
-
 def _map(found: Evaluation) -> Iterator[Plot]:
-    images, known, rng = found.test.images, _embeddings(found.test), np.random.default_rng(0)
+    has_embeddings = found.test.outputs.embeddings is not None
+    vectors_of = operator.attrgetter("outputs.embeddings" if has_embeddings else "outputs.features")
+    images, known, rng = found.test.images, vectors_of(found.test), np.random.default_rng(0)
     classes = priors.by_falling_count(found.model.class_counts)
     classes = classes[images.counts()[classes] > 0]
     caption, stars = "Images that look alike lie near each other (t-SNE of a sample).", known[:0]
     params = found.model.encoder.weights.get("variables", {}).get("params", {})
-    if "prototypes" in params and found.test.outputs.embeddings is not None:
+    if "prototypes" in params and has_embeddings:
         stars = np.asarray(params["prototypes"])
         caption += " Stars are the prototypes of the rare classes."
     if len(classes) > _COLOURED_CLASSES:
@@ -94,7 +92,7 @@ def _map(found: Evaluation) -> Iterator[Plot]:
     samples = {c: rng.permutation(known[images.labels == c])[:each] for c in classes}
     points = {images.class_names[c]: x for c, x in samples.items()}
     if known.shape[1] >= 2 and sum(map(len, points.values())) >= 8:
-        unknown = _of_unknown(found.ood, _embeddings) if found.ood else known[:0]
+        unknown = _of_unknown(found.ood, vectors_of) if found.ood else known[:0]
         unknown, height = rng.permutation(unknown)[: _POINTS // 3], 3.4 + len(classes) / 18
         address = plots.render(lambda axes: plots.embedding(axes, points, unknown, stars), height)
         yield Plot("Map of the images", caption, address)

@@ -19,6 +19,7 @@ from cocl_jax.errors import UserError, log, some
 from cocl_jax.support import buckets
 
 BY_FOLDERS = "a folder for each class"
+TABLE_SUFFIXES = (*tables.SUFFIXES, ".parquet")
 _DEEPEST_SPLIT, _LONGEST_LABEL = 3, 4
 _MOST_TABLES = 32  # more are captions or boxes, one for each image
 
@@ -112,9 +113,9 @@ def _role_of_table(parts: Parts) -> str | None:
     return next(filter(None, map(role_of, parts[::-1])), None)
 
 
-def _parsed(table: ImageRef, reading: ReadOptions) -> Parsed | None:
-    if table.name.lower().endswith(".parquet"):
-        return found if isinstance(found := lists.read_parquet(table, reading), Parsed) else None
+def read_table(table: ImageRef, reading: ReadOptions) -> Parsed | ImageSet:
+    if table.name.lower().endswith(".parquet"):  # which may hold the images themselves
+        return lists.read_parquet(table, reading)
     return tables.parse(table.name, table.read(), reading)  # type: ignore[arg-type]
 
 
@@ -127,12 +128,11 @@ def _is_export(table: ImageRef) -> bool:
 def _labelling(listing: Listing, reading: ReadOptions, needed: bool = True) -> dict[Parts, Parsed]:
     """The tables that give images their classes. They are not needed if the folders do."""
     found, problems = {}, []
-    suffixes = (*tables.SUFFIXES, ".parquet")
-    candidates = [x for x in listing.tables if x[0][-1].lower().endswith(suffixes)]
+    candidates = [x for x in listing.tables if x[0][-1].lower().endswith(TABLE_SUFFIXES)]
     candidates = [x for x in candidates if "submission" not in x[0][-1].lower()]
     for parts, ref in sorted(candidates, key=lambda x: len(x[0]))[:_MOST_TABLES]:
         try:
-            parsed = _parsed(ref, reading)
+            parsed = read_table(ref, reading)
         except UserError as error:
             is_table = ref.name.lower().endswith((".csv", ".tsv", ".jsonl", ".parquet"))
             is_json = ref.name.lower().endswith(".json")
@@ -141,7 +141,7 @@ def _labelling(listing: Listing, reading: ReadOptions, needed: bool = True) -> d
             elif is_table and "no cell names an image" not in str(error):
                 log.warning("%s The folders give the classes.", error)
             continue
-        if parsed and any(row.label for row in parsed.rows):
+        if isinstance(parsed, Parsed) and any(row.label for row in parsed.rows):
             found[parts] = parsed
     if any(parsed.certainty != "guess" for parsed in found.values()):  # such as our predictions
         found = {k: x for k, x in found.items() if x.certainty != "guess" or _role_of_table(k)}

@@ -9,7 +9,7 @@ from etils import epath
 
 from cocl_jax.data import boxes, image_io, limits
 from cocl_jax.data.image_set import Files, ImageRef, ImageSet, MissingData, cropped, join
-from cocl_jax.data.sources import archives, arrays, downloads, labels, layout, lists, tables, trees
+from cocl_jax.data.sources import archives, arrays, downloads, labels, layout, lists, trees
 from cocl_jax.data.sources.rows import Parsed, ReadOptions
 from cocl_jax.errors import UserError, log, suggest
 from cocl_jax.support import buckets
@@ -156,13 +156,10 @@ class Sources:
             return read(archives.list_archive(buckets.on_disk(found)), self.reading)
         # The keys that name columns are for the labelled sets.
         reading = self.reading if self.wants_classes else ReadOptions()
-        if name.endswith(tables.SUFFIXES):
+        if name.endswith(layout.TABLE_SUFFIXES):
             if path.stat().length > limits.FILE_BYTES:
                 raise UserError(f"{path} is larger than the 1 GB limit for a list. Split it.")
-            parsed = tables.parse(str(path), path.read_bytes(), reading)
-            return lists.locate(path, parsed, self.data_dir, self.allow_absent)
-        if name.endswith(".parquet"):
-            table = lists.read_parquet(ImageRef(str(path), Files(), str(path)), reading)
+            table = layout.read_table(ImageRef(str(path), Files(), str(path)), reading)
             if isinstance(table, Parsed):
                 return lists.locate(path, table, self.data_dir, self.allow_absent)
             return table
