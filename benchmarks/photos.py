@@ -150,6 +150,7 @@ def fit_made_up(count: int, classes: int) -> None:
     from cocl_jax import base_config, steps
     from cocl_jax.classifier.encoder import FeatureEncoder
     from cocl_jax.classifier.extractor import EncodedSet, Extracted
+    from cocl_jax.data.contents import Learnt
     from cocl_jax.data.image_set import ImageRef, ImageSet, InMemory
     from cocl_jax.experiments.outside import StoredOutputs
     from cocl_jax.reports import report
@@ -168,7 +169,10 @@ def fit_made_up(count: int, classes: int) -> None:
     images = dataclasses.replace(
         ImageSet.of(refs, [*map(str, labels)]), hashes=np.full(count, "", object)
     )
-    settings, data = Settings.of(resolve(base_config("photos:fast"), {})), steps.Dataset(images)
+    settings, data = (
+        Settings.of(resolve(base_config("photos:fast"), {})),
+        steps.Dataset(images, learnt=Learnt.of([], None)),
+    )
 
     class MadeUp(StoredOutputs):
         _EXTRACTOR = FeatureEncoder._EXTRACTOR

@@ -46,9 +46,8 @@ def measure() -> Table:
         folder, counts = Path(name), priors.long_tailed_counts(500, 100, 100)
         labels = np.repeat(np.arange(100), counts)
         np.savez(folder / "train.npz", images=random_images(len(labels), 32, 32), labels=labels)
-        np.savez(
-            folder / "test.npz", images=random_images(1000, 32, 32), labels=np.arange(1000) % 100
-        )
+        unseen = 255 - random_images(1000, 32, 32)  # the same draws would be copies of training's
+        np.savez(folder / "test.npz", images=unseen, labels=np.arange(1000) % 100)
         with (folder / "outliers.npy").open("wb") as file:  # in parts: a child inherits our peak
             header = {"descr": "|u1", "fortran_order": False, "shape": (300_000, 32, 32, 3)}
             np.lib.format.write_array_header_1_0(file, header)

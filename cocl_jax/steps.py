@@ -8,7 +8,7 @@ from cocl_jax.classifier.classifier import Classifier
 from cocl_jax.classifier.encoder import Encoder, FeatureEncoder
 from cocl_jax.classifier.head import Head, build_head
 from cocl_jax.classifier.reopened import Reopened
-from cocl_jax.data import datasets
+from cocl_jax.data import contents, datasets
 from cocl_jax.data.manifest import Dataset
 from cocl_jax.data.sources.corrections import Correction
 from cocl_jax.encoders.backbones import joined
@@ -31,7 +31,7 @@ __all__ += ["save", "save_evaluation", "train"]
 
 def _require_evidence(data: Dataset, settings: Settings) -> None:
     """Before any work, that the model will be able to say "unknown", and can be tested."""
-    assert data.learnt
+    learnt = contents.Learnt.of(data.learnt_from, None)  # the slow search for copies can wait
     rules, acceptance = settings.decoder.pixel_rules, settings.eval.acceptance
     count = data.calibration.photo_count()
     if not settings.sets.must_hold_out:
@@ -39,7 +39,7 @@ def _require_evidence(data: Dataset, settings: Settings) -> None:
     elif not data.test:
         raise UserError("A trained network needs test images. Set data.test_share or data.test.")
     elif not count:
-        is_unseen = fitting.may_set_threshold(data.test, data.learnt.has(data.test, rules))
+        is_unseen = fitting.may_set_threshold(data.test, learnt.has(data.test, rules))
         count = data.test.take(is_unseen).photo_count()
     if count < (fewest := p_values.fewest(acceptance)):
         remedy = f"Add at least {fewest - count} photos"
@@ -53,7 +53,7 @@ def _require_evidence(data: Dataset, settings: Settings) -> None:
             "lower eval.acceptance."
         )
     for name, images in [("test", data.test), *data.ood.items()]:
-        to_judge(images, data.learnt.has(images, rules), name)
+        to_judge(images, learnt.has(images, rules), name)
 
 
 def read(run: Run) -> Dataset:
@@ -121,7 +121,8 @@ def fit(encoder: Encoder, head: Head, data: Dataset, settings: Settings) -> Clas
     or else the test images. A discriminant on a pretrained encoder also uses cross-validation.
     """
     names, renamed = data.train.class_names, data.train.renamed
-    bare = Classifier(settings, names, head.suited(encoder), head, data.learnt, renamed=renamed)
+    learnt = data.learnt or (datasets.learnt(data, settings.sets) if data.train else None)
+    bare = Classifier(settings, names, head.suited(encoder), head, learnt, renamed=renamed)
     model = fitting.fit(bare, data)
     model.require_verdicts()
     return model

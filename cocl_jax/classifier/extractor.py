@@ -104,7 +104,7 @@ def jitted(function: Callable[..., Any]) -> Any:
 
 def _padded(rows: np.ndarray, size: int) -> np.ndarray:
     missing = [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-    return rows if len(rows) == size else np.pad(rows, missing)
+    return np.asarray(rows) if len(rows) == size else np.pad(rows, missing)
 
 
 class Batched:
@@ -126,9 +126,7 @@ class Batched:
         count, results = len(jax.tree.leaves(rows)[0]), list[Any]()
         size = self._rows.num_devices if count == 1 else self.size  # someone waits for one image
         for start in range(0, max(count, 1), size):
-            batch = jax.tree.map(
-                lambda x, at=start: _padded(np.asarray(x[at : at + size]), size), rows
-            )
+            batch = jax.tree.map(lambda x, at=start: _padded(x[at : at + size], size), rows)
             inputs = arrived((self.constants, jax.device_put(batch, self._rows)))
             results.append(self._function(*inputs))
             if len(results) > 1:  # only now, so that the device has its next batch

@@ -82,7 +82,7 @@ class Reopened:
         model = storage.load(Classifier, self.stored, places)
         if model.learnt or not self.manifest:
             return model
-        learnt = datasets.with_learnt(self._stored_sets, self.settings.sets).learnt
+        learnt = datasets.learnt(self._stored_sets, self.settings.sets)
         return dataclasses.replace(model, learnt=learnt).with_metrics(model.metrics)
 
     def _new_sources(self) -> list[str]:
@@ -139,7 +139,7 @@ class Reopened:
             pool = datasets.open_unlabeled(data, [sets.train, sets.calibration])
             sets = dataclasses.replace(sets, unlabeled=pool)
         if self._new_sources():
-            sets = datasets.with_learnt(sets, data)
+            sets = dataclasses.replace(sets, learnt=datasets.learnt(sets, data))
         if (self.every_score or self.changes_model) and not all(map(_is_at_hand, sets.learnt_from)):
             log.warning("Going on without the training images, which are gone or have changed.")
             sets = Dataset(sets.train.take(np.arange(0)), sets.test, learnt=sets.learnt)

@@ -15,7 +15,7 @@ import numpy as np
 
 from cocl_jax.data import boxes, decoding, image_io, splits
 from cocl_jax.data.audit import near_copies
-from cocl_jax.data.image_set import Files, ImageRef, ImageSet
+from cocl_jax.data.image_set import Files, ImageRef, ImageSet, InMemory
 from cocl_jax.support import buckets, cache, compiling, progress
 
 _CACHE = "md5s"  # entries of another form need another name, since versions share the folder
@@ -51,7 +51,8 @@ def _version(ref: ImageRef) -> bytes | None:
 
 def _cached(refs: Sequence[ImageRef]) -> list[bytes]:
     if not buckets.is_remote(refs[0].name) and decoding.are_tiny(refs):  # faster than a look-up
-        return decoding.fetching(_hash, refs)
+        is_packed = not isinstance(refs[0].store, Files | InMemory)  # so one is read at a time
+        return decoding.in_threads(_hash, refs, 1 if is_packed else 0)
     store, versions = cache.Store(_CACHE, _MEGABYTES), [*map(_version, refs)]
     known = store.get([x for x in versions if x])
     found = [known.get(x or b"", b"") for x in versions]
@@ -88,7 +89,7 @@ _MOST_OF_A_SET = 200_000  # beyond that, the rest are known by their MD5 alone
 
 
 def _sums(thumbnails: np.ndarray) -> np.ndarray:
-    return thumbnails.reshape(-1, _PIXELS) @ _SIGNS
+    return thumbnails.reshape(-1, _PIXELS).astype("f") @ _SIGNS
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -110,9 +111,10 @@ class Learnt:
             parts.append(dataclasses.replace(parts[0], md5s=images.hashes))
             if rules:
                 sample = splits.at_most(images, _MOST_OF_A_SET)
-                x = near_copies.thumbnails(sample, rules)
-                hashes = near_copies.outlines(x).astype("e"), _sums(x).astype("e")
-                parts.append(cls(none, sample.hashes, *hashes))
+                small = near_copies.thumbnails(sample, rules)
+                blocks = np.split(small, range(_AT_ONCE, len(small), _AT_ONCE))  # to spare memory
+                hashes = (np.vstack([*map(f, blocks)]) for f in (near_copies.outlines, _sums))
+                parts.append(cls(none, sample.hashes, *(x.astype("e") for x in hashes)))
         return functools.reduce(cls.__add__, parts)
 
     def __add__(self, other: "Learnt") -> "Learnt":

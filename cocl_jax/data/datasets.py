@@ -220,10 +220,10 @@ def _spare(data: SetSettings, dataset: Dataset) -> ImageSet:
     return contents.hashed(spare.take(np.sort(partition.rows_of_each_class(spare.labels, each))))
 
 
-def with_learnt(dataset: Dataset, data: SetSettings) -> Dataset:
+def learnt(dataset: Dataset, data: SetSettings) -> contents.Learnt:
     """A benchmark is taken as it is published, so no time goes on perceptual hashes."""
     rules = None if data.is_the_papers(data.test) else data.decoder.pixel_rules
-    return dataclasses.replace(dataset, learnt=contents.Learnt.of(dataset.learnt_from, rules))
+    return contents.Learnt.of(dataset.learnt_from, rules)
 
 
 def read(data: SetSettings, earlier: Manifest | None = None, finds_span: bool = False) -> Dataset:
@@ -242,7 +242,7 @@ def read(data: SetSettings, earlier: Manifest | None = None, finds_span: bool = 
     pool = open_unlabeled(data, [dataset.train, calibration])
     roles: Any = {"test": test, "calibration": calibration, "outliers": outliers, "unlabeled": pool}
     span = data.decoder.pixel_rules.span if finds_span else None
-    return with_learnt(dataclasses.replace(dataset, span=span, **roles), data)
+    return dataclasses.replace(dataset, span=span, **roles)
 
 
 def validation_known(data: SetSettings, dataset: Dataset) -> ImageSet:

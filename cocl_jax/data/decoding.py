@@ -46,15 +46,6 @@ def are_tiny(refs: Sequence[ImageRef]) -> bool:
     return all(attempt(x, _is_tiny) is True for x in (refs[0], refs[-1]))
 
 
-def fetching(
-    work: Callable[[ImageRef], _Result], refs: Sequence[ImageRef], threads: int = 0
-) -> list[_Result]:
-    """In threads, unless the images are tiny and at hand in an archive or an array."""
-    if len(refs) < 2 or (not isinstance(refs[0].store, Files) and are_tiny(refs)):
-        return [*map(work, refs)]
-    return in_threads(work, refs, threads)
-
-
 def in_threads(work: Callable[[Any], _Result], items: Sequence, threads: int = 0) -> list[_Result]:
     """Each thread is one task, since a task for each item would cost more than a small image."""
     results: list[Any] = [None] * len(items)
@@ -80,7 +71,9 @@ def each(
     def unless_tiny(raw: image_io.Raw) -> Any:
         return ImageRef("", InMemory([raw]), 0) if _is_tiny(raw) else decode(raw)
 
-    found = fetching(lambda ref: attempt(ref, unless_tiny), refs, threads)
+    found: Sequence[Any] = refs
+    if len(refs) > 1 and (isinstance(refs[0].store, Files) or not are_tiny(refs)):
+        found = in_threads(lambda ref: attempt(ref, unless_tiny), refs, threads)
     return [attempt(x, decode) if isinstance(x, ImageRef) else x for x in found]
 
 

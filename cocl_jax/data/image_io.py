@@ -108,10 +108,9 @@ def _is_jpeg(raw: Raw) -> bool:
 
 
 def _orientation(image: Image.Image) -> int:
-    try:
+    with contextlib.suppress(Exception):  # a damaged block can make its parser raise anything
         return int(image.getexif().get(bands.ORIENTATION, 1))
-    except Exception:  # a damaged block can make its parser raise nearly anything
-        return 1
+    return 1
 
 
 def _values(image: Image.Image) -> np.ndarray:

@@ -1,6 +1,5 @@
 """A set of images: names, labels, and a way to read each one. It holds no pixels."""
 
-import contextlib
 import dataclasses
 import hashlib
 import os
@@ -56,9 +55,7 @@ class Files:
         """None if there is no such file."""
         if buckets.is_remote(path):
             return entry.size if (entry := self.entry(path)) else None
-        with contextlib.suppress(OSError, ValueError):
-            return status.st_size if stat.S_ISREG((status := os.stat(path)).st_mode) else None
-        return None
+        return os.path.getsize(path) if os.path.isfile(path) else None
 
     def version(self, key: str) -> object:
         """Changes whenever the file does."""

@@ -92,7 +92,7 @@ class Dataset:
     missing_ood: tuple[str, ...] = ()  # sets of the paper that are not there
     has_papers_ood: bool | None = None  # None unless the config is one of the paper's
     split_off: frozenset[str] = frozenset()  # the names of those taken from the training images
-    learnt: contents.Learnt | None = None  # of all that a model on these images learns from
+    learnt: contents.Learnt | None = None  # if a model has been fitted on these images before
     span: tuple[float, float] | None = None  # the range of deep pixels, if reading found one
     notes: tuple[str, ...] = ()
 

@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, ndimage, sparse
 from scipy.spatial.distance import squareform
 
 from cocl_jax.openset import constants
-from cocl_jax.support import partition
 
 _OUTLIER_PROTOTYPES = 256
 _BLOCK = 4096
@@ -112,14 +111,14 @@ def distances(features: np.ndarray, labels: np.ndarray, means: np.ndarray) -> tu
     The radius rests on quantiles, so that no single row can widen it.
     """
     sizes = np.bincount(labels)
-    offsets = (features[b] - means[labels[b]] for b in blocks(len(labels)))
+    offsets = (means[labels[b]] - features[b] for b in blocks(len(labels)))
     squares = [np.vecdot(x, x) for x in offsets]
     found = np.sqrt(np.concatenate(squares) * (sizes / np.maximum(sizes - 1, 1))[labels])
     usable = np.sort(found[sizes[labels] > 1])[:-1]
     if len(usable) < 3 or not (median := np.median(usable)):
         return found, np.full(len(sizes), np.inf)
     lead = np.quantile(usable, 0.95) / median - 1
-    own = np.array([*map(np.median, partition.by_class(found, labels))])
+    own = ndimage.median(found, labels, range(len(sizes)))
     wider = (own - median).clip(0) * sizes / (sizes + constants.HALF_WEIGHT_GROUPS)
     return found, (median + wider) * (1 + constants.RADIUS * lead)
 

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import ndimage
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 from threadpoolctl import threadpool_limits
@@ -87,7 +88,7 @@ def counted(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     rows = np.sort(np.unique([scene_of, labels], axis=1, return_index=True)[1])
     x, y = (features, labels) if len(rows) == len(labels) else (features[rows], labels[rows])
     found, radii = discriminant.distances(x, y, discriminant.class_means(x, y))
-    medians = np.array([*map(np.median, partition.by_class(found, y))])
+    medians = ndimage.median(found, y, range(len(radii)))
     far = rows[found > np.maximum(radii, 1.01 * medians)[y]]  # so that no class goes whole
     is_near = discriminant.squared_distances(features[far], means) <= radii**2
     is_near[range(len(far)), labels[far]] = False  # near another class, it is only mislabelled

@@ -148,11 +148,10 @@ class Outputs:
         return outputs
 
     def _recorded(self) -> dict[str, list[str]]:
-        try:
+        with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
             loaded = json.loads(self.record.read_bytes()) if self.record else {}
             return {name: [*digests] for name, digests in loaded.items()}
-        except (OSError, ValueError, TypeError, AttributeError):
-            return {}
+        return {}
 
     def require(self, *names: str) -> None:
         """Refuses unless each of these files may be written."""

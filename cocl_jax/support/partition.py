@@ -20,11 +20,12 @@ def by_group(
     largest = np.maximum.reduceat(shares, starts[:-1])
     filled, parts = np.zeros((len(fractions), len(sizes))), np.zeros(len(largest), int)
     room, jitter = np.array(fractions), 1e-9 * rng.random(filled.shape)  # no part wins every tie
-    for group in np.lexsort((rng.random(len(largest)), -largest)):
+    for group in np.lexsort((rng.random(len(largest)), -largest)).tolist():
         span = slice(starts[group], starts[group + 1])
         own, share = classes[span], shares[span]
-        parts[group] = np.argmin((filled[:, own] + jitter[:, own] + share / 2) @ share / room)
-        filled[parts[group], own] += share
+        fullness = (filled.take(own, axis=1) + jitter.take(own, axis=1) + share / 2) @ share / room
+        parts[group] = fullness.argmin()
+        filled[parts[group]][own] += share
     return parts[group_of]
 
 

@@ -19,7 +19,6 @@ from cocl_jax.training.states import initial_variables
 from cocl_jax.training.step import Data, unaugmented
 
 Encode = Callable[[np.ndarray], np.ndarray]
-_BATCH = 64
 # The CPU backend uses a host array in place, without a copy, only if it is aligned like this.
 _ALIGNMENT = 64
 
@@ -56,7 +55,7 @@ def load(
     array, filled = _aligned((len(mine), *example.shape[1:]), example.dtype), 0
     problems: list[str | None] = []
     with progress.bar(f"Reading {role}", len(mine)) as bar:
-        for batch in decoder.batches(mine.refs, _BATCH):
+        for batch in decoder.batches(mine.refs):
             readable = encode(batch.pixels)[[error is None for error in batch.errors]]
             array[filled : filled + len(readable)] = readable
             filled += len(readable)

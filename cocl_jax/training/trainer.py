@@ -193,10 +193,8 @@ class Trainer:
         return self._encoder(counts, arrays, number)
 
     def _initial_variables(self, counts: np.ndarray) -> Variables:
-        start = self.network, self.settings.sets.seed, self.run.backbone
-        variables = (
-            self._compiling[1].result() if self._compiling else states.initial_variables(*start)
-        )
+        draw = partial(states.initial_variables, self.network, self.settings.sets.seed)
+        variables = self._compiling[1].result() if self._compiling else draw(self.run.backbone)
         if self.settings.model.classifier == "cosine" and self.run.backbone:  # from the class means
             train, layer = self.data.train, variables["params"]["classifier"]
             sample = train.take(partition.rows_of_each_class(train.labels, _IMAGES_FOR_A_MEAN))

@@ -25,7 +25,7 @@ _AT_ONCE = 4096
 # Saving again or resizing moves a copy's smooth thumbnail by no more than these grey levels: on
 # average, at any pixel, and on average as a fraction of its own detail.
 _MEAN_GAP, _LARGEST_GAP, _OF_THE_DETAIL = 2.0, 12, 0.25
-_NEIGHBOURS = 10
+_NEIGHBORS = 11  # among its own set, an image is the first
 
 
 class Found(NamedTuple):
@@ -47,7 +47,7 @@ def _decoded(images: image_set.ImageSet, decode: Callable[[image_io.Raw], Any]) 
 
 
 def _shrunk(image: Image.Image, how: Image.Resampling = Image.Resampling.BILINEAR) -> np.ndarray:
-    return np.asarray(image.resize((SIDE, SIDE), how).convert("RGB"))
+    return np.atleast_3d(np.asarray(image.resize((SIDE, SIDE), how)))  # grey fills all three bands
 
 
 def thumbnails(images: image_set.ImageSet, rules: image_io.PixelRules) -> np.ndarray:
@@ -81,7 +81,7 @@ def outlines(thumbnails: np.ndarray) -> np.ndarray:
 
 def candidates(new: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
     """Batches of (2, M) pairs: each of the `new` outlines with the few nearest `known` ones."""
-    nearest = KDTree(known).query(new, _NEIGHBOURS + 1, distance_upper_bound=_MEAN_GAP)[1]
+    _, nearest = KDTree(known).query(new, _NEIGHBORS, distance_upper_bound=_MEAN_GAP, workers=-1)
     rows, places = np.nonzero(nearest < len(known))
     pairs = np.stack([rows, nearest[rows, places]])
     return np.split(pairs, range(_AT_ONCE, len(rows), _AT_ONCE), axis=1)

@@ -209,10 +209,9 @@ def _csv(text: str, reading: ReadOptions, separators: str = SEPARATORS) -> Parse
 
 def _loaded(cell: str) -> Any:
     """Label Studio's CSV has JSON in its cells."""
-    try:
+    with contextlib.suppress(ValueError):
         return json.loads(cell) if cell.startswith(('[{"', '{"')) else cell
-    except ValueError:
-        return cell
+    return cell
 
 
 def _json(text: str, reading: ReadOptions) -> Parsed:
