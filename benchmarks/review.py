@@ -175,7 +175,7 @@ def page(tasks: list[Path]) -> Table:
         tab = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         began = time.perf_counter()
         tab.goto(file.as_uri())
-        tab.keyboard.press("ArrowRight"), tab.keyboard.press("o")
+        tab.keyboard.press("ArrowRight"), tab.keyboard.press("Alt+o")
         tab.get_by_text("Corrections: 1").wait_for()
         seconds = time.perf_counter() - began
     cells = ["50,000", f"{file.stat().st_size / 1e6:.1f}", f"{seconds:.1f}"]
