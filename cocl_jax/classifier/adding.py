@@ -11,6 +11,7 @@ from cocl_jax.classifier.model import AnyModel, Examples, Model, Rows, thumbnail
 from cocl_jax.data import contents, groups, splits
 from cocl_jax.data.audit import near_copies
 from cocl_jax.data.contents import Learnt
+from cocl_jax.data.decoding import in_threads
 from cocl_jax.data.image_set import ImageSet, class_name, class_order, comparable
 from cocl_jax.errors import UserError, log, some
 from cocl_jax.openset import adaptation, discriminant, folds
@@ -25,9 +26,9 @@ def _new_rows(model: Model, images: ImageSet) -> tuple[ImageSet, Rows]:
     part = model.encoder.extract(contents.hashed(images), "new")
     found = near_copies.find(part.images, decoder.pixel_rules)
     images = groups.with_photos({"new": part.images}, found)["new"]
-    rows = Rows.of(part._replace(images=images))
+    rows, refs = Rows.of(part._replace(images=images)), images.refs
     is_named = np.isin(rows.groups, [*images.group_names])
-    thumbnails = [thumbnail(decoder.resized(ref.read()), lossless=True) for ref in images.refs]
+    thumbnails = in_threads(lambda x: thumbnail(decoder.resized(x.read()), lossless=True), refs)
     photos = rows.photos + old.photos.max() + 1
     own = np.where(is_named, rows.groups, rows.photos + old.groups.max() + 1)
     return images, rows._replace(groups=own, photos=photos, thumbnails=np.array(thumbnails, object))
