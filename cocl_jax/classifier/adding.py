@@ -26,8 +26,9 @@ def _new_rows(model: Model, images: ImageSet) -> tuple[ImageSet, Rows]:
     part = model.encoder.extract(contents.hashed(images), "new")
     found = near_copies.find(part.images, decoder.pixel_rules)
     images = groups.with_photos({"new": part.images}, found)["new"]
-    rows, refs = Rows.of(part._replace(images=images)), images.refs
+    rows = Rows.of(part._replace(images=images))
     is_named = np.isin(rows.groups, [*images.group_names])
+    refs = images.refs
     thumbnails = in_threads(lambda x: thumbnail(decoder.resized(x.read()), lossless=True), refs)
     photos = rows.photos + old.photos.max() + 1
     own = np.where(is_named, rows.groups, rows.photos + old.groups.max() + 1)

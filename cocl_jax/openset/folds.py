@@ -61,11 +61,12 @@ def _scenes_among(features: np.ndarray, head: Any, rows: np.ndarray) -> np.ndarr
         z = (x - x.mean(axis=0)) / head.deviation @ head.whitening
     else:  # a whitening that was fitted on these rows would set them all equally far apart
         z = (x - x.mean(axis=0)) / (features[rows].std(axis=0) + 1e-9)
-    squares, first = discriminant.squared_distances(z, z), rows.copy()
+    squares = discriminant.squared_distances(z, z)
     neighbor = min(_NEIGHBOR, len(rows) // 2)
     limit = constants.NEAR_IDENTICAL * np.median(np.partition(squares, neighbor)[:, neighbor])
     limit = min(limit, _WITHIN_A_CLASS * constants.OF_A_CLASS)
     near = np.flatnonzero((squares <= limit).sum(axis=1) > 1)  # no other can join a cluster
+    first = rows.copy()
     if len(near) > 1:
         first[near] = rows[_tight_clusters(squares, near, limit)]
     return first
@@ -133,7 +134,6 @@ def split(labels: np.ndarray, groups: np.ndarray | None, count: int = 0) -> list
 
 def each(fit: Callable[[Any], _Result], turns: Sequence[Any], rows: int) -> list[_Result]:
     """`fit` of each turn. Small fits go side by side, since each would use its cores badly."""
-
     if rows > _SMALL or len(turns) < 2:
         return [*map(fit, turns)]
     with threadpool_limits(1), ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:

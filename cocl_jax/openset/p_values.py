@@ -53,7 +53,6 @@ class Reference(NamedTuple):
 
     def extrapolated(self, acceptance: float) -> float:
         """A limit beyond what the images reach: Student's prediction bound, or else the oddest."""
-
         if (count := round(1 / self.levels.min()) - 1) < 2:
             raise UserError(f"{too_few(0, acceptance)} Give each class more than one row.")
         spread = self.knots.std() * ((count + 1) / (count - 1)) ** 0.5

@@ -112,7 +112,8 @@ def _evidence(pool: np.ndarray, known: _Known, nodes: np.ndarray, turns: int) ->
         # The hidden rows stay out of the whitening too, which would draw them to their class.
         whitened = discriminant.fit(features[~is_hidden], labels[~is_hidden]).whitened
         is_sent = fold_of[held_out.rows] % turns == turn
-        shown, of_sent = np.setdiff1d(nodes, held_out.rows[is_sent]), normal_scores(logits[is_sent])
+        shown = np.setdiff1d(nodes, held_out.rows[is_sent])
+        of_sent = normal_scores(logits[is_sent])
         fixed = unit(whitened(features[np.append(shown, held_out.rows[is_sent])]))
 
         def walk_among(rows: np.ndarray) -> np.ndarray:
@@ -184,13 +185,14 @@ def _strangers(pool: np.ndarray, p: np.ndarray, evidence: _Evidence, known: _Kno
     # Benjamini and Hochberg's test, so that a pool with no strangers gives none.
     is_odd = false_discovery_control(p.clip(0, 1)) <= constants.FALSE_DISCOVERIES
     clusters, is_shifted = np.full(len(pool), -1), np.zeros(len(pool), bool)
-    order, best = _shuffled(len(pool)), evidence.best
+    order = _shuffled(len(pool))
     rows = order[is_odd[order].any(axis=1)]
     if len(rows) > 1:
         clusters[rows] = _clustered(pool, rows, known.head)
         is_shifted[rows] = adaptation.moves_alike(known.head, pool[rows[:_MOST_STRANGERS]])
     strange = np.stack([_in_clumps(x & ~is_shifted, clusters, evidence.closest) for x in is_odd.T])
     # A rare class's few labels may miss a whole part of it. It keeps what the head accepts.
+    best = evidence.best
     shares = np.bincount(best, strange[-1])[best] / np.bincount(best)[best]
     is_rare = np.bincount(known.labels)[best] < constants.RARE
     is_kept = is_rare & evidence.is_accepted & (shares < constants.RARE_SHARE)
@@ -213,9 +215,8 @@ def _sorted(pool: np.ndarray, known: _Known) -> Findings:
     strange, clusters, is_shifted = _strangers(pool, p, evidence, known)
     # Step 4: the familiar rows. A held-out row must not be judged with the help of its near-copy.
     familiar = (p > constants.FAMILIAR) & (known.folds[nearest, None] != np.arange(count + 1))
-    return Findings(
-        evidence.best, strange, familiar, clusters, is_shifted, np.ones(len(pool), bool)
-    )
+    counts = np.ones(len(pool), bool)
+    return Findings(evidence.best, strange, familiar, clusters, is_shifted, counts)
 
 
 def sort(pool: np.ndarray, rows: Labelled, head: Discriminant, held_out: HeldOut) -> Findings:

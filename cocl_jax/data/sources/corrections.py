@@ -194,7 +194,6 @@ def now_known(everything: ImageSet, rest: ImageSet, corrections: Corrections) ->
 
     Those are the folders from which several images were given one class, or that have its name.
     """
-
     pairs = zip(everything.refs, matching(everything, corrections), strict=True)
     named = Counter((os.path.dirname(ref.name), x.label) for ref, x in pairs if x and x.label)
     folders = {folder for (folder, _), count in named.items() if count >= _OF_ONE_FOLDER}
